@@ -1,0 +1,1 @@
+"""The formula language: parsed, differentiated and expanded, never evaluated as Python."""

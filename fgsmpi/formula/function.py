@@ -1,0 +1,97 @@
+"""A formula as a function of position."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.arrays import Floats
+
+from . import calculus
+from .binding import Binder, check_names
+from .graph import LEAVES, Graph, Program
+from .parser import parse
+from .polynomial import NotPolynomialError, Polynomial, expand
+
+
+class Formula:
+    """A formula of the job language, with exact derivatives. As a potential, it is compiled.
+
+    `variables` holds some of "x", "p" and "t". Mistakes in `text` raise JobError.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        dimension: int,
+        epsilon: float,
+        parameters: Mapping[str, Any] | None = None,
+        variables: Collection[str] = ("x", "t"),
+    ) -> None:
+        values = {
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in (parameters or {}).items()
+        }
+        check_names(text, variables, values)
+        binder = Binder(variables, values, dimension, epsilon)
+        self._dimension = dimension
+        self._root = binder.bind(parse(text))
+        self._graph = binder.graph
+
+    def value(self, x: Floats, t: float = 0.0) -> Floats:
+        """Points (…, m) to values (…)."""
+        return self._value_program(x, t)[..., 0]
+
+    def evaluate(self, x: Floats, t: float = 0.0) -> tuple[Floats, Floats, Floats]:
+        """Points (n, m) to values (n), gradients (n, m) and Hessians (n, m, m)."""
+        entries, program = self._derivatives
+        m, out = self._dimension, program(x, t)
+        hessian = np.zeros((len(x), m, m))
+        rows, columns = np.array(entries, dtype=int).reshape(-1, 2).T
+        hessian[:, rows, columns] = hessian[:, columns, rows] = out[:, 1 + m :]
+        return out[:, 0], out[:, 1 : 1 + m], hessian
+
+    def polynomial(self, t: float = 0.0) -> Polynomial | None:
+        """The monomials at time `t`; None if the formula is no polynomial, or is past the limits on one."""
+        try:
+            return expand(self._graph, self._root, t)
+        except NotPolynomialError:
+            return None
+
+    def restrict(self, axes: Sequence[int], point: Floats) -> "Formula":
+        """A formula of these axes alone (counted from 0), with the others held at `point`."""
+        graph, nodes = Graph(), {}
+        for node in self._graph.needed([self._root]):
+            operation, *rest = self._graph.nodes[node]
+            if operation == "variable":
+                free = rest[0] in axes
+                nodes[node] = (
+                    graph.node(operation, axes.index(rest[0])) if free else graph.constant(point[rest[0]])
+                )
+            elif operation in LEAVES:
+                nodes[node] = graph.node(operation, *rest)
+            else:
+                combine = {"add": graph.add, "mul": graph.multiply}.get(
+                    operation, partial(graph.apply, operation)
+                )
+                nodes[node] = combine(*(nodes[operand] for operand in rest))
+        restricted = Formula("0", len(axes), 1.0)
+        restricted._graph, restricted._root = graph, nodes[self._root]
+        return restricted
+
+    @cached_property
+    def _value_program(self) -> Program:
+        return self._graph.program([self._root])
+
+    @cached_property
+    def _derivatives(self) -> tuple[list[tuple[int, int]], Program]:
+        slopes = calculus.gradient(self._graph, self._root)
+        curvatures = calculus.hessian(self._graph, slopes)
+        gradient = [slopes.get(axis, self._graph.constant(0)) for axis in range(self._dimension)]
+        return list(curvatures), self._graph.program([self._root, *gradient, *curvatures.values()])
+
+
+def force_program(formula: Formula) -> tuple[list[tuple[int, int]], Program]:
+    """The Hessian's non-zero entries, and the program for V, ∇V and those entries."""
+    return formula._derivatives

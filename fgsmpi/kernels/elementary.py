@@ -1,0 +1,102 @@
+"""Branch-free elementary functions on vectors, good to a few units in the last place.
+
+Numba's own exp, sin and cos call scalar libm, which would be most of every kernel's time.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+
+from .target import WIDTH
+from .vectors import BITS, DOUBLE, INDEX, VECTOR, Complex, Real, declare
+
+# Adding this rounds to an integer, and leaves that integer in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+# Constants in parts with trailing zero bits, so that multiples of them are exact.
+_LOG2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
+_HALF_PI_PARTS = (1.5707963267341256, 6.077100506506192e-11)
+_EXP_SERIES = [1 / math.factorial(k) for k in range(1, 13)]
+_SIN_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
+_COS_SERIES = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
+
+
+def _integers(value: int) -> Any:
+    return ir.Constant(BITS, [value] * WIDTH)
+
+
+def _horner(x: Real, coefficients: Sequence[float]) -> Real:
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+def _exp_parts(x: Real) -> tuple[Real, Real]:
+    """(s, f) with exp x = s (1 + f). Clamping makes s exactly 0 or infinite at the ends."""
+    x = x.if_above(710.0, 710.0, x)
+    x = x.like(-709.0).if_above(x, -709.0, x)
+    rounded = x * (1 / math.log(2)) + (_ROUNDER + 1023)
+    doublings = rounded - (_ROUNDER + 1023)
+    rest = x - doublings * _LOG2_PARTS[0] - doublings * _LOG2_PARTS[1]
+    scale = x.with_bits(x.builder.shl(rounded.bits(), _integers(52)))
+    return scale, rest * _horner(rest, _EXP_SERIES)
+
+
+def exp(x: Real) -> Real:
+    scale, fraction = _exp_parts(x)
+    return scale * (fraction + 1.0)
+
+
+def _expm1(x: Real) -> Real:
+    scale, fraction = _exp_parts(x)
+    return scale * fraction + (scale - 1.0)
+
+
+def cosh(x: Real) -> Real:
+    growing = exp(abs(x))
+    return 0.5 * growing + 0.5 / growing
+
+
+def sinh(x: Real) -> Real:
+    excess = _expm1(abs(x))
+    return (0.5 * excess * (1.0 + 1.0 / (excess + 1.0))).intrinsic("copysign", x)
+
+
+def tanh(x: Real) -> Real:
+    deficit = _expm1(abs(x) * -2.0)
+    return (deficit / (deficit + 2.0)).intrinsic("copysign", x)
+
+
+def cis(x: Real) -> Complex:
+    """cos x + i sin x."""
+    builder = x.builder
+    rounded = x * (2 / math.pi) + _ROUNDER
+    quarter_turns = rounded - _ROUNDER
+    rest = x - quarter_turns * _HALF_PI_PARTS[0] - quarter_turns * _HALF_PI_PARTS[1]
+    square = rest * rest
+    sine, cosine = rest * _horner(square, _SIN_SERIES), _horner(square, _COS_SERIES)
+    odd = builder.icmp_unsigned("!=", builder.and_(rounded.bits(), _integers(1)), _integers(0))
+    half_turn = builder.and_(builder.shl(rounded.bits(), _integers(62)), _integers(1 << 63))
+    real, imag = x.choose(odd, -sine, cosine), x.choose(odd, cosine, sine)
+    return Complex(*(x.with_bits(builder.xor(part.bits(), half_turn)) for part in (real, imag)))
+
+
+def principal_root(z: Complex) -> Complex:
+    larger = (0.5 * (z.squared_modulus().sqrt() + abs(z.real))).sqrt()
+    smaller = 0.5 * z.imag / larger
+    return Complex(
+        z.real.if_above(0.0, larger, abs(smaller)),
+        z.real.if_above(0.0, smaller, larger.intrinsic("copysign", z.imag)),
+    )
+
+
+def libm(name: str, *arguments: Real) -> Real:
+    """A rarer function, lane by lane from the C library."""
+    builder = arguments[0].builder
+    function = declare(builder, name, DOUBLE, [DOUBLE] * len(arguments))
+    result = ir.Constant(VECTOR, ir.Undefined)
+    for lane, scalars in enumerate(zip(*(argument.lanes() for argument in arguments), strict=True)):
+        result = builder.insert_element(result, builder.call(function, scalars), INDEX(lane))
+    return Real(builder, result)

@@ -1,0 +1,154 @@
+"""Compile a formula's straight-line program to vector machine code.
+
+This goes to LLVM directly. It takes milliseconds where Numba takes seconds, so nothing need be
+cached, and no source text is ever made from a user's formula.
+"""
+
+import ctypes
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+
+from . import elementary
+from .simd import FORCE_TYPE
+from .target import CPU_FEATURES, CPU_NAME, WIDTH
+from .vectors import DOUBLE, Real
+
+FORCE_CALLBACK = ctypes.CFUNCTYPE(
+    ctypes.c_int64, ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64
+)
+Instruction = tuple[Any, ...]
+"""("constant", value), ("variable", row), ("time",), or an operation and the indices of its operands."""
+
+# LLVM's time grows faster than a function's length, so long programs go in pieces.
+_PIECE_COST = 400
+_CHEAP: dict[str, Callable[..., Real]] = {
+    "add": operator.add,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "abs": abs,
+    "sqrt": Real.sqrt,
+    "max": lambda a, b: a.if_above(b, a, b),
+    "step": lambda x: x.if_above(0.0, 1.0, 0.0),
+}
+_SERIES: dict[str, Callable[[Real], Real]] = {
+    "exp": elementary.exp,
+    "sin": lambda x: elementary.cis(x).imag,
+    "cos": lambda x: elementary.cis(x).real,
+    "sinh": elementary.sinh,
+    "cosh": elementary.cosh,
+    "tanh": elementary.tanh,
+}
+_LEAVES = ("constant", "variable", "time")
+_INT = ir.IntType(64)
+_PIECE_TYPE = ir.FunctionType(ir.VoidType(), [DOUBLE, *[DOUBLE.as_pointer()] * 3, _INT])
+
+
+class NativeForce:
+    """Machine code of type FORCE_TYPE that writes `outputs[k]` of `program` to row k."""
+
+    def __init__(self, program: Sequence[Instruction], outputs: Sequence[int]) -> None:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        self._module = llvm.parse_assembly(str(_Emitter(program, outputs).module))
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        self._machine = target.create_target_machine(cpu=CPU_NAME, features=CPU_FEATURES, opt=1, jit=True)
+        self._engine = llvm.create_mcjit_compiler(self._module, self._machine)
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address("force")
+
+    def assembly(self) -> str:
+        return str(self._machine.emit_assembly(self._module))
+
+
+class _Emitter:
+    def __init__(self, program: Sequence[Instruction], outputs: Sequence[int]) -> None:
+        self.program = program
+        self.module = ir.Module("formula")
+        self.module.triple = llvm.get_process_triple()
+        self.rows: dict[int, list[int]] = {}
+        for row, index in enumerate(outputs):
+            self.rows.setdefault(index, []).append(row)
+        pieces = self._split()
+        self.slots = self._shared_values(pieces)
+        self._emit_loop([self._emit_piece(piece) for piece in pieces])
+
+    def _operands(self, index: int) -> Sequence[int]:
+        return () if self.program[index][0] in _LEAVES else self.program[index][1:]
+
+    def _split(self) -> list[range]:
+        starts, cost = [0], 0
+        for index, (operation, *_) in enumerate(self.program):
+            if cost >= _PIECE_COST:
+                starts.append(index)
+                cost = 0
+            cost += len(self.rows.get(index, ()))
+            cost += 0 if operation in _LEAVES else 1 if operation in _CHEAP else 20
+        return [range(*ends) for ends in zip(starts, [*starts[1:], len(self.program)], strict=True)]
+
+    def _shared_values(self, pieces: list[range]) -> dict[int, int]:
+        """A scratch slot for each computed value that a later piece reads."""
+        slots: dict[int, int] = {}
+        for piece in pieces:
+            for index in piece:
+                for operand in self._operands(index):
+                    if operand < piece.start and self._operands(operand):
+                        slots.setdefault(operand, len(slots))
+        return slots
+
+    def _emit_piece(self, piece: range) -> Any:
+        function = ir.Function(self.module, _PIECE_TYPE, f"piece{piece.start}")
+        builder = ir.IRBuilder(function.append_basic_block())
+        time, positions, out, scratch, stride = function.args
+        known: dict[int, Real] = {}
+
+        def compute(index: int) -> Real:
+            operation, *rest = self.program[index]
+            if operation == "variable":
+                return Real.load(builder, positions, builder.mul(stride, _INT(rest[0])))
+            if operation in _LEAVES:
+                return Real.broadcast(builder, rest[0] if rest else time)
+            if index < piece.start:
+                return Real.load(builder, scratch, _INT(self.slots[index] * WIDTH))
+            operands = [value(operand) for operand in rest]
+            emit = _CHEAP.get(operation) or _SERIES.get(operation)
+            return emit(*operands) if emit else elementary.libm(operation, *operands)
+
+        def value(index: int) -> Real:
+            if index not in known:
+                known[index] = compute(index)
+            return known[index]
+
+        for index in piece:
+            if self._operands(index):
+                value(index)
+            if index in self.slots:
+                value(index).store(scratch, _INT(self.slots[index] * WIDTH))
+            for row in self.rows.get(index, ()):
+                value(index).store(out, builder.mul(stride, _INT(row)))
+        builder.ret_void()
+        return function
+
+    def _emit_loop(self, pieces: list[Any]) -> None:
+        function = ir.Function(self.module, FORCE_TYPE, "force")
+        time, positions, out, count, stride = function.args
+        entry, loop, done = (function.append_basic_block() for _ in range(3))
+        storage = ir.ArrayType(DOUBLE, WIDTH * (len(self.slots) + 1))
+        scratch = ir.GlobalVariable(self.module, storage, "scratch")
+        scratch.initializer, scratch.align = ir.Constant(storage, None), 64
+        builder = ir.IRBuilder(entry)
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        lane = builder.phi(_INT)
+        pointers = [builder.gep(positions, [lane]), builder.gep(out, [lane])]
+        for piece in pieces:
+            builder.call(piece, [time, *pointers, builder.bitcast(scratch, DOUBLE.as_pointer()), stride])
+        following = builder.add(lane, _INT(WIDTH))
+        lane.add_incoming(_INT(0), entry)
+        lane.add_incoming(following, loop)
+        builder.cbranch(builder.icmp_signed("<", following, count), loop, done)
+        builder.position_at_end(done)
+        builder.ret(_INT(0))

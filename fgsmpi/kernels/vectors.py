@@ -1,0 +1,138 @@
+"""Real and complex SIMD values that emit LLVM instructions when Python computes with them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+
+from .target import WIDTH
+
+DOUBLE = ir.DoubleType()
+VECTOR = ir.VectorType(DOUBLE, WIDTH)
+BITS = ir.VectorType(ir.IntType(64), WIDTH)
+INDEX = ir.IntType(32)
+# Fused multiply-adds only. Full fast-math would reorder range reductions and assume away NaN.
+_FLAGS = ("contract",)
+
+
+def declare(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    module = builder.module
+    return module.globals.get(name) or ir.Function(module, ir.FunctionType(result, arguments), name)
+
+
+class Real:
+    """WIDTH doubles."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder = builder
+        self.value = value
+
+    @classmethod
+    def broadcast(cls, builder: Any, scalar: Any) -> Real:
+        if isinstance(scalar, int | float):
+            return cls(builder, ir.Constant(VECTOR, [float(scalar)] * WIDTH))
+        first = builder.insert_element(ir.Constant(VECTOR, ir.Undefined), scalar, INDEX(0))
+        every_lane = ir.Constant(ir.VectorType(INDEX, WIDTH), None)
+        return cls(builder, builder.shuffle_vector(first, first, every_lane))
+
+    @classmethod
+    def load(cls, builder: Any, pointer: Any, offset: Any) -> Real:
+        address = builder.bitcast(builder.gep(pointer, [offset]), VECTOR.as_pointer())
+        return cls(builder, builder.load(address, align=8))
+
+    def store(self, pointer: Any, offset: Any) -> None:
+        address = self.builder.bitcast(self.builder.gep(pointer, [offset]), VECTOR.as_pointer())
+        self.builder.store(self.value, address, align=8)
+
+    def like(self, other: Real | float) -> Real:
+        return other if isinstance(other, Real) else Real.broadcast(self.builder, other)
+
+    def _arithmetic(self, instruction: str, other: Any) -> Any:
+        if isinstance(other, Complex):
+            return NotImplemented
+        emit = getattr(self.builder, instruction)
+        return Real(self.builder, emit(self.value, self.like(other).value, flags=_FLAGS))
+
+    def __add__(self, other: Any) -> Any:
+        return self._arithmetic("fadd", other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._arithmetic("fsub", other)
+
+    def __mul__(self, other: Any) -> Any:
+        return self._arithmetic("fmul", other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self._arithmetic("fdiv", other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __rsub__(self, other: float) -> Any:
+        return self.like(other) - self
+
+    def __rtruediv__(self, other: float) -> Any:
+        return self.like(other) / self
+
+    def __neg__(self) -> Real:
+        return Real(self.builder, self.builder.fneg(self.value))
+
+    def intrinsic(self, name: str, *others: Real | float) -> Real:
+        values = [self.value, *(self.like(other).value for other in others)]
+        function = declare(self.builder, f"llvm.{name}.v{WIDTH}f64", VECTOR, [VECTOR] * len(values))
+        return Real(self.builder, self.builder.call(function, values))
+
+    def __abs__(self) -> Real:
+        return self.intrinsic("fabs")
+
+    def sqrt(self) -> Real:
+        return self.intrinsic("sqrt")
+
+    def if_above(self, bound: Real | float, then: Real | float, otherwise: Real | float) -> Real:
+        """`then` in the lanes above `bound`. NaN is above nothing."""
+        above = self.builder.fcmp_ordered(">", self.value, self.like(bound).value)
+        return self.choose(above, then, otherwise)
+
+    def choose(self, mask: Any, then: Real | float, otherwise: Real | float) -> Real:
+        chosen = self.builder.select(mask, self.like(then).value, self.like(otherwise).value)
+        return Real(self.builder, chosen)
+
+    def bits(self) -> Any:
+        return self.builder.bitcast(self.value, BITS)
+
+    def with_bits(self, bits: Any) -> Real:
+        return Real(self.builder, self.builder.bitcast(bits, VECTOR))
+
+    def lanes(self) -> list[Any]:
+        return [self.builder.extract_element(self.value, INDEX(lane)) for lane in range(WIDTH)]
+
+    def rotated(self, shift: int) -> Real:
+        order = ir.Constant(ir.VectorType(INDEX, WIDTH), [(lane + shift) % WIDTH for lane in range(WIDTH)])
+        return Real(self.builder, self.builder.shuffle_vector(self.value, self.value, order))
+
+
+class Complex:
+    """WIDTH complex numbers, as a vector of real parts and a vector of imaginary parts."""
+
+    def __init__(self, real: Real, imag: Real) -> None:
+        self.real = real
+        self.imag = imag
+
+    def __add__(self, other: Complex) -> Complex:
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Complex) -> Complex:
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Complex | Real | float) -> Complex:
+        if not isinstance(other, Complex):
+            return Complex(self.real * other, self.imag * other)
+        return Complex(
+            self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
+        )
+
+    __rmul__ = __mul__
+
+    def squared_modulus(self) -> Real:
+        return self.real * self.real + self.imag * self.imag
