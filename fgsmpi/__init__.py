@@ -1,0 +1,80 @@
+"""Semiclassical quantum dynamics by Frozen Gaussian Sampling.
+
+The names here are the whole public interface. They load on first use, which keeps `--help` quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .api import run
+    from .errors import FgsError, JobError, RunError
+    from .extension.conformance import check_observable, check_potential, check_sampler
+    from .extension.fields import (
+        ComplexNumber,
+        Count,
+        FilePath,
+        GridAxes,
+        Number,
+        Numbers,
+        Parameters,
+        PerAxis,
+        Positive,
+        PositivePerAxis,
+        Variables,
+    )
+    from .extension.hooks import hookimpl
+    from .extension.observables import (
+        Field,
+        Grid,
+        GridObservable,
+        LinearObservable,
+        PairObservable,
+        PolynomialObservable,
+        SeriesObservable,
+    )
+    from .extension.options import Component, ObservableOptions, Options, SystemDefaults
+    from .extension.protocols import Packets, Potential, Sampler
+    from .extension.setup import Setup
+    from .formula.function import Formula
+    from .result import Observation, Result
+    from .store.results import load
+
+_HOMES = {
+    "api": "run",
+    "errors": "FgsError JobError RunError",
+    "extension.conformance": "check_observable check_potential check_sampler",
+    "extension.fields": "ComplexNumber Count FilePath GridAxes Number Numbers Parameters PerAxis Positive "
+    "PositivePerAxis Variables",
+    "extension.hooks": "hookimpl",
+    "extension.observables": "Field Grid GridObservable LinearObservable PairObservable "
+    "PolynomialObservable SeriesObservable",
+    "extension.options": "Component ObservableOptions Options SystemDefaults",
+    "extension.protocols": "Packets Potential Sampler",
+    "extension.setup": "Setup",
+    "formula.function": "Formula",
+    "result": "Observation Result",
+    "store.results": "load",
+}
+
+__all__ = [
+    "ComplexNumber", "Component", "Count", "FgsError", "Field", "FilePath", "Formula", "Grid", "GridAxes",
+    "GridObservable", "JobError", "LinearObservable", "Number", "Numbers", "ObservableOptions", "Observation", "Options",
+    "Packets", "PairObservable", "Parameters", "PerAxis", "PolynomialObservable", "Positive",
+    "PositivePerAxis", "Potential", "Result", "RunError", "Sampler", "SeriesObservable", "Setup",
+    "SystemDefaults", "Variables", "__version__", "check_observable", "check_potential", "check_sampler",
+    "hookimpl", "load", "run",
+]  # fmt: skip
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names.split():
+                return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,41 @@
+"""The built-in kinds. They register as any plugin does, and import only fgsmpi's public names."""
+
+from fgsmpi import hookimpl
+
+from .observables import grids, operators, spectrum
+from .potentials import formulas
+from .samplers import gaussian, mixture, wkb
+
+
+@hookimpl
+def fgsmpi_potentials() -> dict[str, type]:
+    return {
+        "formula": formulas.UserFormula,
+        "free": formulas.Free,
+        "harmonic": formulas.Harmonic,
+        "torsion": formulas.Torsion,
+        "morse": formulas.Morse,
+        "henon-heiles": formulas.HenonHeiles,
+        "gaussian-barrier": formulas.GaussianBarrier,
+    }
+
+
+@hookimpl
+def fgsmpi_samplers() -> dict[str, type]:
+    return {"gaussian": gaussian.GaussianOptions, "wkb": wkb.WkbOptions, "mixture": mixture.MixtureOptions}
+
+
+@hookimpl
+def fgsmpi_observables() -> dict[str, type]:
+    return {
+        "wavefunction": grids.WavefunctionOptions,
+        "density": grids.DensityOptions,
+        "current": grids.CurrentOptions,
+        "norm": operators.NormOptions,
+        "position": operators.PositionOptions,
+        "momentum": operators.MomentumOptions,
+        "energy": operators.EnergyOptions,
+        "expectation": operators.ExpectationOptions,
+        "autocorrelation": spectrum.AutocorrelationOptions,
+        "spectrum": spectrum.SpectrumOptions,
+    }

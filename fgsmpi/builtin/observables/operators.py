@@ -1,0 +1,84 @@
+"""Expectation values of polynomials in x and p."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from fgsmpi import Formula, ObservableOptions, Packets, Parameters, PolynomialObservable, Setup, Variables
+
+
+class Fixed(PolynomialObservable):
+    def __init__(self, polynomials: Any, normalised: bool = True) -> None:
+        self._polynomials, self.normalised = polynomials, normalised
+        if isinstance(polynomials, list):
+            self.axes = {"axis": np.arange(1, len(polynomials) + 1)}
+
+    def polynomials(self, packets: Packets) -> Any:
+        return self._polynomials
+
+
+class Energy(PolynomialObservable):
+    """A V that is no polynomial acts on each packet as its second-order expansion about that packet."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._potential = setup.potential
+        self._kinetic = {(setup.dimension + axis,) * 2: 0.5 / mass for axis, mass in enumerate(setup.mass)}
+
+    def polynomials(self, packets: Packets) -> Any:
+        return self._kinetic | (self._potential.polynomial(packets.time) or self._expansion(packets))
+
+    def _expansion(self, packets: Packets) -> dict[tuple[int, ...], Any]:
+        q = packets.position
+        value, gradient, hessian = self._potential.evaluate(q, packets.time)
+        pull = np.einsum("nij,nj->ni", hessian, q)
+        terms: dict[tuple[int, ...], Any] = {(): value + np.sum((pull / 2 - gradient) * q, axis=1)}
+        terms |= {(axis,): slope for axis, slope in enumerate((gradient - pull).T)}
+        return terms | {
+            (i, j): hessian[:, i, j] / (1 + (i == j)) for i, j in self._potential.hessian_entries(q[:1])
+        }
+
+
+class NormOptions(ObservableOptions):
+    """⟨ψ|ψ⟩."""
+
+    def build(self, setup: Setup) -> Fixed:
+        return Fixed({(): 1.0}, normalised=False)
+
+
+class PositionOptions(ObservableOptions):
+    """⟨x⟩, by axis."""
+
+    def build(self, setup: Setup) -> Fixed:
+        return Fixed([{(axis,): 1.0} for axis in range(setup.dimension)])
+
+
+class MomentumOptions(ObservableOptions):
+    """⟨p⟩, by axis."""
+
+    def build(self, setup: Setup) -> Fixed:
+        return Fixed([{(setup.dimension + axis,): 1.0} for axis in range(setup.dimension)])
+
+
+class EnergyOptions(ObservableOptions):
+    """⟨H⟩: exact for a polynomial V, else by V's expansion to second order about each packet."""
+
+    def build(self, setup: Setup) -> Energy:
+        return Energy(setup)
+
+
+class ExpectationOptions(ObservableOptions):
+    """The mean of a Weyl-ordered polynomial in x and p."""
+
+    parameters: Parameters = Field({}, description="numbers and lists that the formula may name")
+    formula: Annotated[str, Variables("x p")] = Field(description="the polynomial")
+
+    def build(self, setup: Setup) -> Fixed:
+        polynomial = Formula(
+            self.formula, setup.dimension, setup.epsilon, self.parameters, ("x", "p")
+        ).polynomial()
+        if polynomial is None:
+            raise ValueError(
+                "formula must be a polynomial in x and p, within the limits on degree and terms."
+            )
+        return Fixed(polynomial)

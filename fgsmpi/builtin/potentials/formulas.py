@@ -1,0 +1,86 @@
+"""Potentials. The named ones are formulas too, so all are compiled."""
+
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from fgsmpi import Formula, Number, Options, Parameters, PerAxis, PositivePerAxis, Setup, Variables
+
+
+class UserFormula(Options):
+    """V as a formula of x and t."""
+
+    parameters: Parameters = Field({}, description="numbers and lists that the formula may name")
+    formula: Annotated[str, Variables("x t")] = Field(description="V")
+
+    def build(self, setup: Setup) -> Formula:
+        return Formula(self.formula, setup.dimension, setup.epsilon, self.parameters)
+
+
+class _Named(Options):
+    """In `formula`, each key is a list over the axes, and so is `mass`."""
+
+    formula: ClassVar[str]
+
+    def build(self, setup: Setup) -> Formula:
+        parameters = {name: setup.per_axis(value) for name, value in self} | {"mass": setup.mass}
+        return Formula(self.formula, setup.dimension, setup.epsilon, parameters)
+
+
+class Free(_Named):
+    """V = 0."""
+
+    formula = "0"
+
+
+class Harmonic(_Named):
+    """V = Σ μ ω² (x − c)²/2."""
+
+    formula = "sum(mass[i] * frequency[i]^2 * (x[i] - center[i])^2 / 2, i, 1, m)"
+    frequency: PerAxis = Field(1.0, description="ω")
+    center: PerAxis = Field(0.0, description="c")
+
+
+class Torsion(_Named):
+    """V = Σ s (1 − cos x)."""
+
+    formula = "sum(strength[i] * (1 - cos(x[i])), i, 1, m)"
+    strength: PerAxis = Field(1.0, description="s")
+
+
+class Morse(_Named):
+    """V = Σ D (1 − exp(−a (x − c)))²."""
+
+    formula = "sum(depth[i] * (1 - exp(-steepness[i] * (x[i] - center[i])))^2, i, 1, m)"
+    depth: PositivePerAxis = Field(1.0, description="D")
+    steepness: PerAxis = Field(1.0, description="a")
+    center: PerAxis = Field(0.0, description="c")
+
+
+class HenonHeiles(_Named):
+    """V = Σ μ ω² x²/2 + λ Σ (x_i² x_{i+1} − x_{i+1}³/3), a chain."""
+
+    formula = (
+        "sum(mass[i] * frequency[i]^2 * x[i]^2 / 2, i, 1, m)"
+        " + sum(coupling[i] * (x[i]^2 * x[i+1] - x[i+1]^3 / 3), i, 1, m - 1)"
+    )
+    frequency: PerAxis = Field(1.0, description="ω")
+    coupling: Number = Field(0.111803, description="λ")
+
+    def build(self, setup: Setup) -> Formula:
+        if setup.dimension < 2:
+            raise ValueError("henon-heiles needs at least 2 dimensions. Set system.dimension.")
+        return super().build(setup)
+
+
+class GaussianBarrier(_Named):
+    """V = h exp(−Σ b (x − c)²) + Σ k x²/2."""
+
+    formula = (
+        "height[1] * exp(-sum(exponent[i] * (x[i] - center[i])^2, i, 1, m))"
+        " + sum(stiffness[i] * x[i]^2 / 2, i, 1, m)"
+    )
+    height: Number = Field(1.0, description="h")
+    exponent: PositivePerAxis = Field(1.0, description="b")
+    center: PerAxis = Field(0.0, description="c")
+    stiffness: PerAxis = Field(0.0, description="k, of a well around the barrier")

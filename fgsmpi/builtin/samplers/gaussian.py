@@ -1,0 +1,96 @@
+"""A Gaussian, ψ₀ ∝ exp(−(x − q₀)ᵀ a (x − q₀)/2ε + i p₀·(x − q₀)/ε), of unit norm.
+
+In coordinates where γ = 1 and a is diagonal, with δq = q − q₀ and δp = p − p₀, each axis gives
+
+    ⟨g|ψ₀⟩ = sqrt(2√a/(a + 1)) exp(−(a δq² + δp²)/(2ε(a + 1)) + i δq (a p + p₀)/(ε(a + 1))).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from fgsmpi import Numbers, Options, PerAxis, Sampler, Setup, SystemDefaults
+
+
+class Gaussian(Sampler):
+    """Draws from |⟨g|ψ₀⟩| to the job's power, a normal distribution."""
+
+    def __init__(self, position: Any, momentum: Any, exponent: Any, setup: Setup) -> None:
+        self._position, self._momentum, self._exponent = position, momentum, exponent
+        self._epsilon = setup.epsilon
+        root = np.sqrt(setup.frozen_exponent)
+        scaled = exponent / np.outer(root, root)
+        diagonal = np.count_nonzero(scaled) == setup.dimension
+        a, rotation = (np.diag(scaled), np.eye(setup.dimension)) if diagonal else np.linalg.eigh(scaled)
+        # Each is the other's inverse transpose.
+        self._to_q, self._to_p = root[:, None] * rotation, rotation / root[:, None]
+        self._a, self._log_peak = a, np.sum(np.log(2 * np.sqrt(a) / (a + 1))) / 2
+        self._p_spread = np.sqrt(setup.epsilon * (a + 1) / setup.power)
+        self._q_spread = self._p_spread / np.sqrt(a)
+
+    def _offsets(self, q: Any, p: Any) -> tuple[Any, Any]:
+        return np.dot(q - self._position, self._to_q), np.dot(p - self._momentum, self._to_p)
+
+    def points(self, u: Any) -> tuple[Any, Any]:
+        from scipy.special import ndtri
+
+        dq, dp = ndtri(u[:, ::2]) * self._q_spread, ndtri(u[:, 1::2]) * self._p_spread
+        # Not a BLAS product, whose last bits would depend on the batch and so on the number of ranks.
+        return self._position + np.einsum("nj,ij->ni", dq, self._to_p), self._momentum + np.einsum(
+            "nj,ij->ni", dp, self._to_q
+        )
+
+    def log_density(self, q: Any, p: Any) -> Any:
+        dq, dp = self._offsets(q, p)
+        squares = np.dot(dq**2, self._q_spread**-2) + np.dot(dp**2, self._p_spread**-2)
+        return -squares / 2 - np.sum(np.log(2 * math.pi * self._q_spread * self._p_spread))
+
+    def log_overlap(self, q: Any, p: Any) -> Any:
+        dq, dp = self._offsets(q, p)
+        share = self._a / (self._a + 1) / self._epsilon
+        result = np.empty(len(q), dtype=complex)
+        result.real = self._log_peak - np.dot(dq**2, share / 2) - np.dot(dp**2, share / self._a / 2)
+        result.imag = np.dot(dq * dp, share) + np.dot(dq, self._momentum @ self._to_p / self._epsilon)
+        return result
+
+    def wavefunction(self, x: Any) -> Any:
+        offset = x - self._position
+        log_norm = np.linalg.slogdet(self._exponent / (math.pi * self._epsilon))[1] / 4
+        form = np.sum(offset @ self._exponent * offset, axis=1)
+        return np.exp(log_norm + (1j * (offset @ self._momentum) - form / 2) / self._epsilon)
+
+
+class GaussianOptions(Options):
+    """A Gaussian wave packet of unit norm."""
+
+    position: PerAxis = Field(description="its centre q₀")
+    momentum: PerAxis = Field(0.0, description="p₀")
+    exponent: Numbers = Field(1.0, description="the a of exp(−a(x − q₀)²/2ε), per axis or a symmetric matrix")
+
+    @field_validator("exponent")
+    @classmethod
+    def _positive_definite(cls, value: Any) -> Any:
+        rows = value if isinstance(value, list) else [value]
+        if any(isinstance(row, list) for row in rows):
+            if not all(
+                isinstance(row, list) and len(row) == len(rows) and list not in map(type, row) for row in rows
+            ):
+                raise ValueError("a matrix must be square.")
+            if not np.allclose(value, np.transpose(value), rtol=1e-12, atol=0):
+                raise ValueError("the matrix must be symmetric.")
+            rows = np.linalg.eigvalsh(value).tolist()
+        if min(rows, default=0) <= 0:
+            raise ValueError("must be positive; as a matrix, positive definite.")
+        return value
+
+    def system_defaults(self) -> SystemDefaults:
+        own = np.diag(self.exponent).tolist() if np.ndim(self.exponent) == 2 else self.exponent
+        return SystemDefaults(dimension=len(own) if isinstance(own, list) else None, frozen_exponent=own)
+
+    def build(self, setup: Setup) -> Gaussian:
+        matrix = (
+            np.array(self.exponent) if np.ndim(self.exponent) == 2 else np.diag(setup.per_axis(self.exponent))
+        )
+        return Gaussian(setup.per_axis(self.position), setup.per_axis(self.momentum), matrix, setup)

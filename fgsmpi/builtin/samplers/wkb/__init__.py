@@ -1,0 +1,38 @@
+"""WKB data, ψ₀ = a(x) exp(iS(x)/ε), as a product of factors over groups of axes that do not interact."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from fgsmpi import Number, Options, Parameters, Sampler, Setup, SystemDefaults, Variables
+
+
+class WkbOptions(Options):
+    """WKB data a(x) exp(iS(x)/ε), used as given."""
+
+    parameters: Parameters = Field({}, description="numbers and lists that the formulas may name")
+    amplitude: Annotated[str, Variables("x")] = Field(description="a")
+    phase: Annotated[str, Variables("x")] = Field(description="S")
+    support: list[list[Number]] | None = Field(
+        None, description="[low, high] for each axis; ψ₀ is zero outside. Found by default"
+    )
+    overlap: Literal["auto", "quadrature", "local", "stationary-phase"] = Field(
+        "auto", description="how ⟨g|ψ₀⟩ is computed"
+    )
+
+    @field_validator("support")
+    @classmethod
+    def _intervals(cls, support: Any) -> Any:
+        if support is not None and not (
+            support and all(len(ends) == 2 and ends[0] < ends[1] for ends in support)
+        ):
+            raise ValueError("expected [low, high] for each axis, as in [[-1, 1]].")
+        return support
+
+    def system_defaults(self) -> SystemDefaults:
+        return SystemDefaults(dimension=len(self.support) if self.support else None)
+
+    def build(self, setup: Setup) -> Sampler:
+        from .sampler import build_sampler
+
+        return build_sampler(self.amplitude, self.phase, self.parameters, self.support, self.overlap, setup)

@@ -1,0 +1,122 @@
+"""Split WKB data into factors, each over a group of axes that interact."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from fgsmpi import Formula, Setup
+
+from .support import log_derivatives, point_text
+
+
+@dataclass
+class Factor:
+    """a exp(iS/ε) along some axes, through the tallest peak."""
+
+    axes: list[int]
+    amplitude: Formula
+    phase: Formula
+    box: Any
+    peaks: Any
+    probes: Any
+    """Points spread over where the amplitude matters."""
+    epsilon: float
+    exponent: Any
+
+    @cached_property
+    def width(self) -> Any:
+        return np.sqrt(self.epsilon / self.exponent)
+
+    def inside(self, x: Any) -> Any:
+        return np.all((x >= self.box[:, 0]) & (x <= self.box[:, 1]), axis=-1)
+
+    def nearest_inside(self, x: Any) -> Any:
+        margin = 1e-9 * (self.box[:, 1] - self.box[:, 0])
+        return np.clip(x, self.box[:, 0] + margin, self.box[:, 1] - margin)
+
+    def real_amplitude(self, x: Any) -> Any:
+        return self._checked("amplitude", self.amplitude, x) * self.inside(x)
+
+    def wavefunction(self, x: Any) -> Any:
+        return self.real_amplitude(x) * np.exp(1j / self.epsilon * self._checked("phase", self.phase, x))
+
+    def _checked(self, name: str, formula: Formula, x: Any) -> Any:
+        x = self.nearest_inside(x)
+        values = formula.value(x)
+        if not np.isfinite(values).all():
+            raise not_finite(name, x[~np.isfinite(values)][0])
+        return values
+
+    def momentum(self, x: Any) -> Any:
+        """∇S, continued as a constant beyond the box."""
+        return np.nan_to_num(self.phase.evaluate(self.nearest_inside(x))[1], posinf=0, neginf=0)
+
+    @cached_property
+    def gaussian_curvature(self) -> Any:
+        """If the amplitude is a Gaussian, −∇² log|a|; else None."""
+        curvature = log_derivatives(self.amplitude, self.peaks[:1])[1][0]
+        offset = self.probes - self.peaks[0]
+        predicted = self.amplitude.value(self.peaks[0]) * np.exp(
+            -np.sum(offset @ curvature * offset, axis=1) / 2
+        )
+        matches = np.allclose(predicted, self.amplitude.value(self.probes), rtol=1e-6, atol=0)
+        return curvature if matches and np.linalg.eigvalsh(curvature)[0] > 0 else None
+
+    @cached_property
+    def has_quadratic_phase(self) -> bool:
+        _, gradient, hessian = self.phase.evaluate(self.probes)
+        linear = gradient[0] + (self.probes - self.probes[0]) @ hessian[0]
+        return bool(np.abs(gradient - linear).max() <= 1e-11 * np.abs(gradient).max())
+
+
+def not_finite(name: str, point: Any) -> ValueError:
+    return ValueError(
+        f"the {name} is not finite at {point_text(point)}, where ψ₀ is not negligible. "
+        "Mend the formula, or leave that region out with support = [[low, high], …]."
+    )
+
+
+def _probes(amplitude: Formula, box: Any, peaks: Any, setup: Setup) -> Any:
+    """On lines from the peaks to all parts of the box, at every distance, down to a faint amplitude."""
+    count = max(8192 // max(setup.dimension // 8, 1) ** 2, 256)
+    unit = setup.uniforms(count, setup.dimension + 1)
+    starts = peaks[np.arange(count) % len(peaks)]
+    x = starts + unit[:, :1] ** 2 * (box[:, 0] + unit[:, 1:] * (box[:, 1] - box[:, 0]) - starts)
+    values = amplitude.value(x)
+    if not np.isfinite(values).all():
+        raise not_finite("amplitude", x[~np.isfinite(values)][0])
+    return x[np.abs(values) > 1e-6 * np.abs(amplitude.value(peaks[0]))]
+
+
+def split(amplitude: Formula, phase: Formula, box: Any, peaks: Any, setup: Setup) -> list[Factor]:
+    """ψ₀ is the product of these, over its value at the tallest peak to the power of their number less one."""
+    probes = _probes(amplitude, box, peaks, setup)
+    phases, _, phase_bend = phase.evaluate(probes)
+    if not np.isfinite(phases).all():
+        raise not_finite("phase", probes[~np.isfinite(phases)][0])
+    slope, curvature = log_derivatives(amplitude, probes)
+    diagonal = np.abs(np.einsum("nii->ni", curvature)) + slope**2
+    rounding = 1e-9 * np.sqrt(diagonal[:, :, None] * diagonal[:, None, :])
+    coupled = np.any((np.abs(curvature) > rounding) | (np.abs(phase_bend) > 1e-13), axis=0)
+    count, labels = connected_components(coupled, directed=False)
+
+    def factor(axes: list[int]) -> Factor:
+        a, s = amplitude.restrict(axes, peaks[0]), phase.restrict(axes, peaks[0])
+        return Factor(
+            axes, a, s, box[axes], peaks[:, axes], probes[:, axes], setup.epsilon, setup.frozen_exponent[axes]
+        )
+
+    factors = [factor(np.flatnonzero(labels == label).tolist()) for label in range(count)]
+    # Peaks that lie far apart each look separable from close by, so test the product itself.
+    peak, x = amplitude.value(peaks[0]), np.vstack([probes, _recombined(peaks, probes)])
+    product = peak * np.prod([part.amplitude.value(x[:, part.axes]) / peak for part in factors], axis=0)
+    separable = np.allclose(product, amplitude.value(x), rtol=0, atol=1e-9 * abs(peak))
+    return factors if separable else [factor(list(range(setup.dimension)))]
+
+
+def _recombined(peaks: Any, probes: Any) -> Any:
+    """Points that take each coordinate from another peak or probe."""
+    return np.vstack([np.random.default_rng(0).permuted(points, axis=0) for points in (peaks, probes)])

@@ -1,0 +1,1 @@
+"""What plugins see: typed options, protocols, hooks, and the checks on what they return."""

@@ -1,0 +1,166 @@
+"""A plugin's potential and sampler, completed and checked. This is the form that a Setup holds."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.errors import JobError
+from fgsmpi.formula.function import Formula, force_program
+from fgsmpi.formula.polynomial import Polynomial
+
+from . import differences
+from .guards import call, finite, shaped
+from .protocols import defines
+
+ESCAPE_ADVICE = (
+    " If a trajectory has escaped, set sampling.max_prefactor to discard it; if not, try a shorter time.step."
+)
+
+
+class CheckedPotential:
+    def __init__(self, kind: str, source: Any, widths: Floats) -> None:
+        self.source = source
+        """What the plugin built."""
+        self.label = f"the potential '{kind}'"
+        self.energy_unit: tuple[str, float] | None = getattr(source, "energy_unit", None)
+        self._has = {name for name in ("value", "gradient", "hessian", "evaluate") if defines(source, name)}
+        if not self._has - {"hessian"}:
+            raise JobError(f"{self.label} defines none of value, gradient and evaluate.")
+        step = getattr(source, "difference_step", None)
+        # Differences of values lose twice the digits, so they take a longer step.
+        fraction = 1e-3 if self._has & {"gradient", "evaluate"} else 1e-2
+        self._steps = widths * fraction if step is None else np.broadcast_to(step, widths.shape).astype(float)
+
+    def _ask(self, method: str, x: Floats, t: float) -> Any:
+        return call(self.label, getattr(self.source, method), x, t)
+
+    def _real(self, part: str, returned: Any, *shape: int) -> Floats:
+        return shaped(f"{self.label}, for its {part},", returned, shape, real=True)
+
+    def _together(self, x: Floats, t: float) -> list[Any]:
+        returned = self._ask("evaluate", x, t)
+        if not isinstance(returned, tuple | list) or len(returned) not in (2, 3):
+            raise JobError(
+                f"{self.label} must return (value, gradient) or (value, gradient, hessian) from evaluate."
+            )
+        return list(returned)
+
+    def value(self, x: Floats, t: float = 0.0) -> Floats:
+        if not self._has & {"value", "evaluate"}:
+            return differences.line_integral(lambda y: self._gradient(y, t), x)
+        return self._real(
+            "value", self._ask("value", x, t) if "value" in self._has else self._together(x, t)[0], len(x)
+        )
+
+    def _gradient(self, x: Floats, t: float) -> Floats:
+        returned = self._ask("gradient", x, t) if "gradient" in self._has else self._together(x, t)[1]
+        return self._real("gradient", returned, *x.shape)
+
+    def derivatives(self, x: Floats, t: float, allow_nan: bool = False) -> tuple[Floats, Floats, Floats]:
+        """V, ∇V, and ∇²V as the plugin gives it: (n, m, m), or (n, m) for a diagonal."""
+        n, m = x.shape
+        if "evaluate" in self._has:
+            parts = self._together(x, t)
+        elif "gradient" in self._has:
+            parts = [self.value(x, t), self._ask("gradient", x, t)]
+        else:
+            centre = self.value(x, t)
+            parts = [
+                centre,
+                *differences.gradient_and_hessian(lambda y: self.value(y, t), x, centre, self._steps),
+            ]
+        if len(parts) == 2 and "hessian" in self._has:
+            parts.append(self._ask("hessian", x, t))
+        elif len(parts) == 2:
+            jacobian = differences.jacobian(lambda y: self._gradient(y, t), x, self._steps)
+            parts.append((jacobian + jacobian.transpose(0, 2, 1)) / 2)
+        shapes = {
+            "value": (n,),
+            "gradient": (n, m),
+            "hessian": (n, m) if np.shape(parts[2]) == (n, m) else (n, m, m),
+        }
+        for index, (name, shape) in enumerate(shapes.items()):
+            parts[index] = self._real(name, parts[index], *shape)
+            if not allow_nan:
+                finite(f"{self.label}, for its {name},", parts[index], x, t, ESCAPE_ADVICE)
+        return parts[0], parts[1], parts[2]
+
+    def evaluate(self, x: Floats, t: float = 0.0, allow_nan: bool = False) -> tuple[Floats, Floats, Floats]:
+        """V (n), ∇V (n, m) and ∇²V (n, m, m)."""
+        value, gradient, hessian = self.derivatives(x, t, allow_nan)
+        return value, gradient, hessian if hessian.ndim == 3 else hessian[:, :, None] * np.eye(x.shape[1])
+
+    def polynomial(self, t: float = 0.0) -> Polynomial | None:
+        return self.source.polynomial(t) if isinstance(self.source, Formula) else None
+
+    def hessian_entries(self, x: Floats) -> list[tuple[int, int]]:
+        """The upper triangle's entries that may be non-zero. `x` is a batch on which V can be called."""
+        if isinstance(self.source, Formula):
+            return force_program(self.source)[0]
+        m, diagonal = x.shape[1], self.derivatives(x, 0.0, allow_nan=True)[2].ndim == 2
+        return [(i, j) for i in range(m) for j in range(i, i + 1 if diagonal else m)]
+
+
+class CheckedSampler:
+    def __init__(self, kind: str, source: Any, dimension: int, epsilon: float) -> None:
+        self.source = source
+        """What the plugin built."""
+        self.label = f"the sampler '{kind}'"
+        self.uniforms: int = getattr(source, "uniforms", None) or 2 * dimension
+        self._dimension = dimension
+        self._log_cell = dimension * math.log(2 * math.pi * epsilon)
+        self.draws_weighted = defines(source, "weighted_points")
+        drawing = ["weighted_points"] if self.draws_weighted else ["points", "log_density"]
+        if missing := [name for name in (*drawing, "log_overlap") if not defines(source, name)]:
+            raise JobError(f"{self.label} does not define {' or '.join(missing)}.")
+
+    def _points(self, q: Any, p: Any, count: int) -> tuple[Floats, Floats]:
+        label, shape = f"{self.label}, for its points,", (count, self._dimension)
+        return finite(label, shaped(label, q, shape, real=True)), finite(
+            label, shaped(label, p, shape, real=True)
+        )
+
+    def _logarithm(self, name: str, returned: Any, q: Floats) -> Any:
+        label = f"{self.label}, for its {name},"
+        array = shaped(label, returned, (len(q),), real=name == "log_density")
+        if np.isfinite(array).all():
+            return array
+        zero = array.real == -np.inf
+        finite(label, np.where(zero, 0, array), q)
+        return np.where(zero, -np.inf, array)
+
+    def points(self, u: Floats) -> tuple[Floats, Floats]:
+        q, p = call(self.label, self.source.points, u)
+        return self._points(q, p, len(u))
+
+    def log_density(self, q: Floats, p: Floats) -> Floats:
+        return self._logarithm("log_density", call(self.label, self.source.log_density, q, p), q)
+
+    def log_overlap(self, q: Floats, p: Floats) -> Complexes:
+        return self._logarithm("log_overlap", call(self.label, self.source.log_overlap, q, p), q)
+
+    def wavefunction(self, x: Floats) -> Complexes:
+        if not defines(self.source, "wavefunction"):
+            raise JobError(f"{self.label} does not define wavefunction(x), which this needs.")
+        label = f"{self.label}, for its wavefunction,"
+        return finite(label, shaped(label, call(self.label, self.source.wavefunction, x), (len(x),)), x)
+
+    def draw(self, u: Floats) -> tuple[Floats, Floats, Complexes, Floats]:
+        """Positions, momenta, weights w, and probabilities |w ⟨g|ψ₀⟩|, whose mean estimates ⟨ψ₀|ψ₀⟩."""
+        if self.draws_weighted:
+            q, p, log_overlap, log_density = call(self.label, self.source.weighted_points, u)
+            q, p = self._points(q, p, len(u))
+            log_overlap = self._logarithm("log_overlap", log_overlap, q)
+            log_density = self._logarithm("log_density", log_density, q)
+        else:
+            q, p = self.points(u)
+            log_overlap, log_density = self.log_overlap(q, p), self.log_density(q, p)
+        with np.errstate(all="ignore"):
+            log_weight = log_overlap - (log_density + self._log_cell) + 0j
+            weight = np.exp(log_weight)
+        finite(
+            f"{self.label}, for overlap/density,", weight, q, advice=" The density must cover its own points."
+        )
+        return q, p, weight, np.exp(log_weight.real + log_overlap.real)

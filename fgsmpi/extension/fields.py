@@ -1,0 +1,157 @@
+"""Types for options. Wherever a number is expected, a constant formula such as "1/96" will do."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, PlainSerializer, ValidationInfo
+from pydantic_core import core_schema
+
+from fgsmpi import limits
+from fgsmpi.formula.binding import check_names, constant
+
+
+def shown(value: Any) -> str:
+    text = (
+        "a table"
+        if isinstance(value, Mapping)
+        else str(value).lower()
+        if isinstance(value, bool)
+        else repr(value)
+    )
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, str):
+        return constant(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"expected a number, not {shown(value)}.")
+    if not abs(float(max(min(value, 1e308), -1e308))) < 1e308:  # type: ignore[call-overload]
+        raise ValueError("expected a finite number.")
+    return float(value)
+
+
+def _positive(value: Any) -> Any:
+    if np.min(value) <= 0:
+        raise ValueError(f"must be positive, not {shown(value)}.")
+    return value
+
+
+def _count(value: Any) -> int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    number = _number(value)
+    if not number.is_integer():
+        raise ValueError(f"expected a whole number, not {shown(value)}.")
+    return int(number)
+
+
+def _per_axis(value: Any) -> float | list[float]:
+    if not _is_list(value):
+        return _number(value)
+    if not len(value):
+        raise ValueError("the list is empty. Give one number, or one for each axis.")
+    return [_number(entry) for entry in value]
+
+
+def _nested(value: Any, depth: int = 0) -> Any:
+    return [_nested(entry, depth + 1) for entry in value] if _is_list(value) and depth < 8 else _number(value)
+
+
+def _complex(value: Any) -> complex:
+    if isinstance(value, complex):
+        value = [value.real, value.imag]
+    if _is_list(value) and len(value) != 2:
+        raise ValueError(f"expected a number or [re, im], not {shown(value)}.")
+    return complex(*map(_number, value)) if _is_list(value) else complex(_number(value))
+
+
+def _grid(value: Any) -> list[Any]:
+    if not _is_list(value) or not any(map(_is_list, value)):
+        raise ValueError("expected a list with [low, high, points] for each axis, as in [[-1, 1, 256]].")
+    axes: list[Any] = []
+    for axis in value:
+        if _is_list(axis) and len(axis) != 3:
+            raise ValueError(
+                f"an axis is [low, high, points], or one number to slice there, not {shown(axis)}."
+            )
+        axes.append(
+            [_number(axis[0]), _number(axis[1]), _count(axis[2])] if _is_list(axis) else _number(axis)
+        )
+        if _is_list(axis) and not (axes[-1][0] < axes[-1][1] and axes[-1][2] >= 2):
+            raise ValueError(f"{shown(axis)} needs low < high and at least 2 points.")
+    if math.prod(axis[2] for axis in axes if _is_list(axis)) > limits.GRID_POINTS:
+        raise ValueError(
+            f"past the limit of {limits.GRID_POINTS:.0e} grid points. Slice some axes, or use fewer."
+        )
+    return axes
+
+
+def path_in_job(value: Any, directory: Path) -> Path:
+    if not isinstance(value, str | Path) or not str(value).strip():
+        raise ValueError(f"expected a path, not {shown(value)}.")
+    if any(character == "\\" or character < " " for character in str(value)):
+        raise ValueError(
+            f"{str(value)!r} has backslashes, or what TOML made of them. Separate folders with /."
+        )
+    try:
+        return directory / Path(value).expanduser()
+    except RuntimeError:
+        raise ValueError(f"{value} names a home directory that is not known.") from None
+
+
+def _existing_file(value: Any, info: ValidationInfo) -> Path:
+    path = path_in_job(value, (info.context or {}).get("directory", Path.cwd()))
+    try:
+        if path.is_file():
+            return path.resolve()
+    except OSError as error:
+        raise ValueError(f"cannot read {shown(value)}: {error.strerror}.") from None
+    raise ValueError(f"there is no file {path}. Paths are relative to the job file.")
+
+
+class OnePerAxis:
+    """Marks a field whose length, when it is a list, is the dimension."""
+
+
+@dataclass(frozen=True)
+class Variables:
+    """Marks a formula: `Annotated[str, Variables("x t")]`. Declare `parameters` before such a field."""
+
+    names: str
+
+    def _check(self, value: Any, info: ValidationInfo) -> str:
+        text = value if isinstance(value, str) else repr(_number(value))
+        parameters = info.data.get("parameters")
+        if parameters is None and (info.context or {}).get("gave_parameters"):
+            return text  # They are wrong themselves, and names cannot be judged without them.
+        check_names(text, self.names.split(), parameters or {})
+        return text
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return core_schema.with_info_before_validator_function(self._check, handler(source))
+
+
+Number: TypeAlias = Annotated[float, BeforeValidator(_number)]
+Positive: TypeAlias = Annotated[Number, AfterValidator(_positive)]
+Count: TypeAlias = Annotated[int, BeforeValidator(_count)]
+ComplexNumber: TypeAlias = Annotated[
+    complex, BeforeValidator(_complex), PlainSerializer(lambda value: [value.real, value.imag])
+]
+PerAxis: TypeAlias = Annotated[float | list[float], BeforeValidator(_per_axis), OnePerAxis]
+PositivePerAxis: TypeAlias = Annotated[PerAxis, AfterValidator(_positive)]
+Numbers: TypeAlias = Annotated[Any, BeforeValidator(lambda value: _nested(value))]
+"""A number, or lists of them to any depth."""
+Parameters: TypeAlias = dict[str, Numbers]
+GridAxes: TypeAlias = Annotated[list[Any], BeforeValidator(_grid), OnePerAxis]
+FilePath: TypeAlias = Annotated[Path, BeforeValidator(_existing_file)]
+"""A file that the job reads. Its contents count as part of the job."""

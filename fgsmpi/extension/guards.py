@@ -1,0 +1,46 @@
+"""Check what a plugin returns where it enters, and say which plugin is to blame."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.arrays import Floats
+from fgsmpi.errors import FgsError, RunError
+
+
+def call(label: str, method: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return method(*arguments)
+    except FgsError:
+        raise
+    except Exception as error:
+        error.add_note(f"This was raised in {label}.")
+        raise
+
+
+def shaped(label: str, returned: Any, shape: tuple[int, ...], real: bool = False) -> Any:
+    """`returned` as an array of exactly this shape."""
+    array = np.asarray(returned)
+    if array.dtype.kind not in ("biuf" if real else "biufc"):
+        raise RunError(f"{label} returned {array.dtype} values; expected {'real ' if real else ''}numbers.")
+    if array.shape != shape:
+        raise RunError(f"{label} returned the shape {array.shape}; expected {shape}.")
+    return array if array.dtype.kind in "fc" else array.astype(float)
+
+
+def finite(
+    label: str, array: Any, position: Floats | None = None, time: float | None = None, advice: str = ""
+) -> Any:
+    with np.errstate(all="ignore"):
+        if np.isfinite(array.sum()) or np.isfinite(array).all():
+            return array
+    where = "" if time is None else f" at t = {time:.6g}"
+    if position is not None:
+        where += f" for x = {point_text(position[np.argwhere(~np.isfinite(array))[0][0]])}"
+    raise RunError(f"{label} returned NaN or infinity{where}.{advice}")
+
+
+def point_text(point: Floats) -> str:
+    return "[" + ", ".join(f"{value:.6g}" for value in point[:12]) + (", …]" if len(point) > 12 else "]")

@@ -1,0 +1,103 @@
+"""The forms that an observable can take. Weights, replicas, ranks and error bars are not its concern."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.formula.polynomial import Polynomial
+
+from .protocols import Packets
+
+
+class Observable:
+    axes: Mapping[str, Any] = {}
+    """Names and coordinates of the value's last dimensions. Unnamed ones are numbered from 1."""
+    every: float | None = None
+    """When to observe if the job does not say: None for the end alone, 0 for every step."""
+    defaults: Mapping[str, Any] = {}
+    """Options that were chosen on building, for the result's copy of the job."""
+
+
+class LinearObservable(Observable):
+    """L(ψ), for a linear L."""
+
+    def values(self, packets: Packets) -> Complexes:
+        """L(g) for each packet, (n, …)."""
+        raise NotImplementedError
+
+
+class SeriesObservable(LinearObservable):
+    """A linear function of a linear observable's whole history, over `axes` in place of time."""
+
+    units: Mapping[str, str] = {}
+    """By dataset."""
+
+    def transform(self, times: Floats, series: Complexes) -> Floats | Complexes:
+        """Each replica's history, (replica, time, …), to its value, (replica, …)."""
+        raise NotImplementedError
+
+    def peaks(self, replicas: Floats) -> Mapping[str, Floats]:
+        """Optional: columns of equal length that list the features of what `transform` returned."""
+        return {}
+
+
+class PairObservable(Observable):
+    """⟨ψ|Ô|ψ⟩/⟨ψ|ψ⟩, for a Hermitian Ô."""
+
+    def ratios(self, bra: Packets, ket: Packets) -> Complexes:
+        """⟨g_j|Ô|g_k⟩/⟨g_j|g_k⟩, (j, k, …)."""
+        raise NotImplementedError
+
+
+class PolynomialObservable(Observable):
+    """The same for Weyl-ordered polynomials, many times faster."""
+
+    normalised: bool = True
+    """Whether to divide by ⟨ψ|ψ⟩."""
+
+    def polynomials(self, packets: Packets) -> Polynomial | Sequence[Polynomial]:
+        """Real coefficients by monomial. Variables 0 … m−1 are x and m … 2m−1 are p: {(0, m): 1} is x₁p₁.
+
+        A coefficient may be an array, (n), for an operator that is expanded about each packet.
+        The monomials must be the same in every call.
+        """
+        raise NotImplementedError
+
+
+class Grid:
+    """Uniform axes with both ends included. A sliced axis has one point, and no dimension in a value."""
+
+    def __init__(self, axes: Sequence[Any]) -> None:
+        self.spans: tuple[tuple[float, float, int], ...] = tuple(
+            (axis[0], axis[1], axis[2]) if np.ndim(axis) else (axis, axis, 1) for axis in axes
+        )
+        self.shape = tuple(points for _, _, points in self.spans if points > 1)
+
+    def coordinates(self) -> dict[str, Floats]:
+        return {f"x{axis}": np.linspace(*span) for axis, span in enumerate(self.spans, 1) if span[2] > 1}
+
+
+@dataclass(frozen=True)
+class Field:
+    value: Complexes
+    """ψ, of the grid's shape."""
+    gradient: Any
+    """∇ψ, (…, m), if the observable uses it; else None."""
+
+
+class GridObservable(Observable):
+    """ψ on a grid; or, if `form` is defined, a quadratic function of it."""
+
+    grid: Grid
+    uses_gradient: bool = False
+
+    def form(self, bra: Field, ket: Field) -> Floats:
+        """The real part of a form that is antilinear in `bra` and linear in `ket`, of the grid's shape."""
+        raise NotImplementedError
+
+
+def is_quadratic(observable: GridObservable) -> bool:
+    return type(observable).form is not GridObservable.form

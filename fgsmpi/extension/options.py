@@ -1,0 +1,139 @@
+"""The base of every kind: a pydantic model of its keys, which builds the object that does the work."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic.fields import FieldInfo
+from pydantic_core import core_schema
+
+from fgsmpi import limits
+from fgsmpi.errors import JobError
+from fgsmpi.formula.binding import least_dimension
+
+from .fields import Number, OnePerAxis, Positive, Variables
+
+
+@dataclass(frozen=True)
+class SystemDefaults:
+    """What a potential or an initial state says about the rest of the job."""
+
+    dimension: int | None = None
+    epsilon: float | None = None
+    mass: float | list[float] | None = None
+    frozen_exponent: float | list[float] | None = None
+
+
+class Table(BaseModel):
+    """A table of a job."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
+        annotation = cls.model_fields[info.field_name or ""].annotation
+        if isinstance(value, str) and get_origin(annotation) is Literal:
+            return next((name for name in get_args(annotation) if same_name(str(name), value)), value)
+        return value
+
+
+def same_name(first: str, second: str) -> bool:
+    return first.strip().lower().replace("_", "-") == second.strip().lower().replace("_", "-")
+
+
+class Options(Table):
+    """Subclass this for each kind. The docstring's first line and the fields appear in `fgs-mpi plugins`."""
+
+    def build(self, setup: Any) -> Any:
+        """The Potential, Sampler or observable, given a Setup. A ValueError here refuses the job."""
+        raise NotImplementedError(f"{type(self).__name__} must define build(self, setup)")
+
+    def prepare(self) -> Self:
+        """For a potential: work that must be done once, such as relaxing a geometry.
+
+        It runs on one rank. Return a copy with the findings in its fields; every rank gets that copy,
+        and the result stores it. It is called on such a copy too, which it should return as it is.
+        """
+        return self
+
+    def system_defaults(self) -> SystemDefaults:
+        return SystemDefaults()
+
+
+class ObservableOptions(Options):
+    """The keys that every observable has."""
+
+    name: str | None = Field(None, description="its group in the result; the kind by default")
+    times: list[Number] | None = Field(None, description="when to observe")
+    every: Positive | None = Field(None, description="observe at 0, every, 2 every, … up to time.stop")
+
+    @field_validator("name")
+    @classmethod
+    def _fit_for_a_group(cls, name: str | None) -> str | None:
+        if name is None:
+            return None
+        if name.strip() in ("", ".", "..", "diagnostics") or "/" in name or not name.isprintable():
+            raise ValueError(f"{name!r} cannot name a group: avoid /, control characters and 'diagnostics'.")
+        if len(name) > limits.NAME_CHARACTERS:
+            raise ValueError(f"longer than the limit of {limits.NAME_CHARACTERS} characters.")
+        return name
+
+    @model_validator(mode="after")
+    def _one_way_to_say_when(self) -> Self:
+        if self.times is not None and self.every is not None:
+            raise ValueError("give times or every, not both.")
+        if self.times == []:
+            raise ValueError("times is empty.")
+        return self
+
+
+@dataclass(frozen=True)
+class Component:
+    """A validated table with a `kind`. As the type of an option, it is an initial state of any kind."""
+
+    kind: str
+    options: Options
+
+    def table(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            **self.options.model_dump(exclude_none=True, by_alias=True, warnings=False),
+        }
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: Any) -> Any:
+        return core_schema.with_info_plain_validator_function(
+            lambda table, info: table if isinstance(table, cls) else info.context["read_initial"](table),
+            serialization=core_schema.plain_serializer_function_ser_schema(cls.table),
+        )
+
+
+def _markers(field: FieldInfo) -> list[Any]:
+    optional = [arm for arm in get_args(field.annotation) if get_origin(arm) is Annotated]
+    in_list = get_origin(field.annotation) in (list, dict)
+    return [*field.metadata, *(marker for arm in optional if not in_list for marker in arm.__metadata__)]
+
+
+def dimension_clues(table: BaseModel, path: str) -> Iterator[tuple[str, str, int]]:
+    """(key, "exactly" or "at least" or "perhaps", dimension) for each list and formula in a table."""
+    for name, field in type(table).model_fields.items():
+        value, key = getattr(table, name), f"{path}.{name}"
+        for marker in _markers(field) if value is not None else ():
+            if marker is OnePerAxis and isinstance(value, list):
+                yield key, "exactly", len(value)
+            elif isinstance(marker, Variables):
+                try:
+                    least, likely = least_dimension(
+                        value, marker.names.split(), getattr(table, "parameters", {})
+                    )
+                except JobError as error:
+                    raise JobError(f"{key}: {error}") from None
+                yield from ((key, "at least", least), (key, "perhaps", likely))
+        for index, entry in enumerate(value if isinstance(value, list) else [value], 1):
+            inner = entry.options if isinstance(entry, Component) else entry
+            if isinstance(inner, BaseModel):
+                yield from dimension_clues(inner, f"{key}[{index}]" if isinstance(value, list) else path)
+    if isinstance(table, Options) and (dimension := table.system_defaults().dimension):
+        yield path, "exactly", dimension

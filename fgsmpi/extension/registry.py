@@ -1,0 +1,167 @@
+"""Find plugins, and look up the kinds that they register."""
+
+import hashlib
+import importlib
+import importlib.metadata
+import sys
+import types
+import uuid
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pluggy
+
+from fgsmpi.errors import JobError, suggestion
+from fgsmpi.version import __version__
+
+from .fields import path_in_job
+from .hooks import PROJECT, Hooks
+from .options import ObservableOptions, Options, same_name
+
+FAMILIES = ("potentials", "samplers", "observables")
+BUILT_IN = "built-in"
+
+
+@dataclass(frozen=True)
+class Entry:
+    family: str
+    kind: str
+    options: type[Options]
+    source: str
+
+
+class Registry:
+    """The built-in and the installed plugins, and whatever a job adds."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.broken: list[str] = []
+        self.versions: dict[str, str] = {}
+        self.digests: dict[str, str] = {}
+        """Of the code that the job itself names."""
+        self._add(BUILT_IN, partial(importlib.import_module, "fgsmpi.builtin"), __version__)
+        for point in importlib.metadata.entry_points(group=PROJECT):
+            source, version = (point.dist.name, point.dist.version) if point.dist else (point.name, "")
+            try:
+                self._add(source, point.load, version)
+            except JobError as error:
+                self.broken.append(str(error))
+        self._installed = self.versions.keys() - {BUILT_IN}
+
+    def add_object(self, plugin: Any) -> None:
+        name = getattr(plugin, "__name__", type(plugin).__name__)
+        self._add(name, plugin if isinstance(plugin, type) else lambda: plugin, "")
+        # Nothing shows whether a live object has changed, so a job with one is never the same job again.
+        self.digests[name] = uuid.uuid4().hex
+
+    def add_named(self, name: str, directory: Path) -> str:
+        """Register a file or a module from a job's `plugins`; return how to name it from anywhere."""
+        is_file = name.endswith(".py") or "/" in name or "\\" in name
+        try:
+            path = path_in_job(name if is_file else f"{name}.py", directory)
+            code = path.read_bytes() if is_file or path.is_file() else None
+        except OSError as error:
+            raise JobError(
+                f"cannot read {name}: {error.strerror}. Paths are relative to the job file."
+            ) from None
+        if code is None:
+            module = self._add(name, partial(importlib.import_module, name), "")
+            if getattr(module, "__file__", None):
+                self.digests[name] = file_digest(Path(module.__file__))
+            return name
+        digest = hashlib.sha256(code).hexdigest()
+        self._add(name, partial(_run_file, path, code, digest), f"sha256:{digest[:12]}")
+        self.digests[path.name] = self.digests.get(path.name, "") + digest
+        return str(path.resolve())
+
+    def _add(self, source: str, load: Callable[[], Any], version: str) -> Any:
+        """All of a plugin's kinds or none: it has a manager to itself, so its faults stay its own."""
+        try:
+            plugin = load()
+            manager = pluggy.PluginManager(PROJECT)
+            manager.add_hookspecs(Hooks)
+            manager.register(plugin, source)
+            _check_hook_names(manager, plugin)
+            found = [
+                _entry(family, kind, options, source)
+                for family in FAMILIES
+                for kinds in getattr(manager.hook, f"{PROJECT}_{family}")()
+                for kind, options in _as_mapping(kinds).items()
+            ]
+        except (Exception, SystemExit) as error:
+            raise JobError(f"the plugin {source} is broken: {type(error).__name__}: {error}") from error
+        known = {(entry.family, entry.kind, entry.options) for entry in self.entries}
+        self.entries += [entry for entry in found if (entry.family, entry.kind, entry.options) not in known]
+        self.versions.setdefault(source, version)
+        return plugin
+
+    def claims(self, family: str, kind: str) -> list[Entry]:
+        return [entry for entry in self.entries if entry.family == family and same_name(entry.kind, kind)]
+
+    def find(self, family: str, kind: str) -> Entry:
+        claims = self.claims(family, kind)
+        if len(claims) > 1:
+            raise JobError(
+                f"{kind} is claimed by both {claims[0].source} and {claims[1].source}. Rename or remove one."
+            )
+        if not claims:
+            advice = suggestion(kind, [entry.kind for entry in self.entries if entry.family == family])
+            raise JobError(" Note that ".join([f"{kind[:60]!r} is not a known kind. {advice}", *self.broken]))
+        entry = claims[0]
+        # A package that is installed for editing changes without a new version.
+        path = Path(getattr(sys.modules.get(entry.options.__module__), "__file__", None) or "")
+        if (
+            entry.source in self._installed
+            and path.is_file()
+            and not {"site-packages", "dist-packages"} & set(path.parts)
+        ):
+            self.digests[entry.source + "/" + path.name] = file_digest(path)
+        return entry
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _run_file(path: Path, code: bytes, digest: str) -> types.ModuleType:
+    """Run the very bytes that were hashed; an import might use stale bytecode."""
+    name = "fgsmpi_job_plugin_" + hashlib.sha256(f"{path.resolve()} {digest}".encode()).hexdigest()[:16]
+    if name not in sys.modules:
+        module = sys.modules[name] = types.ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(code, path, "exec"), module.__dict__)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def _check_hook_names(manager: pluggy.PluginManager, plugin: Any) -> None:
+    hooks = [f"{PROJECT}_{family}" for family in FAMILIES]
+    marked = [caller.name for caller in manager.get_hookcallers(plugin) or []]
+    for name in marked:
+        if name not in hooks:
+            raise ValueError(f"{name} is not a hook. {suggestion(name, hooks)}")
+    for name in hooks:
+        if hasattr(plugin, name) and name not in marked:
+            raise ValueError(f"{name} lacks the decorator @fgsmpi.hookimpl.")
+    if not marked:
+        raise ValueError(f"it has none of the hooks {', '.join(hooks)}.")
+
+
+def _as_mapping(kinds: Any) -> Mapping[str, Any]:
+    if not isinstance(kinds, Mapping):
+        raise TypeError("a hook must return a dict from kind names to Options classes.")
+    return kinds
+
+
+def _entry(family: str, kind: str, options: Any, source: str) -> Entry:
+    base = ObservableOptions if family == "observables" else Options
+    if not (isinstance(kind, str) and isinstance(options, type) and issubclass(options, base)):
+        raise TypeError(f"the kind {kind!r} must be a subclass of fgsmpi.{base.__name__}.")
+    return Entry(family, kind, options, source)

@@ -1,0 +1,66 @@
+"""What a kind is told when it is built."""
+
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.arrays import Floats
+from fgsmpi.errors import JobError
+
+from .checked import CheckedPotential, CheckedSampler
+from .guards import call
+from .options import Component
+
+
+class Setup:
+    """The system. `potential` is there for samplers and observables, and `initial` for observables."""
+
+    potential: CheckedPotential
+    initial: CheckedSampler
+
+    def __init__(
+        self,
+        dimension: int,
+        epsilon: float,
+        mass: Any = 1.0,
+        frozen_exponent: Any = 1.0,
+        power: float = 1.0,
+        stop: float = 1.0,
+    ) -> None:
+        self.dimension = dimension
+        self.epsilon = epsilon
+        self.mass = self.per_axis(mass)
+        self.frozen_exponent = self.per_axis(frozen_exponent)
+        self.power = power
+        self.stop = stop
+        self.notes: list[str] = []
+        """Append a line for the log and the result."""
+        self.warnings: list[str] = []
+        """Likewise, for a warning."""
+
+    @property
+    def width(self) -> Floats:
+        """A packet's width sqrt(ε/γ), (m)."""
+        return np.sqrt(self.epsilon / self.frozen_exponent)
+
+    def per_axis(self, value: Any) -> Floats:
+        """A PerAxis option as an array, (m)."""
+        return np.broadcast_to(value, (self.dimension,)).astype(float)
+
+    def uniforms(self, count: int, dimension: int) -> Floats:
+        """Evenly spread points in the unit cube, the same on every rank and with every seed."""
+        from fgsmpi.kernels.streams import Streams
+
+        return Streams(2**63, 1, dimension).points(np.zeros(count, np.int64), np.arange(count))
+
+    def build_initial(self, component: Component) -> CheckedSampler:
+        """A sampler for an initial state of any kind, as a part of another."""
+        return CheckedSampler(component.kind, component.options.build(self), self.dimension, self.epsilon)
+
+
+def build(key: str, method: Any, *arguments: Any) -> Any:
+    """Call a method of some options. Their refusal becomes a JobError that names `key`."""
+    try:
+        return call(f"the plugin that [{key}] names", method, *arguments)
+    except ValueError as error:
+        raise JobError(f"{key}: {error}") from error

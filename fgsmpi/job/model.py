@@ -1,0 +1,78 @@
+"""A validated job, and what makes two jobs the same."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fgsmpi.extension.fields import shown
+from fgsmpi.extension.options import Component
+from fgsmpi.extension.registry import Registry, file_digest
+
+from .tables import Output, Sampling, System, Time
+
+
+@dataclass(frozen=True)
+class Job:
+    registry: Registry
+    plugins: tuple[str, ...]
+    system: System
+    potential: Component
+    initial: Component
+    sampling: Sampling
+    time: Time
+    observe: tuple[Component, ...]
+    output: Output
+
+    def document(self) -> dict[str, Any]:
+        """The job as tables. Paths stay Path objects."""
+        return {
+            "plugins": list(self.plugins),
+            "system": self.system.model_dump(exclude_none=True),
+            "potential": self.potential.table(),
+            "initial": self.initial.table(),
+            "sampling": self.sampling.model_dump(exclude_none=True),
+            "time": self.time.model_dump(exclude_none=True),
+            "observe": [component.table() for component in self.observe],
+            "output": self.output.model_dump(exclude_none=True),
+        }
+
+    def fingerprint(self) -> dict[str, Any]:
+        """All that decides the numbers, by dotted key. Files count by their contents, not their place."""
+        document = self.document() | {"plugins": self.registry.digests, "output": {}}
+        return dict(_leaves(document, ""))
+
+
+def plain(value: Any) -> Any:
+    """As TOML can hold it."""
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, Mapping):
+        for name, entry in value.items():
+            yield from _leaves(entry, f"{key}.{name}" if key else name)
+    elif isinstance(value, list) and any(isinstance(entry, Mapping | Path) for entry in value):
+        for index, entry in enumerate(value, 1):
+            yield from _leaves(entry, f"{key}[{index}]")
+    else:
+        yield key, file_digest(value) if isinstance(value, Path) else plain(value)
+
+
+def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """How two fingerprints differ, a line for each key."""
+
+    def text(fingerprint: Mapping[str, Any], key: str) -> str:
+        return shown(fingerprint[key]) if key in fingerprint else "not set"
+
+    return [
+        f"{key}: the code has changed"
+        if key.startswith("plugins.")
+        else f"{key}: was {text(then, key)}, is {text(now, key)}"
+        for key in {**then, **now}
+        if then.get(key) != now.get(key)
+    ]

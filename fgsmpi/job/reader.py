@@ -1,0 +1,164 @@
+"""Validate a document into a Job, and fill in the defaults that depend on several of its tables."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+from pydantic import BaseModel
+
+from fgsmpi import limits
+from fgsmpi.errors import JobError, suggestion
+from fgsmpi.extension.fields import path_in_job, shown
+from fgsmpi.extension.options import Component, ObservableOptions, Options, dimension_clues
+from fgsmpi.extension.registry import Registry
+
+from .model import Job
+from .tables import Output, Sampling, System, Time
+from .validation import Validator
+
+_TABLES: dict[str, type[BaseModel]] = {"system": System, "sampling": Sampling, "time": Time, "output": Output}
+_KEYS = ("plugins", "potential", "initial", "observe", "sweep", *_TABLES)
+
+
+def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Iterable[Any] = ()) -> Job:
+    """Raises one JobError for all mistakes. Nothing is built, and `complete` has yet to be called."""
+    validator = Validator(Registry(), directory)
+    for plugin in plugin_objects:
+        validator.registry.add_object(plugin)
+    plugins = _register(validator, document.get("plugins", []))
+    nested = [f"{name}.{key}" for name, model in _TABLES.items() for key in model.model_fields]
+    for key in (str(key)[:60] for key in document if key not in _KEYS):
+        homes = [name for name in nested if name.endswith(f".{key}")]
+        advice = f"Did you mean {homes[0]}?" if homes else suggestion(key, _KEYS)
+        validator.problems.append(f"{key} is not a known key. {advice}")
+    tables: dict[str, Any] = {
+        name: validator.table(model, document.get(name, {}), name) for name, model in _TABLES.items()
+    }
+    potential = validator.component("potentials", document.get("potential", {}), "potential")
+    initial = validator.component("samplers", document.get("initial", {}), "initial")
+    observe = _observables(validator, document.get("observe", []), tables["time"])
+
+    parts = {**tables, "potential": potential, "initial": initial, **observe}
+    _dimension(
+        validator, {key: part.options if isinstance(part, Component) else part for key, part in parts.items()}
+    )
+    if tables["system"] and potential and tables["system"].epsilon is None:
+        options = potential.options
+        if type(options).prepare is Options.prepare and options.system_defaults().epsilon is None:
+            validator.problems.append("system.epsilon is required.")
+    if tables["output"] and tables["output"].file is not None:
+        try:
+            path_in_job(tables["output"].file, directory)
+        except ValueError as error:
+            validator.problems.append(f"output.file: {error}")
+    if tables["sampling"] and tables["sampling"].trajectories > limits.TRAJECTORIES:
+        validator.problems.append(
+            f"sampling.trajectories: past any memory, and the limit of {limits.TRAJECTORIES:.0e}."
+        )
+    validator.raise_problems()
+    assert potential and initial
+    return Job(
+        validator.registry,
+        plugins,
+        potential=potential,
+        initial=initial,
+        observe=tuple(observe.values()),
+        **tables,
+    )
+
+
+def _register(validator: Validator, names: Any) -> tuple[str, ...]:
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        validator.problems.append(f'plugins: expected a list such as ["my_plugin.py"], not {shown(names)}.')
+        return ()
+    registered = []
+    for name in names:
+        try:
+            registered.append(validator.registry.add_named(name, validator.directory))
+        except ValueError as error:
+            validator.problems.append(f"plugins: {error}")
+    return tuple(registered)
+
+
+def _observables(validator: Validator, tables: Any, time: Time | None) -> dict[str, Component]:
+    tables = [tables] if isinstance(tables, Mapping) else tables
+    if not isinstance(tables, list) or not tables:
+        validator.problems.append("observe: the job needs at least one [[observe]] table.")
+        return {}
+    components: dict[str, Component] = {}
+    names = set()
+    for index, table in enumerate(tables, 1):
+        key = f"observe[{index}]"
+        component = validator.component("observables", table, key)
+        if component is None:
+            continue
+        options = cast(ObservableOptions, component.options)
+        name = options.name or component.kind
+        if name in names:
+            validator.problems.append(f"{key}.name: {name} is taken. Give each observable a name of its own.")
+        names.add(name)
+        if (
+            time
+            and options.times
+            and not 0 <= min(options.times) <= max(options.times) <= time.stop * (1 + 1e-12)
+        ):
+            validator.problems.append(f"{key}.times: must lie between 0 and time.stop = {time.stop:g}.")
+        if time and options.every and time.stop / options.every > limits.OBSERVED_TIMES:
+            validator.problems.append(
+                f"{key}.every: past the limit of {limits.OBSERVED_TIMES:.0e} observed times."
+            )
+        components[key] = Component(component.kind, options.model_copy(update={"name": name}))
+    return components
+
+
+def _dimension(validator: Validator, tables: Mapping[str, BaseModel | None]) -> int:
+    system = cast(System | None, tables["system"])
+    clues = [("system.dimension", "exactly", system.dimension)] if system and system.dimension else []
+    for key, table in tables.items():
+        try:
+            clues += dimension_clues(table, key) if table is not None else []
+        except JobError as error:
+            validator.problems.append(str(error))
+    exact = [(key, size) for key, relation, size in clues if relation == "exactly"]
+    source, dimension = (
+        exact[0]
+        if exact
+        else max(((key, size) for key, _, size in clues), key=lambda clue: clue[1], default=("", 1))
+    )
+    for key, relation, size in clues:
+        if (relation == "exactly" and size != dimension) or (relation == "at least" and size > dimension):
+            verb = "has a length of" if relation == "exactly" else "uses axis"
+            validator.problems.append(f"{key} {verb} {size}, but {source} makes the dimension {dimension}.")
+    if dimension > limits.DIMENSION:
+        validator.problems.append(f"{source}: past the limit of {limits.DIMENSION} dimensions.")
+    return dimension
+
+
+def complete(job: Job) -> Job:
+    """Fill in the system and the frozen exponent, once the potential is prepared, and round M up."""
+    validator = Validator(job.registry, Path.cwd())
+    components = {"potential": job.potential, "initial": job.initial}
+    components |= {f"observe[{index}]": component for index, component in enumerate(job.observe, 1)}
+    tables = {key: component.options for key, component in components.items()}
+    system: dict[str, Any] = {
+        "dimension": _dimension(validator, {"system": job.system, "sampling": job.sampling, **tables})
+    }
+    validator.raise_problems()
+    offered = job.potential.options.system_defaults()
+    for key, default in (("epsilon", None), ("mass", 1.0)):
+        given, fixed = getattr(job.system, key), getattr(offered, key)
+        if given is not None and fixed is not None and not np.allclose(given, fixed, rtol=1e-9, atol=0):
+            raise JobError(f"system.{key}: the potential sets this, to {shown(fixed)}. Leave it out.")
+        system[key] = given or fixed or default
+    if system["epsilon"] is None:
+        raise JobError("system.epsilon is required.")
+    own_exponent = job.initial.options.system_defaults().frozen_exponent
+    sampling = {
+        "frozen_exponent": job.sampling.frozen_exponent or own_exponent or offered.frozen_exponent or 1.0,
+        "trajectories": -(-job.sampling.trajectories // job.sampling.replicas) * job.sampling.replicas,
+    }
+    return dataclasses.replace(
+        job, system=System(**system), sampling=job.sampling.model_copy(update=sampling)
+    )

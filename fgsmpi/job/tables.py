@@ -1,0 +1,61 @@
+"""The tables of a job that no plugin defines. None stands for a default that depends on the rest."""
+
+import datetime
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from fgsmpi import limits
+from fgsmpi.extension.fields import Count, Number, Positive, PositivePerAxis, shown
+from fgsmpi.extension.options import Table
+
+_UNITS = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_AMOUNT = r"(\d+\.?\d*)\s*(sec|min|[smhd])\s*"
+
+
+def seconds(duration: Any) -> float:
+    """A wall time: "30s", "1h30m", "01:30:00", Slurm's "2-12:00:00", or a number of seconds."""
+    text = str(duration).strip().lower()[:100]
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
+        return sum(
+            float(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)
+        )
+    if re.fullmatch(r"\d+\.?\d*", text):
+        return float(text)
+    if text and not re.sub(_AMOUNT, "", text):
+        return sum(float(amount) * _UNITS[unit] for amount, unit in re.findall(_AMOUNT, text))
+    raise ValueError(f'expected a time such as "30s", "15m", "2h" or "01:30:00", not {shown(duration)}.')
+
+
+def _duration(value: Any) -> str:
+    seconds(value)
+    return str(value) if isinstance(value, str | datetime.time) else f"{value}s"
+
+
+class System(Table):
+    epsilon: Positive | None = None
+    mass: PositivePerAxis | None = None
+    dimension: Annotated[Count, Field(ge=1, le=limits.DIMENSION)] | None = None
+
+
+class Sampling(Table):
+    trajectories: Count = Field(16384, ge=1)
+    seed: Count = Field(0, ge=0, lt=2**63)
+    sequence: Literal["sobol", "random"] = "sobol"
+    replicas: Count = Field(16, ge=4, le=limits.REPLICAS)
+    estimator: Literal["unbiased", "plain"] = "unbiased"
+    frozen_exponent: PositivePerAxis | None = None
+    power: Annotated[Positive, Field(le=2)] | None = None
+    max_prefactor: Annotated[Number, Field(gt=1)] | None = None
+
+
+class Time(Table):
+    stop: Number = Field(ge=0)
+    step: Positive | None = None
+    integrator: Literal["symplectic4", "verlet", "rk4"] = "symplectic4"
+
+
+class Output(Table):
+    file: str | None = None
+    checkpoint_every: Annotated[str, BeforeValidator(_duration)] = "15m"
