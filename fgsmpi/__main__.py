@@ -1,0 +1,3 @@
+from fgsmpi.cli import main
+
+raise SystemExit(main())

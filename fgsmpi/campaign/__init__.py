@@ -1,0 +1,1 @@
+"""Runs that survive: checkpoints, resuming, early stops, sweeps and resources."""

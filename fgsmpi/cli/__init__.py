@@ -1,0 +1,33 @@
+"""The command line. Each command is a module, imported only when it runs."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from fgsmpi import threads
+from fgsmpi.parallel.launch import launched
+
+from .arguments import parse
+from .status import FAILED, report_failure
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    threads.default_to_one()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    options = parse(sys.argv[1:] if arguments is None else arguments)
+    if options.command != "run" and launched()[1]:
+        return 0  # Only a run has work for more than one rank.
+    try:
+        status: int = importlib.import_module(f"{__name__}.{options.command}").main(options)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return FAILED
+    except Exception as error:
+        return report_failure(error, getattr(options, "job", None))

@@ -1,0 +1,52 @@
+"""fgs-mpi check JOB"""
+
+import argparse
+import sys
+
+from fgsmpi.campaign import resources
+from fgsmpi.campaign.preparation import prepare
+from fgsmpi.errors import JobError
+from fgsmpi.job.model import Job
+from fgsmpi.model import Model
+from fgsmpi.parallel.team import Team
+from fgsmpi.plan import Plan
+
+from .jobs import Request
+from .tables import duration_text
+
+
+def main(options: argparse.Namespace) -> int:
+    if options.ranks < 1:
+        raise JobError("--ranks must be at least 1.")
+    request = Request(options, Team())
+    for point in request.points:
+        if point.index is not None:
+            print(point.label)
+        _check(request.job(point), options.ranks)
+    print(f"{options.job} is valid.")
+    return 0
+
+
+def _check(given: Job, ranks: int) -> None:
+    team = Team()
+    job = prepare(given, team)[0]
+    resources.require_memory(resources.least_memory(job, ranks), 0, 1)
+    model = Model(job)
+    plan = Plan(model, team)
+    resources.require_memory(*resources.memory(plan, ranks), 1)
+    model.check_derivatives()
+    diagnostics = plan.diagnostics()
+    plan.estimate_step_error(diagnostics)
+    each_rank, leader_extra = resources.memory(plan, ranks)
+    seconds = {phase: total / ranks for phase, total in resources.core_seconds(plan).items()}
+    for warning in (*job.registry.broken, *model.setup.warnings, *diagnostics.warnings.values()):
+        print(f"warning: {warning}", file=sys.stderr)
+    lines = [
+        f"{plan.ensemble.size} trajectories in {model.setup.dimension}D, {plan.ensemble.replicas} replicas",
+        f"{plan.schedule.steps} steps of up to {plan.schedule.longest_step:.4g}",
+        *model.setup.notes,
+        f"memory: {resources.size_text(each_rank + leader_extra)} on rank 0, {resources.size_text(each_rank)} on any other",
+        f"time on {ranks} rank(s), after start-up: {duration_text(sum(seconds.values()))} "
+        f"({', '.join(f'{phase} {duration_text(spent)}' for phase, spent in seconds.items())})",
+    ]
+    print("\n".join(lines))

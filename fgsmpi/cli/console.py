@@ -1,0 +1,100 @@
+"""Notes, warnings and progress, on standard error."""
+
+import contextlib
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.campaign.listener import Listener
+from fgsmpi.extension.observables import GridObservable
+from fgsmpi.simulation import Simulation
+
+from .tables import duration_text
+
+_SECONDS_A_PAIR = 4e-9
+"""A guess, until a pair sum has been timed."""
+
+
+def _on_a_terminal() -> bool:
+    """Under mpirun our own stream is a pipe, and what counts is where the launcher's goes."""
+    with contextlib.suppress(OSError, ValueError):
+        process = Path("/proc", str(os.getppid()))
+        for _ in range(3):
+            if (process / "comm").read_text().startswith(("mpirun", "mpiexec", "prterun", "orterun")):
+                return os.readlink(process / "fd/2").startswith(("/dev/pts", "/dev/tty"))
+            process = Path("/proc", (process / "stat").read_text().rpartition(")")[2].split()[1])
+    return sys.stderr.isatty()
+
+
+def _seconds_left(simulation: Simulation) -> float:
+    plan, spent = simulation.plan, simulation.timings
+    left = spent.get("advance", 0.0) * (plan.schedule.steps / max(simulation.step, 1) - 1)
+    grids = plan.of_form(GridObservable)
+    if done := sum(track.count for track in grids):
+        left += spent["grids"] * (sum(len(track.steps) for track in grids) / done - 1)
+    waiting = min(
+        (track.steps[track.count] for track in plan.pair_tracks if track.count < len(track.steps)),
+        default=np.inf,
+    )
+    sums_done = np.searchsorted(plan.pair_steps, waiting) + simulation.fraction_of_pair_sum
+    each = (
+        spent["pairs"] / sums_done
+        if sums_done > 0.02
+        else plan.pairs_a_time * _SECONDS_A_PAIR / simulation.team.size
+    )
+    return max(left + each * (len(plan.pair_steps) - sums_done), 0.0)
+
+
+class Console(Listener):
+    def __init__(self, quiet: bool) -> None:
+        super().__init__()
+        self._quiet, self._terminal = quiet, _on_a_terminal()
+        self._bar: Any = None
+        self._start = self._last_shown = time.monotonic()
+
+    def _say(self, text: str) -> None:
+        self.end_progress()
+        # A log that nobody reads any more, or that has filled its disk, must not end the run.
+        with contextlib.suppress(OSError):
+            print(text, file=sys.stderr, flush=True)
+
+    def note(self, text: str) -> None:
+        if not self._quiet:
+            self._say(text)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            super().warn(text)
+            self._say(f"warning: {text}")
+
+    def end_progress(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def progress(self, simulation: Simulation) -> None:
+        for topic, text in simulation.diagnostics.warnings.items():
+            if topic != "discarded":  # Its count grows, so it waits for the end.
+                self.warn(text)
+        now = time.monotonic()
+        pause = 0.2 if self._terminal else min(max((now - self._start) / 5, 5), 300)
+        if self._quiet or now - self._last_shown < pause:
+            return
+        self._last_shown, left, spent = now, _seconds_left(simulation), sum(simulation.timings.values())
+        fraction = spent / (spent + left)
+        status = (
+            f"t = {simulation.time:.4g} of {simulation.plan.model.setup.stop:.4g}, {duration_text(left)} left"
+        )
+        if not self._terminal:
+            self._say(f"{fraction:4.0%}  {status}")
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=1, bar_format="{percentage:3.0f}% |{bar:30}| {desc}", leave=False)
+        self._bar.n = fraction
+        self._bar.set_description_str(status)

@@ -1,0 +1,62 @@
+"""The jobs that a command line asks for: one, or the points of a sweep."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fgsmpi.errors import JobError
+from fgsmpi.extension.fields import path_in_job
+from fgsmpi.job.model import Job
+from fgsmpi.job.overrides import at_point, parse_setting, sweep_points, with_values
+from fgsmpi.job.reader import read_job
+from fgsmpi.job.source import read_document
+from fgsmpi.parallel.team import Team
+
+
+@dataclass(frozen=True)
+class Point:
+    index: int | None
+    """None outside a sweep."""
+    values: dict[str, Any]
+
+    @property
+    def label(self) -> str:
+        return f"point {self.index} ({', '.join(f'{key} = {value}' for key, value in self.values.items())})"
+
+    def output(self, base: Path) -> Path:
+        return base if self.index is None else base.with_name(f"{base.stem}-{self.index:04d}{base.suffix}")
+
+
+class Request:
+    def __init__(self, options: argparse.Namespace, team: Team) -> None:
+        self._path: Path = options.job
+        settings = dict(map(parse_setting, options.set))
+        self._document = with_values(team.from_leader(lambda: read_document(self._path)), settings)
+        self.sweep = [Point(index, values) for index, values in enumerate(sweep_points(self._document))]
+        self.points = self.sweep or [Point(None, {})]
+        if options.index is not None:
+            if not 0 <= options.index < len(self.sweep):
+                known = f"its points are 0 to {len(self.sweep) - 1}" if self.sweep else "it has no [sweep]"
+                raise JobError(f"--index {options.index} is not in this job: {known}.")
+            self.points = [self.sweep[options.index]]
+        self._first = self._read(self.points[0])
+        for point in self.points[1 + team.rank :: team.size]:
+            self._read(point)
+
+    def _read(self, point: Point) -> Job:
+        try:
+            return read_job(at_point(self._document, point.values), self._path.parent)
+        except JobError as error:
+            raise error if point.index is None else JobError(f"sweep {point.label}: {error}") from None
+
+    def job(self, point: Point) -> Job:
+        return self._first if point is self.points[0] else self._read(point)
+
+    def output(self, given: Path | None, suffix: str = "") -> Path:
+        """`suffix` goes before the extension, unless the name is `given` on the command line."""
+        named = self._first.output.file
+        path = given or (path_in_job(named, self._path.parent) if named else Path(f"{self._path.stem}.h5"))
+        if not path.name or path.resolve() == self._path.resolve():
+            raise JobError(f"cannot write {path}: it is the job file, or a folder. Name another.")
+        return path if given else path.with_name(f"{path.stem}{suffix}{path.suffix}")

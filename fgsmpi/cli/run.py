@@ -1,0 +1,30 @@
+"""fgs-mpi JOB"""
+
+import argparse
+import functools
+
+from fgsmpi.campaign.stopping import StopRequest
+from fgsmpi.errors import JobError
+from fgsmpi.parallel.launch import join, launched
+
+from .status import let_rank_zero_speak, report_failure, status_of
+
+
+def main(options: argparse.Namespace) -> int:
+    stop = StopRequest()
+    stop.catch_signals()
+    try:
+        team = join(functools.partial(report_failure, job=options.job))
+    except JobError as error:
+        let_rank_zero_speak()
+        return status_of(error) if launched()[1] else report_failure(error, None)
+    stop.catch_signals()  # again, since some MPI libraries install handlers of their own
+    try:
+        with team.together():
+            # Imported here, so that a rank with a broken installation fails with the others.
+            from .session import Session
+
+            session = Session(options, team, stop)
+        return session.run()
+    except (Exception, SystemExit) as error:
+        return report_failure(error, options.job) if team.leads else status_of(error)

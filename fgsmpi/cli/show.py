@@ -1,0 +1,78 @@
+"""fgs-mpi show RESULT"""
+
+import argparse
+import sys
+
+import numpy as np
+
+from fgsmpi.errors import JobError, suggestion
+from fgsmpi.result import Observation, diagnostics_table
+from fgsmpi.store.results import load
+
+from .tables import aligned, duration_text, observation_rows, values_at, with_error, write_csv
+
+_MOST_ROWS = 21
+_MOST_COLUMNS = 4
+
+
+def main(options: argparse.Namespace) -> int:
+    result = load(options.result)
+    if options.csv is not None:
+        groups = {**result, "diagnostics": diagnostics_table(result.diagnostics)}
+        if options.csv not in groups:
+            raise JobError(
+                f"{options.result} has no observable {options.csv}. {suggestion(options.csv, groups)}"
+            )
+        if not result.complete:
+            print(f"warning: {options.result} is unfinished.", file=sys.stderr)
+        write_csv(observation_rows(groups[options.csv]), sys.stdout)
+        return 0
+    versions = ", ".join(f"{name} {version}".strip() for name, version in result.versions.items())
+    print(f"{options.result}: {'complete' if result.complete else 'UNFINISHED: the same command goes on'}")
+    print(
+        f"{result.solver} on {result.ranks} rank(s) in {duration_text(sum(result.timings.values()))}; {versions}"
+    )
+    for line in (*result.notes, *(f"warning: {warning}" for warning in result.warnings)):
+        print(line)
+    for observation in result.values():
+        print(f"\n{_describe(observation)}")
+    if len(result.diagnostics["time"]):
+        rows = [
+            [f"{values[index]:.4g}" for values in result.diagnostics.values()]
+            for index in _some(len(result.diagnostics["time"]))
+        ]
+        print(f"\ndiagnostics\n{aligned([list(result.diagnostics), *rows])}")
+    print(f"\njob\n{result.job}", end="")
+    return 0
+
+
+def _some(count: int) -> list[int]:
+    return sorted({*range(0, count, -(-count // _MOST_ROWS)), count - 1})
+
+
+def _describe(observation: Observation) -> str:
+    name, count, peaks = observation.name, len(observation.time), observation.peaks
+    if not observation.value.size:
+        return f"{name}: nothing observed yet"
+    if "time" not in observation.axes:
+        columns = [key for key in peaks if not key.endswith("_stderr")]
+        head = [f"{key} {observation.units.get(f'peak_{key}', '')}".strip() for key in columns]
+        cells = [
+            map(with_error, peaks[key], peaks.get(f"{key}_stderr", np.zeros(len(peaks[key]))))
+            for key in columns
+        ]
+        listed = f"; its peaks:\n{aligned([head, *zip(*cells, strict=True)])}" if columns else ""
+        return f"{name}: {observation.value.size} values over {', '.join(observation.axes)}{listed}"
+    measured = {
+        f"{observation.time[index]:.6g}": list(values_at(observation, index)) for index in _some(count)
+    }
+    rows = [["time", *(label for label, _, _ in next(iter(measured.values())))]]
+    rows += [
+        [time, *(with_error(value, error) for _, value, error in values)] for time, values in measured.items()
+    ]
+    blocks = [
+        [[row[0], *row[first : first + _MOST_COLUMNS]] for row in rows]
+        for first in range(1, len(rows[0]), _MOST_COLUMNS)
+    ]
+    rest = f"\n({len(measured)} of {count} times; --csv prints all)" if len(measured) < count else ""
+    return "\n".join(map(aligned, blocks)) + rest

@@ -1,0 +1,26 @@
+"""Exit statuses, and the message that goes with a failure."""
+
+import sys
+import time
+from pathlib import Path
+
+from fgsmpi.errors import JobError, report
+from fgsmpi.parallel.launch import launched
+
+DONE, FAILED, WRONG_JOB, STOPPED = 0, 1, 2, 75
+
+
+def status_of(error: BaseException) -> int:
+    return WRONG_JOB if isinstance(error, JobError) else FAILED
+
+
+def report_failure(error: BaseException, job: Path | str | None) -> int:
+    lead = "" if isinstance(error, JobError) else "failed: "
+    print(f"{job or 'fgs-mpi'}: {lead}{report(error)}", file=sys.stderr, flush=True)
+    return status_of(error)
+
+
+def let_rank_zero_speak() -> None:
+    """Before MPI is up, a rank that exits first can make the launcher kill the one with the message."""
+    if launched()[1]:
+        time.sleep(1)

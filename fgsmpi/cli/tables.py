@@ -1,0 +1,114 @@
+"""Results as text and as CSV."""
+
+import csv
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TextIO
+
+import numpy as np
+
+from fgsmpi.result import Observation, Result
+
+_MOST_COMPONENTS = 64
+
+
+def duration_text(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.3g} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
+
+
+def with_error(value: Any, error: float) -> str:
+    """The value to the error's second digit."""
+    size = float(abs(value))
+    if not (math.isfinite(error) and math.isfinite(size)) or error <= 1e-14 * size or error == 0:
+        return f"{value:.10g}" if error == 0 else f"{value:.10g} ± {error:.2g}"
+    decimals = 1 - math.floor(math.log10(error))
+    if 0 <= decimals <= 10:
+        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    return f"{value:.{max(math.floor(math.log10(size or error)) + decimals, 0)}e} ± {error:.1e}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def grid_cell(observation: Observation) -> float | None:
+    """The volume of a grid's cell; None if the observation is not on a grid."""
+    axes = [values for name, values in observation.axes.items() if name[0] == "x" and name[1:].isdecimal()]
+    return math.prod(values[1] - values[0] for values in axes) if axes else None
+
+
+def last_values(observation: Observation) -> Iterator[tuple[str, Any, float]]:
+    """(label, value, error): each component at the last time, a grid's L² norm, or a spectrum's peaks."""
+    name = observation.name
+    if "time" not in observation.axes:
+        peaks = observation.peaks
+        for index, (energy, error) in enumerate(
+            zip(peaks.get("energy", ()), peaks.get("energy_stderr", ()), strict=False), 1
+        ):
+            yield f"{name} peak {index}", energy, error
+    elif len(observation.time):
+        yield from values_at(observation, -1)
+
+
+def values_at(observation: Observation, index: int) -> Iterator[tuple[str, Any, float]]:
+    value, stderr, name = observation.value[index], observation.stderr[index], observation.name
+    if (cell := grid_cell(observation)) or value.size > _MOST_COMPONENTS:
+        scale = math.sqrt(cell or 1)
+        yield f"{name} (L² norm)", np.linalg.norm(value) * scale, float(np.linalg.norm(stderr) * scale)
+        return
+    for place in np.ndindex(value.shape):
+        yield name + "".join(f"[{entry + 1}]" for entry in place), value[place], stderr[place]
+
+
+def closing_table(result: Result) -> str:
+    rows = [["observable", "time", "value ± error"]]
+    for observation in result.values():
+        time = f"{observation.time[-1]:.6g}" if "time" in observation.axes and len(observation.time) else ""
+        unit = observation.units.get("peak_energy", "")
+        rows += [
+            [label, time, f"{with_error(value, error)} {unit}"]
+            for label, value, error in last_values(observation)
+        ]
+    return aligned(rows)
+
+
+def diagnostics_line(result: Result) -> str:
+    """Each quantity at its worst."""
+    worst = {
+        name: np.fmax.reduce(values, initial=np.nan)
+        for name, values in result.diagnostics.items()
+        if name != "time"
+    }
+    return ", ".join(
+        f"{name.replace('_', ' ')} {value:{'.0f' if name == 'discarded' else '.2g'}}"
+        for name, value in worst.items()
+        if not np.isnan(value)
+    )
+
+
+def write_csv(rows: Iterable[Sequence[Any]], stream: TextIO) -> None:
+    """A spreadsheet would run text that starts like a formula, so such text gets a leading apostrophe."""
+    risky = ("=", "+", "-", "@", "\t", "\r")
+    csv.writer(stream, lineterminator="\n").writerows(
+        [f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(risky) else cell for cell in row]
+        for row in rows
+    )
+
+
+def observation_rows(observation: Observation) -> Iterator[list[Any]]:
+    """A header, and a row for each value."""
+    is_complex = np.iscomplexobj(observation.value)
+    yield [*observation.axes, *(["real", "imag"] if is_complex else ["value"]), "stderr"]
+    axes = [values.tolist() for values in observation.axes.values()]
+    for place in np.ndindex(observation.value.shape):
+        value = observation.value[place].item()
+        parts = [value.real, value.imag] if is_complex else [value]
+        yield [
+            *(axis[index] for axis, index in zip(axes, place, strict=True)),
+            *parts,
+            observation.stderr[place].item(),
+        ]

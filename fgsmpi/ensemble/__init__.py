@@ -1,0 +1,1 @@
+"""A rank's trajectories, and their way through time."""

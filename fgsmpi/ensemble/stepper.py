@@ -1,0 +1,127 @@
+"""Connect a potential, compiled or plain NumPy, to the stepping kernel."""
+
+import ctypes
+import math
+
+import numpy as np
+
+from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.errors import RunError
+from fgsmpi.extension.setup import Setup
+from fgsmpi.formula.function import Formula, force_program
+from fgsmpi.kernels import layout, stepping
+from fgsmpi.kernels.native import FORCE_CALLBACK, NativeForce
+from fgsmpi.kernels.target import WIDTH, aligned_zeros, round_up
+
+from .integrators import Integrator
+
+# Doubles in a batch. Compiled forces want the first-level cache; calls into Python want long arrays.
+_COMPILED_BATCH, _PYTHON_BATCH = 3_000, 150_000
+
+
+class Stepper:
+    """Advances states: arrays with a row for each trajectory, as `kernels/layout.py` describes."""
+
+    def __init__(
+        self, setup: Setup, integrator: Integrator, max_prefactor: float | None, probe: Floats
+    ) -> None:
+        """`probe` is a batch of positions at which the potential can be called."""
+        self.setup, self.integrator = setup, integrator
+        self.discards = max_prefactor is not None
+        entries = setup.potential.hessian_entries(probe)
+        self.layout = layout.Layout(entries, setup.mass, setup.frozen_exponent)
+        self._flat_entries = [i * setup.dimension + j for i, j in entries]
+        self._failure: BaseException | None = None
+        self._allow_nan = False
+        if isinstance(setup.potential.source, Formula):
+            program = force_program(setup.potential.source)[1]
+            self.native = NativeForce(program.instructions, program.outputs)
+            address, lanes = self.native.address, self._lanes(_COMPILED_BATCH, least=1)
+        else:
+            self._callback = FORCE_CALLBACK(self._call_plugin)
+            address, lanes = (
+                ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
+                self._lanes(_PYTHON_BATCH, least=128),
+            )
+        self._flow = stepping.Flow(
+            force=address,
+            kicks=np.array(integrator.kicks),
+            drifts=np.array(integrator.drifts),
+            runge_kutta=integrator.runge_kutta,
+            epsilon=setup.epsilon,
+            max_prefactor=max_prefactor or math.inf,
+            check_every_step=self.discards,
+            rows=aligned_zeros(self.layout.lane_rows, lanes),
+            forces=aligned_zeros(5 if integrator.runge_kutta else 1, self.layout.force_rows, lanes),
+            stages=aligned_zeros(2, 2 * setup.dimension + 1, lanes),
+        )
+        self._tangent = (self.layout.axes(), *([self.layout.blocks(lanes)] if self.layout.coupled else []))
+        self.workspace_bytes = 8 * lanes * (self._doubles_per_lane() + self.layout.frame_doubles // 2)
+
+    def _doubles_per_lane(self) -> int:
+        return self.layout.lane_rows + self.layout.force_rows + self.layout.frame_doubles
+
+    def _lanes(self, doubles: int, least: int) -> int:
+        # An odd number of vectors keeps the rows from landing in the same cache sets.
+        return WIDTH * (max(doubles // self._doubles_per_lane(), least) // WIDTH | 1)
+
+    def advance(
+        self, state: Floats, times: Floats, recorded: Floats | None = None, allow_nan: bool = False
+    ) -> Floats:
+        """Step `state` in place. Returns (record, row, trajectory) for the steps marked in `recorded`.
+
+        Its rows are the first of a state's, so the accessors below work on a transposed record.
+        """
+        recorded = np.zeros(len(times) - 1, dtype=bool) if recorded is None else recorded
+        history = np.empty((np.count_nonzero(recorded), 2 * self.setup.dimension + 2, round_up(len(state))))
+        kernel = stepping.advance_coupled if self.layout.coupled else stepping.advance_uncoupled
+        self._allow_nan = allow_nan or self.discards
+        if kernel(state, times, recorded, history, self._flow, *self._tangent):
+            raise self._failure or RunError("a force call was interrupted.")
+        return history[:, :, : len(state)]
+
+    def _call_plugin(self, time: float, positions: int, out: int, count: int, stride: int) -> int:
+        try:
+            buffers, m = self._flow.forces, self.setup.dimension
+            forces = buffers[(out - buffers.ctypes.data) // buffers.strides[0]]
+            x = self._flow.rows[:m, :count].copy()
+            live: slice | Floats = slice(count)
+            if not np.isfinite(x).all():
+                live = np.flatnonzero(np.isfinite(x).all(axis=0))
+                forces[:-1], x = np.nan, x[:, live]
+            if x.size:
+                value, gradient, hessian = self.setup.potential.derivatives(x.T, time, self._allow_nan)
+                forces[0, live], forces[1 : 1 + m, live] = value, gradient.T
+                full = hessian.ndim == 3
+                forces[1 + m : -1, live] = (
+                    hessian.reshape(-1, m * m).T[self._flat_entries] if full else hessian.T
+                )
+        except BaseException as error:  # It cannot pass through the kernel.
+            self._failure = error
+            return 1
+        return 0
+
+    def position(self, state: Floats) -> Floats:
+        return state[:, : self.setup.dimension]
+
+    def momentum(self, state: Floats) -> Floats:
+        return state[:, self.setup.dimension : 2 * self.setup.dimension]
+
+    def scalar(self, state: Floats, offset: int) -> Floats:
+        return state[:, 2 * self.setup.dimension + offset]
+
+    def factor(self, state: Floats) -> Complexes:
+        """R exp(iS/ε); NaN for a lost trajectory."""
+        factor = np.empty(len(state), dtype=complex)
+        factor.real, factor.imag = self.scalar(state, layout.FACTOR), self.scalar(state, layout.FACTOR + 1)
+        return factor
+
+    def energy(self, state: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.momentum(state) ** 2 @ (0.5 / self.setup.mass) + self.scalar(state, layout.POTENTIAL)
+
+    def start(self, position: Floats, momentum: Floats, allow_nan: bool = False) -> Floats:
+        state = self.layout.initial_state(position, momentum)
+        self.advance(state, np.zeros(1), allow_nan=allow_nan)
+        self.scalar(state, layout.FACTOR)[~np.isfinite(self.energy(state))] = np.nan
+        return state

@@ -1,0 +1,1 @@
+"""From weighted packets to values with error bars."""

@@ -1,0 +1,132 @@
+"""Weyl-ordered polynomials between frozen Gaussians, as sums of a bra's factor times a ket's.
+
+About a centre, x = x₀ + s (ā + a) and p = p₀ + i γ s (ā − a), with s = sqrt(ε/2γ). Once in normal
+order, ⟨g_j|ā^r a^k|g_k⟩ = ⟨g_j|g_k⟩ ᾱ_j^r α_k^k.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fgsmpi import limits
+from fgsmpi.arrays import Complexes, Floats, Indices
+from fgsmpi.errors import JobError
+from fgsmpi.extension.setup import Setup
+from fgsmpi.formula.polynomial import Polynomial
+
+Powers = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Output o of the pair (j, k) is conj(single[j, o]) + single[k, o] + Σ conj(bra[j, c]) ket[k, c],
+    summed over the columns c with output[c] = o."""
+
+    single: Complexes
+    bra: Complexes
+    ket: Complexes
+    output: Indices
+
+
+class NormalOrder:
+    def __init__(self, setup: Setup, position: Floats, momentum: Floats) -> None:
+        self._dimension, self._position, self._momentum = setup.dimension, position, momentum
+        self._x_scale = np.sqrt(setup.epsilon / (2 * setup.frozen_exponent))
+        self._p_scale = self._x_scale * setup.frozen_exponent
+        self._known: dict[Powers, dict[tuple[Powers, Powers], complex]] = {}
+
+    def alpha(self, position: Floats, momentum: Floats) -> Complexes:
+        return (position - self._position) / (2 * self._x_scale) + 0.5j * (
+            momentum - self._momentum
+        ) / self._p_scale
+
+    def centres(self, alpha: Complexes) -> tuple[Floats, Floats]:
+        return (
+            self._position + 2 * self._x_scale * alpha.real,
+            self._momentum + 2 * self._p_scale * alpha.imag,
+        )
+
+    def log_scale(self, alpha: Complexes) -> Complexes:
+        """c such that ⟨g_j|g_k⟩ = exp(ᾱ_j·α_k + c̄_j + c_k)."""
+        carrier = alpha.real @ (self._momentum / self._p_scale)
+        return -np.sum(np.abs(alpha) ** 2 / 2 + 1j * alpha.real * alpha.imag, axis=1) - 1j * carrier
+
+    def _one_axis(self, axis: int, x_power: int, p_power: int) -> dict[tuple[int, int], complex]:
+        """Coefficients of ā^r a^k by (r, k)."""
+        s, t = self._x_scale[axis], 1j * self._p_scale[axis]
+        x, p = (self._position[axis], s, s), (self._momentum[axis], t, -t)
+        symbol = np.zeros((x_power + p_power + 1,) * 2, dtype=complex)
+        symbol[0, 0] = 1
+        for constant, raising, lowering in [x] * x_power + [p] * p_power:
+            symbol = constant * symbol + raising * np.roll(symbol, 1, 0) + lowering * np.roll(symbol, 1, 1)
+        ordered: dict[tuple[int, int], complex] = {}
+        for r, k in itertools.product(range(len(symbol)), repeat=2):
+            for pairs in range(min(r, k) + 1 if r + k < len(symbol) else 0):
+                ways = math.perm(r, pairs) * math.comb(k, pairs) / 2**pairs
+                ordered[r - pairs, k - pairs] = ordered.get((r - pairs, k - pairs), 0) + ways * symbol[r, k]
+        return ordered
+
+    def _monomial(self, monomial: Powers) -> dict[tuple[Powers, Powers], complex]:
+        """Coefficients by the axes of the ā's and of the a's."""
+        if monomial not in self._known:
+            counts, m = Counter(monomial), self._dimension
+            terms: dict[tuple[Powers, Powers], complex] = {((), ()): 1}
+            for axis in sorted({variable % m for variable in monomial}):
+                factors = self._one_axis(axis, counts[axis], counts[m + axis])
+                if len(terms) * len(factors) > limits.POLYNOMIAL_TERMS:
+                    raise JobError(
+                        f"a polynomial is past the limit of {limits.POLYNOMIAL_TERMS} terms in normal order."
+                    )
+                terms = {
+                    (bra + (axis,) * r, ket + (axis,) * k): value * factor
+                    for (bra, ket), value in terms.items()
+                    for (r, k), factor in factors.items()
+                }
+            self._known[monomial] = terms
+        return self._known[monomial]
+
+    def factors(self, polynomials: Sequence[Polynomial], alpha: Complexes) -> Factors:
+        powers: dict[Powers, Complexes] = {(): np.ones(len(alpha), dtype=complex)}
+
+        def power(axes: Powers) -> Complexes:
+            if axes not in powers:
+                powers[axes] = power(axes[:-1]) * alpha[:, axes[-1]]
+            return powers[axes]
+
+        single = np.zeros((len(alpha), len(polynomials)), dtype=complex)
+        bras, kets, outputs = [], [], []
+        for output, polynomial in enumerate(polynomials):
+            for local, by_bra in enumerate(self._grouped(polynomial)):
+                for bra, terms in by_bra.items():
+                    if not bra:
+                        # A constant, and a ket's own expansion, count half from either side.
+                        single[:, output] += sum(
+                            value * power(ket) / (2 if local or not ket else 1)
+                            for ket, value in terms.items()
+                        )
+                    elif local:
+                        half = sum(value * power(ket) for ket, value in terms.items()) / 2
+                        bras += [power(bra), half]
+                        kets += [half, power(bra)]
+                    elif mixed := [value * power(ket) for ket, value in terms.items() if ket]:
+                        bras.append(power(bra))
+                        kets.append(sum(mixed))
+            outputs += [output] * (len(bras) - len(outputs))
+        bra_matrix, ket_matrix = (
+            np.array(side, dtype=complex).reshape(len(side), len(alpha)).T for side in (bras, kets)
+        )
+        return Factors(single, bra_matrix, ket_matrix, np.array(outputs, dtype=np.int64))
+
+    def _grouped(self, polynomial: Polynomial) -> list[dict[Powers, dict[Powers, Any]]]:
+        """Coefficients by bra and ket monomial: the fixed ones, then those that vary from packet to packet."""
+        groups: list[dict[Powers, dict[Powers, Any]]] = [{}, {}]
+        for monomial, coefficient in polynomial.items():
+            for (bra, ket), value in self._monomial(tuple(sorted(monomial))).items():
+                terms = groups[np.ndim(coefficient)].setdefault(bra, {})
+                terms[ket] = terms.get(ket, 0) + coefficient * value
+        return groups

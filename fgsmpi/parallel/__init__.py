@@ -1,0 +1,1 @@
+"""Ranks that work together. The only place that imports mpi4py."""

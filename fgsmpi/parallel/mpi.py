@@ -1,0 +1,148 @@
+"""A team on an MPI communicator, which no failure leaves hanging.
+
+Every exchange starts with a roll call. A rank that has failed answers the others' next roll call
+with its failure, so all learn of it at the same point and no rank waits in some other operation.
+"""
+
+import contextlib
+import functools
+import math
+import os
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fgsmpi.arrays import Floats
+from fgsmpi.errors import JobError, RunError, report
+
+from .team import Team, Value, Visit
+
+_PATIENCE = 4.0
+_LARGEST_MESSAGE = 2**24
+
+
+class _PeerFailedError(Exception):
+    pass
+
+
+class MpiTeam(Team):
+    def __init__(self, communicator: Any, last_words: Callable[[BaseException], int] | None = None) -> None:
+        """With `last_words`, a failed rank that the others keep waiting reports through it and aborts all."""
+        self._communicator = communicator.Dup()
+        self._last_words = last_words
+        self.rank, self.size = communicator.rank, communicator.size
+        node = self._communicator.Split_type(MPI.COMM_TYPE_SHARED)
+        self.ranks_on_node = node.size
+        node.Free()
+
+    def close(self) -> None:
+        self._communicator.Free()
+
+    def _first_failed_rank(self, error: BaseException | None = None) -> int:
+        """The roll call. Returns `size` if all is well."""
+        vote = np.array([self.size if error is None else self.rank])
+        request = self._communicator.Iallreduce(MPI.IN_PLACE, vote, MPI.MIN)
+        start = time.monotonic()
+        while not request.Test():
+            waited = time.monotonic() - start
+            # Staggered, so that the first to give up is most likely the only one to report.
+            if (
+                error is not None
+                and self._last_words
+                and waited > _PATIENCE + 0.25 * math.log2(1 + self.rank)
+            ):
+                status = self._last_words(error)
+                time.sleep(0.2)  # for the launcher to forward the report
+                self._communicator.Abort(status)
+            if waited > 0.02:
+                time.sleep(2e-4)
+            else:
+                os.sched_yield()
+        return int(vote[0])
+
+    def _roll_call(self) -> None:
+        failed = self._first_failed_rank()
+        if failed < self.size:
+            raise _PeerFailedError(failed)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+            self._roll_call()
+        except _PeerFailedError as peer:
+            failed = peer.args[0]
+            wrong_job, text = self._communicator.bcast(None, root=failed)
+            raise (JobError(text) if wrong_job else RunError(f"on rank {failed}: {text}")) from None
+        except BaseException as error:
+            failed = self._first_failed_rank(error)
+            wrong_job, text = self._communicator.bcast(
+                (isinstance(error, JobError), report(error)), root=failed
+            )
+            if wrong_job != isinstance(error, JobError):
+                raise (JobError if wrong_job else RunError)(text) from error
+            raise
+
+    def _reduce(self, array: Any, operation: Any) -> Any:
+        if not array.flags.c_contiguous:
+            raise ValueError("only a contiguous array can be reduced in place")
+        flat = array.reshape(-1)
+        self._roll_call()
+        for start in range(0, len(flat), _LARGEST_MESSAGE):
+            _finish(
+                [
+                    self._communicator.Iallreduce(
+                        MPI.IN_PLACE, flat[start : start + _LARGEST_MESSAGE], operation
+                    )
+                ]
+            )
+        return array
+
+    def sum(self, array: Any) -> Any:
+        return self._reduce(array, MPI.SUM)
+
+    def max(self, array: Floats) -> Floats:
+        return self._reduce(array, MPI.MAX)
+
+    def from_leader(self, compute: Callable[[], Value]) -> Value:
+        from mpi4py.util.pkl5 import Intracomm  # passes objects of more than 2 GB
+
+        outcome = compute() if self.leads else None
+        self._roll_call()
+        return Intracomm(self._communicator).bcast(outcome)
+
+    def first(self, message: str | None) -> str | None:
+        rank = int(self._reduce(np.array([self.size if message is None else self.rank]), MPI.MIN)[0])
+        return None if rank == self.size else self._communicator.bcast(message, root=rank)
+
+    def ring(self, buffer: Any, visit: Visit) -> None:
+        incoming = np.empty_like(buffer)
+        failure = None
+        self._roll_call()
+        for turn in range(self.size):
+            requests = []
+            if turn < self.size - 1:
+                requests.append(self._communicator.Irecv(incoming, (self.rank - 1) % self.size))
+                requests.append(self._communicator.Isend(buffer, (self.rank + 1) % self.size))
+            try:
+                if failure is None:
+                    visit(
+                        buffer,
+                        (self.rank - turn) % self.size,
+                        functools.partial(MPI.Request.Testall, requests),
+                    )
+            except BaseException as error:
+                failure = error  # The others still need their buffers passed on.
+            _finish(requests)
+            buffer, incoming = incoming, buffer
+        if failure is not None:
+            raise failure
+
+
+def _finish(requests: list[Any]) -> None:
+    # MPI's own wait spins, which starves the other ranks when there are more than cores.
+    while not MPI.Request.Testall(requests):
+        os.sched_yield()

@@ -1,0 +1,50 @@
+"""What the program asks of its ranks, as one process does it."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from fgsmpi.arrays import Floats
+
+Value = TypeVar("Value")
+Visit = Callable[[Any, int, Callable[[], Any]], None]
+"""visit(buffer, the rank it came from, a function to call now and then to keep transfers moving)."""
+
+
+class Team:
+    """Every method is collective, and belongs inside `together`."""
+
+    rank = 0
+    size = 1
+    ranks_on_node = 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """An exception on any rank in this block is raised on all of them. Blocks do not nest."""
+        yield
+
+    def sum(self, array: Any) -> Any:
+        """Add up a contiguous array over ranks, in place."""
+        return array
+
+    def max(self, array: Floats) -> Floats:
+        return array
+
+    def from_leader(self, compute: Callable[[], Value]) -> Value:
+        """Compute on rank 0 alone, and give the outcome to all."""
+        return compute()
+
+    def first(self, message: str | None) -> str | None:
+        """The message of the lowest rank that has one."""
+        return message
+
+    def ring(self, buffer: Any, visit: Visit) -> None:
+        """Visit every rank's buffer, this one's first. All have one shape, and may be overwritten."""
+        visit(buffer, 0, lambda: None)
+
+    def close(self) -> None:
+        pass

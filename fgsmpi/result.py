@@ -1,0 +1,97 @@
+"""A result in memory."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.arrays import Floats
+from fgsmpi.errors import suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One observable. `stderr` is real, and has the shape of `value`."""
+
+    name: str
+    kind: str
+    value: Any = field(repr=False)
+    stderr: Floats = field(repr=False)
+    axes: Mapping[str, Any] = field(repr=False)
+    """The coordinates of each of the value's dimensions, in order."""
+    time: Floats = field(repr=False)
+    peaks: Mapping[str, Floats] = field(default_factory=dict, repr=False)
+    """For a spectrum, the columns of its list of peaks."""
+    units: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """By dataset, where the potential names any."""
+    slices: Mapping[str, float] = field(default_factory=dict, repr=False)
+    """Where a grid is sliced."""
+
+    def to_xarray(self) -> Any:
+        """An xarray.Dataset."""
+        import xarray
+
+        dimensions = tuple(self.axes)
+        variables = {"value": (dimensions, self.value), "stderr": (dimensions, self.stderr)}
+        variables |= {f"peak_{name}": (("peak",), column) for name, column in self.peaks.items()}
+        dataset = xarray.Dataset(
+            variables, {"time": self.time, **self.axes}, {"kind": self.kind, **self.slices}
+        )
+        for name, unit in self.units.items():
+            if name in dataset.variables:
+                dataset[name].attrs["units"] = unit
+        return dataset
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Mapping[str, Observation]):
+    """Observations by name: `result["position"].value`."""
+
+    observations: Mapping[str, Observation]
+    job: str = field(repr=False)
+    """TOML, with every default filled in."""
+    complete: bool
+    diagnostics: Mapping[str, Floats] = field(repr=False)
+    """Arrays by quantity, beside "time"."""
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    ranks: int = 1
+    solver: str = "fgs"
+    versions: Mapping[str, str] = field(default_factory=dict, repr=False)
+    timings: Mapping[str, float] = field(default_factory=dict, repr=False)
+    """Seconds by phase, over all the runs that contributed."""
+    fingerprint: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """What a job must match to count as the same."""
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __getitem__(self, name: str) -> Observation:
+        if name not in self.observations:
+            raise KeyError(f"the result has no observable {name}. {suggestion(str(name), self.observations)}")
+        return self.observations[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.observations)
+
+    def __len__(self) -> int:
+        return len(self.observations)
+
+    def to_xarray(self) -> Any:
+        """An xarray.DataTree, laid out as the file is."""
+        import xarray
+
+        groups = {name: observation.to_xarray() for name, observation in self.items()}
+        groups["diagnostics"] = diagnostics_table(self.diagnostics).to_xarray()
+        groups["/"] = xarray.Dataset(attrs={"job": self.job, "complete": self.complete, "ranks": self.ranks})
+        return xarray.DataTree.from_dict(groups)
+
+
+def diagnostics_table(diagnostics: Mapping[str, Floats]) -> Observation:
+    """Diagnostics in the form of an observable, over time and quantity."""
+    time = diagnostics["time"]
+    names = [name for name in diagnostics if name != "time"]
+    value = np.array([diagnostics[name] for name in names]).reshape(len(names), len(time)).T
+    axes = {"time": time, "quantity": np.array(names)}
+    return Observation("diagnostics", "diagnostics", value, np.zeros_like(value), axes, time)
