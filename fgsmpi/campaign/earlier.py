@@ -1,5 +1,6 @@
 """What earlier runs have left at an output, and whether this job may touch it."""
 
+import contextlib
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from typing import Any
 
 from fgsmpi.errors import JobError
 from fgsmpi.job.model import differences
-from fgsmpi.store import checkpoints, files
+from fgsmpi.store import checkpoints, files, lock
 from fgsmpi.store.results import read_result
 
 _MOST_DIFFERENCES = 12
@@ -98,3 +99,13 @@ def check_destination(output: Path) -> Path:
     except (OSError, RuntimeError) as error:
         raise JobError(f"cannot write {output}: {getattr(error, 'strerror', error)}.") from None
     return output
+
+
+def claim(output: Path, held: contextlib.ExitStack) -> tuple[Earlier, str | None]:
+    """What is at the output; and why it cannot be written, which matters only if there is work to do."""
+    output = check_destination(output)
+    try:
+        held.enter_context(lock.hold(output))
+    except OSError as error:
+        return survey(output), error.strerror
+    return survey(output), None

@@ -72,6 +72,17 @@ def _pair_tiles(plan: Plan) -> PairTiles:
     )
 
 
+def stored_bytes(plan: Plan) -> float:
+    """Values and errors at all times. A series keeps every replica."""
+    total = 0.0
+    for track in plan.tracks:
+        observable = track.observable
+        real = isinstance(observable, forms.GridObservable) and forms.is_quadratic(observable)
+        copies = plan.ensemble.replicas if isinstance(observable, forms.SeriesObservable) else 1
+        total += (16 if real else 8 + 16 * copies) * math.prod(track.shape) * len(track.steps)
+    return total
+
+
 def memory(plan: Plan, ranks: int) -> tuple[float, float]:
     """Bytes on each rank at its peak, and what rank 0 needs on top."""
     ensemble, dimension, replicas = plan.ensemble, plan.model.setup.dimension, plan.ensemble.replicas
@@ -80,7 +91,7 @@ def memory(plan: Plan, ranks: int) -> tuple[float, float]:
     shard = (
         8 * held * (ensemble.stepper.layout.state_length + ORIGIN_LENGTH) + ensemble.stepper.workspace_bytes
     )
-    workspace, leader_workspace, kept = [0.0], 0.0, 0.0
+    workspace, leader_workspace = [0.0], 0.0
     if plan.pair_tracks:
         tiles = _pair_tiles(plan)
         rows = 16 * held * (tiles.row_length * (1 + 2 / replicas) + tiles.mixed_count + dimension + 1)
@@ -88,11 +99,6 @@ def memory(plan: Plan, ranks: int) -> tuple[float, float]:
         workspace.append(rows + 64 * tiles.height * tiles.width * ratios)
     for track in plan.tracks:
         values, observable = math.prod(track.shape), track.observable
-        quadratic = isinstance(observable, forms.GridObservable) and forms.is_quadratic(observable)
-        per_value = (
-            16 if quadratic else 8 + 16 * (replicas if isinstance(observable, forms.SeriesObservable) else 1)
-        )
-        kept += per_value * values * len(track.steps)
         if isinstance(observable, forms.LinearObservable):
             record = min(held, chunk_length(dimension)) * (2 * dimension + 2)
             workspace.append(
@@ -103,9 +109,10 @@ def memory(plan: Plan, ranks: int) -> tuple[float, float]:
             fields = 16 * points * (1 + dimension * observable.uses_gradient)
             workspace.append(48 * points)
             leader_workspace = max(
-                leader_workspace, fields * (replicas + 2) + 24 * replicas * values * quadratic
+                leader_workspace,
+                fields * (replicas + 2) + 24 * replicas * values * forms.is_quadratic(observable),
             )
-    return program + shard + max(workspace), kept + leader_workspace
+    return program + shard + max(workspace), stored_bytes(plan) + leader_workspace
 
 
 def _seconds(action: Callable[[], object]) -> float:

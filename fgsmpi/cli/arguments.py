@@ -86,6 +86,7 @@ def _add_flags(parser: argparse.ArgumentParser, command: str) -> None:
         add("--ranks", type=int, default=1, metavar="N", help="estimate for N ranks")
     elif command == "reference":
         add("--solver", choices=["split-step", "hagedorn"], help="by default, hagedorn where it is exact")
+        add("--tolerance", type=float, metavar="E", help="the split-step solver's L² error (default: 1e-4)")
     elif command == "show":
         add("result", type=Path, metavar="RESULT")
         add("--csv", metavar="NAME", help="print one observable, or diagnostics, as CSV")

@@ -9,9 +9,8 @@ from fgsmpi.errors import JobError, suggestion
 from fgsmpi.result import Observation, diagnostics_table
 from fgsmpi.store.results import load
 
-from .tables import aligned, duration_text, observation_rows, values_at, with_error, write_csv
+from .tables import aligned, duration_text, observation_rows, some_rows, values_at, with_error, write_csv
 
-_MOST_ROWS = 21
 _MOST_COLUMNS = 4
 
 
@@ -39,15 +38,11 @@ def main(options: argparse.Namespace) -> int:
     if len(result.diagnostics["time"]):
         rows = [
             [f"{values[index]:.4g}" for values in result.diagnostics.values()]
-            for index in _some(len(result.diagnostics["time"]))
+            for index in some_rows(len(result.diagnostics["time"]))
         ]
         print(f"\ndiagnostics\n{aligned([list(result.diagnostics), *rows])}")
     print(f"\njob\n{result.job}", end="")
     return 0
-
-
-def _some(count: int) -> list[int]:
-    return sorted({*range(0, count, -(-count // _MOST_ROWS)), count - 1})
 
 
 def _describe(observation: Observation) -> str:
@@ -64,7 +59,7 @@ def _describe(observation: Observation) -> str:
         listed = f"; its peaks:\n{aligned([head, *zip(*cells, strict=True)])}" if columns else ""
         return f"{name}: {observation.value.size} values over {', '.join(observation.axes)}{listed}"
     measured = {
-        f"{observation.time[index]:.6g}": list(values_at(observation, index)) for index in _some(count)
+        f"{observation.time[index]:.6g}": list(values_at(observation, index)) for index in some_rows(count)
     }
     rows = [["time", *(label for label, _, _ in next(iter(measured.values())))]]
     rows += [

@@ -7,9 +7,11 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from fgsmpi.comparison import cell
 from fgsmpi.result import Observation, Result
 
 _MOST_COMPONENTS = 64
+_MOST_ROWS = 21
 
 
 def duration_text(seconds: float) -> str:
@@ -35,10 +37,9 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def grid_cell(observation: Observation) -> float | None:
-    """The volume of a grid's cell; None if the observation is not on a grid."""
-    axes = [values for name, values in observation.axes.items() if name[0] == "x" and name[1:].isdecimal()]
-    return math.prod(values[1] - values[0] for values in axes) if axes else None
+def some_rows(count: int) -> list[int]:
+    """Evenly spread, with the first and the last."""
+    return sorted({*range(0, count, -(-count // _MOST_ROWS)), count - 1})
 
 
 def last_values(observation: Observation) -> Iterator[tuple[str, Any, float]]:
@@ -56,8 +57,8 @@ def last_values(observation: Observation) -> Iterator[tuple[str, Any, float]]:
 
 def values_at(observation: Observation, index: int) -> Iterator[tuple[str, Any, float]]:
     value, stderr, name = observation.value[index], observation.stderr[index], observation.name
-    if (cell := grid_cell(observation)) or value.size > _MOST_COMPONENTS:
-        scale = math.sqrt(cell or 1)
+    if (volume := cell(observation)) or value.size > _MOST_COMPONENTS:
+        scale = math.sqrt(volume or 1)
         yield f"{name} (L² norm)", np.linalg.norm(value) * scale, float(np.linalg.norm(stderr) * scale)
         return
     for place in np.ndindex(value.shape):

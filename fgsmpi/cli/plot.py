@@ -1,0 +1,35 @@
+"""fgs-mpi plot RESULT..."""
+
+import argparse
+import importlib.util
+import sys
+from pathlib import Path
+
+from fgsmpi.campaign.earlier import check_destination
+from fgsmpi.errors import JobError, RunError
+from fgsmpi.store.files import written_aside
+
+_FORMATS = ("png", "pdf", "svg", "jpg", "gif")
+
+
+def main(options: argparse.Namespace) -> int:
+    if importlib.util.find_spec("matplotlib") is None:
+        raise RunError("plotting needs matplotlib. Install it, or fgs-mpi with its `plot` extra.")
+    from fgsmpi.plotting.figure import animate, draw
+    from fgsmpi.plotting.sources import read_sources
+
+    output = check_destination(options.output or Path(f"{options.results[0].stem}.png"))
+    extension = output.suffix.lower().removeprefix(".")
+    if extension not in _FORMATS:
+        raise JobError(f"--output {output}: the name must end in one of .{', .'.join(_FORMATS)}.")
+    sources = read_sources(options.results)
+    try:
+        with written_aside(output) as aside:
+            if extension == "gif":
+                animate(sources, aside)
+            else:
+                draw(sources).savefig(aside, format=extension)
+    except OSError as error:
+        raise JobError(f"cannot write {output}: {error.strerror}.") from None
+    print(f"wrote {output}", file=sys.stderr)
+    return 0

@@ -1,0 +1,52 @@
+"""fgs-mpi reference JOB"""
+
+import argparse
+import contextlib
+import dataclasses
+
+from fgsmpi.campaign.earlier import claim
+from fgsmpi.campaign.exact import solve_exactly
+from fgsmpi.campaign.preparation import prepare
+from fgsmpi.errors import JobError, RunError
+from fgsmpi.parallel.team import Team
+from fgsmpi.store.results import write_result
+
+from .console import Console
+from .jobs import Request
+from .tables import closing_table, duration_text
+
+
+def main(options: argparse.Namespace) -> int:
+    if options.tolerance is not None and not 1e-10 <= options.tolerance <= 0.01:
+        raise JobError("--tolerance must lie between 1e-10 and 0.01.")
+    request, console = Request(options, Team()), Console(options.quiet)
+    for point in request.points:
+        output = point.output(request.output(options.output, "-reference"))
+        with contextlib.ExitStack() as held:
+            earlier, unwritable = claim(output, held)
+            job, fingerprint = prepare(request.job(point), Team(), earlier)
+            fingerprint |= {
+                "solver": f"reference ({options.solver or 'auto'}, {options.tolerance or 'default'})"
+            }
+            if not options.overwrite:
+                if earlier.is_done(fingerprint):
+                    console.note(f"already done: {output}")
+                    continue
+                earlier.refuse_another_job(fingerprint)
+            if unwritable:
+                raise JobError(f"cannot write {output}: {unwritable}.")
+            result = solve_exactly(job, options.solver, options.tolerance)
+            try:
+                write_result(earlier.output, dataclasses.replace(result, fingerprint=fingerprint))
+            except OSError as error:
+                raise RunError(f"cannot write {output}: {error.strerror}.") from None
+        for warning in result.warnings:
+            console.warn(warning)
+        for note in (
+            *result.notes,
+            f"wrote {output} by {result.solver} in {duration_text(result.timings['solve'])}",
+        ):
+            console.note(note)
+        if not options.quiet:
+            print(closing_table(result))
+    return 0

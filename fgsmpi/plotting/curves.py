@@ -1,0 +1,195 @@
+"""Panels of curves with error bands: against time, energy or one axis of a grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.result import Observation
+
+from .sources import Source, as_text
+
+Shown = Sequence[tuple[Source, Observation]]
+_MOST_NAMED = 8
+_MOST_TIMES = 4
+_STYLES = ("-", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+SYMBOLS = {
+    "wavefunction": "|ψ|",
+    "density": "|ψ|²",
+    "current": "J",
+    "position": "⟨x⟩",
+    "momentum": "⟨p⟩",
+    "energy": "⟨H⟩",
+    "norm": "⟨ψ|ψ⟩",
+}
+
+
+class Pen:
+    """Colours tell a result's curves apart, or the results if each has one. References are dashed."""
+
+    def __init__(self, axes: Any, shown: Shown, curves_each: int) -> None:
+        self._axes, self._curves_each = axes, curves_each
+        self._sampled = [source for source, _ in shown if not source.is_reference]
+        self._several = len(shown) > 1
+
+    def curve(self, source: Source, index: int, name: str, x: Any, value: Any, error: Any) -> None:
+        place = next((place for place, other in enumerate(self._sampled) if other is source), 0)
+        by_result = self._curves_each == 1 or len(self._sampled) > len(_STYLES)
+        colour = "black" if source.is_reference and self._several else f"C{place if by_result else index}"
+        style = "--" if source.is_reference and self._several else "-" if by_result else _STYLES[place]
+        named = (
+            name
+            if place == 0 and self._curves_each <= _MOST_NAMED and not (source.is_reference and self._sampled)
+            else ""
+        )
+        label = ": ".join(filter(None, [source.label if self._several and index == 0 else "", named]))
+        look = {
+            "color": colour,
+            "label": label or None,
+            "linestyle": style,
+            "linewidth": 0.9 if style == "--" else 1.4,
+        }
+        if len(x) < 4:
+            self._axes.errorbar(
+                x,
+                value,
+                error,
+                marker="x" if source.is_reference else "o",
+                capsize=3,
+                **look | {"linestyle": "none"},
+            )
+        else:
+            self._axes.plot(x, value, **look)
+            self._axes.fill_between(x, value - error, value + error, color=colour, alpha=0.25, linewidth=0)
+
+    def finish(self, observation: Observation, x_label: str, y_label: str = "") -> None:
+        self._axes.set(
+            title=as_text(observation.name),
+            xlabel=x_label,
+            ylabel=y_label or SYMBOLS.get(observation.kind, ""),
+        )
+        if self._axes.get_legend_handles_labels()[0]:
+            self._axes.legend(fontsize="small", framealpha=0.7)
+
+
+def _components(observation: Observation) -> list[tuple[str, Any, Any]]:
+    """Real curves along the first dimension."""
+    count = len(observation.value)
+    value, stderr = observation.value.reshape(count, -1).T, observation.stderr.reshape(count, -1).T
+    last = list(observation.axes)[-1]
+    names = [f"{last} {index}" if len(value) > 1 else "" for index in range(1, len(value) + 1)]
+    parts = (
+        [("Re", np.real), ("Im", np.imag), ("modulus", np.abs)] if np.iscomplexobj(value) else [("", np.real)]
+    )
+    return [
+        (f"{part} {name}".strip(), take(row), error)
+        for name, row, error in zip(names, value, stderr, strict=True)
+        for part, take in parts
+    ]
+
+
+def series(axes: Any, shown: Shown, now: float | None) -> None:
+    first = shown[0][1]
+    across = next(iter(first.axes))
+    by_component = all(observation.value.shape[0] == 1 < observation.value.size for _, observation in shown)
+    pen = Pen(axes, shown, 1 if by_component else len(_components(first)))
+    for source, observation in shown:
+        curves = _components(observation)
+        if by_component:
+            value, error = (np.concatenate([curve[part] for curve in curves]) for part in (1, 2))
+            marker = {"marker": "x", "color": "black"} if source.is_reference else {"marker": "o"}
+            axes.errorbar(
+                np.arange(1, len(value) + 1),
+                value,
+                error,
+                linestyle="none",
+                capsize=3,
+                label=source.label if len(shown) > 1 else None,
+                **marker,
+            )
+        for index, (name, value, error) in enumerate(() if by_component else curves):
+            pen.curve(source, index, name, observation.axes[across], value, error)
+    for energy, height in list(
+        zip(first.peaks.get("energy", ()), first.peaks.get("height", ()), strict=False)
+    )[:12]:
+        axes.annotate(
+            f"{energy:.5g}",
+            (energy, height),
+            (0, 3),
+            textcoords="offset points",
+            ha="center",
+            fontsize="x-small",
+        )
+    if now is not None and across == "time" and not by_component:
+        axes.axvline(now, color="grey", linewidth=0.8)
+    unit = f" ({as_text(first.units[across])})" if across in first.units else ""
+    pen.finish(
+        first, f"{list(first.axes)[-1]}, at t = {first.time[0]:.4g}" if by_component else across + unit
+    )
+
+
+def some_times(observation: Observation, now: float | None) -> list[float]:
+    times = observation.time
+    return (
+        [now]
+        if now is not None
+        else times[np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))].tolist()
+    )
+
+
+def nearest(observation: Observation, time: float) -> int:
+    return int(np.argmin(np.abs(observation.time - time)))
+
+
+def _on_line(observation: Observation) -> tuple[Any, Any]:
+    """(time, point): the modulus of ψ; of a vector, the component along the line."""
+    value, stderr = observation.value, observation.stderr
+    if value.ndim > 2:
+        along = min(int(list(observation.axes)[1][1:]), value[0, 0].size) - 1
+        value, stderr = (part.reshape(*value.shape[:2], -1)[..., along] for part in (value, stderr))
+    return np.abs(value) if np.iscomplexobj(value) else value, stderr
+
+
+def line(axes: Any, shown: Shown, now: float | None) -> None:
+    source, first = shown[0]
+    across, times = list(first.axes)[1], some_times(first, now)
+    pen = Pen(axes, shown, len(times))
+    if len(times) == 1 and np.iscomplexobj(first.value):
+        axes.plot(
+            first.axes[across],
+            first.value[nearest(first, times[0])].real,
+            color="C0",
+            alpha=0.35,
+            linewidth=0.7,
+            label="Re ψ",
+        )
+    for owner, observation in shown:
+        value, stderr = _on_line(observation)
+        for index, at in enumerate(nearest(observation, time) for time in times):
+            pen.curve(
+                owner,
+                index,
+                f"t = {observation.time[at]:.4g}",
+                observation.axes[list(observation.axes)[1]],
+                value[at],
+                stderr[at],
+            )
+    values = np.concatenate([_on_line(observation)[0].ravel() for _, observation in shown])
+    if now is not None and np.ptp(values):
+        axes.set_ylim(
+            1.05 * (-values.max() if np.iscomplexobj(first.value) else values.min()), 1.05 * values.max()
+        )
+    occupied = first.axes[across][np.abs(_on_line(first)[0]).max(axis=0) >= 1e-3 * np.abs(values).max()]
+    if len(occupied) > 1:
+        margin = 0.15 * np.ptp(occupied)
+        axes.set_xlim(
+            max(occupied[0] - margin, first.axes[across][0]),
+            min(occupied[-1] + margin, first.axes[across][-1]),
+        )
+    pen.finish(first, across)
+    if (potential := source.potential(first, times[-1])) is not None and np.ptp(potential) > 0:
+        low, high = axes.get_xlim()
+        visible, behind = (first.axes[across] >= low) & (first.axes[across] <= high), axes.twinx()
+        behind.plot(first.axes[across][visible], potential[visible], color="grey", linewidth=0.8, alpha=0.6)
+        behind.set_ylabel("V", color="grey")
+        behind.tick_params(axis="y", colors="grey")

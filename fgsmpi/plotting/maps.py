@@ -1,0 +1,63 @@
+"""Panels of a two-dimensional grid, over the potential's contours."""
+
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.result import Observation
+
+from .curves import nearest
+from .sources import Source, as_text
+
+_ARROWS = 20
+
+
+def grid_axes(observation: Observation) -> list[str]:
+    return [name for name in observation.axes if name[0] == "x" and name[1:].isdecimal()]
+
+
+def _intensity(observation: Observation, index: int) -> Any:
+    """|ψ|², a real value itself, or a vector's length; integrated over all axes past the second."""
+    value, names = observation.value[index], grid_axes(observation)
+    if value.ndim > len(names):
+        value = np.linalg.norm(value.reshape(*value.shape[: len(names)], -1), axis=-1)
+    value = np.abs(value) ** 2 if np.iscomplexobj(value) else value
+    for name in reversed(names[2:]):
+        value = np.trapezoid(value, observation.axes[name], axis=-1)
+    return value
+
+
+def density_map(
+    axes: Any, source: Source, observation: Observation, time: float, scale: Observation, caption: str
+) -> None:
+    """The colours are those of `scale` at this time, so that several results can be compared."""
+    index, names = nearest(observation, time), grid_axes(observation)
+    x, y = (observation.axes[name] for name in names[:2])
+    top = _intensity(scale, nearest(scale, time)).max()
+    image = axes.pcolormesh(
+        x, y, _intensity(observation, index).T, cmap="magma", vmin=0, vmax=top or None, rasterized=True
+    )
+    axes.figure.colorbar(image, ax=axes, shrink=0.8)
+    if len(names) == 2:
+        potential = source.potential(observation, observation.time[index])
+        if potential is not None and np.isfinite(potential).all() and np.ptp(potential) > 0:
+            levels = np.unique(np.quantile(potential, np.linspace(0.03, 0.9, 8)))
+            axes.contour(
+                x, y, potential.T, levels, colors="white", linewidths=0.5, alpha=0.45, linestyles="solid"
+            )
+        if "axis" in observation.axes:
+            _arrows(axes, x, y, observation.value[index][..., [int(name[1:]) - 1 for name in names]])
+    what = "|ψ|²" if np.iscomplexobj(observation.value) else as_text(observation.name)
+    summed = f", summed over {', '.join(names[2:])}" if names[2:] else ""
+    axes.set(xlabel=names[0], ylabel=names[1], box_aspect=1)
+    axes.set_title(f"{caption}\n{what}{summed}, t = {observation.time[index]:.4g}".strip(), fontsize="medium")
+
+
+def _arrows(axes: Any, x: Any, y: Any, vectors: Any) -> None:
+    across, up = (slice(None, None, max(len(values) // _ARROWS, 1)) for values in (x, y))
+    length = np.linalg.norm(vectors, axis=-1)
+    if length.max() > 0:
+        arrows = np.where((length > 0.03 * length.max())[..., None], vectors / length.max(), np.nan)[
+            across, up
+        ]
+        axes.quiver(x[across], y[up], arrows[..., 0].T, arrows[..., 1].T, color="cyan", scale=10, angles="xy")

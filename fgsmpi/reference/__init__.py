@@ -1,0 +1,1 @@
+"""Exact solvers for the same jobs. They share the job's model with the method, and none of its numerics."""

@@ -1,0 +1,116 @@
+"""A Gaussian in a quadratic potential stays one (Hagedorn, Commun. Math. Phys. 71 (1980) 77):
+
+    ψ = (πε)^(−m/4) det Q^(−½) exp(i (yᵀ P Q⁻¹ y/2 + p·y + S)/ε),   y = x − q,
+
+with q, p and S classical, Q' = P/μ, P' = −∇²V Q, Q(0) = a^(−½) and P(0) = i a^½.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.integrate import DOP853
+
+from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.errors import RunError
+from fgsmpi.extension.observables import Field, Grid
+from fgsmpi.model import Model
+
+
+def applies(model: Model) -> bool:
+    polynomial = model.setup.potential.polynomial()
+    return model.job.initial.kind == "gaussian" and polynomial is not None and max(map(len, polynomial)) <= 2
+
+
+class WavePacket:
+    def __init__(self, model: Model, time: float, packed: Complexes, start: "WavePacket | None") -> None:
+        self.time, self._setup, self._start = time, model.setup, start or self
+        self.q, self.p, self.Q, self.P, action, log_determinant = _unpack(packed, model.setup.dimension)
+        epsilon = model.setup.epsilon
+        self._log_height = (
+            1j * action / epsilon - log_determinant / 2 - len(self.q) / 4 * math.log(math.pi * epsilon)
+        )
+        self._exponent = -1j * self.P @ np.linalg.inv(self.Q)
+        self.moment = functools.cache(self._moment)
+
+    def field(self, grid: Grid, with_gradient: bool) -> Field:
+        points = np.meshgrid(*(np.linspace(*span) for span in grid.spans if span[2] > 1), indexing="ij")
+        coordinates = iter(points)
+        y = (
+            np.stack(
+                [next(coordinates) if size > 1 else np.full(grid.shape, low) for low, _, size in grid.spans],
+                -1,
+            )
+            - self.q
+        )
+        pull = y @ self._exponent
+        value = np.exp(self._log_height + np.sum((1j * self.p - pull / 2) * y, axis=-1) / self._setup.epsilon)
+        return Field(
+            value, value[..., None] * (1j * self.p - pull) / self._setup.epsilon if with_gradient else None
+        )
+
+    def _moment(self, monomial: tuple[int, ...]) -> float:
+        """Of the Wigner function, a normal distribution, by Isserlis's recursion."""
+        if not monomial:
+            return 1.0
+        mean, frame = np.concatenate([self.q, self.p]), np.vstack([self.Q, self.P])
+        first, rest = monomial[0], monomial[1:]
+        covariances = self._setup.epsilon / 2 * (frame[list(rest)] @ frame[first].conj()).real
+        paired = sum(value * self.moment(rest[:k] + rest[k + 1 :]) for k, value in enumerate(covariances))
+        return float(mean[first] * self.moment(rest) + paired)
+
+    def potential_energy(self) -> float:
+        value, _, hessian = self._setup.potential.evaluate(self.q[None], self.time)
+        return float(
+            value[0] + self._setup.epsilon / 4 * np.sum(hessian[0] * (self.Q @ self.Q.conj().T).real)
+        )
+
+    def autocorrelation(self) -> complex:
+        start, epsilon = self._start, self._setup.epsilon
+        shift, bra = self.q - start.q, start._exponent.conj()
+        form, linear = bra + self._exponent, 1j * (self.p - start.p) - bra @ shift
+        exponent = linear @ np.linalg.solve(form, linear) / 2 - shift @ bra @ shift / 2 - 1j * start.p @ shift
+        # The eigenvalues lie in the right half-plane, so their principal roots give the branch.
+        volume = -np.log(np.linalg.eigvals(form) / (2 * math.pi * epsilon)).sum() / 2
+        return complex(np.exp(np.conj(start._log_height) + self._log_height + exponent / epsilon + volume))
+
+
+def _unpack(packed: Complexes, m: int) -> tuple[Any, ...]:
+    return (
+        packed[:m].real,
+        packed[m : 2 * m].real,
+        *packed[2 * m : -2].reshape(2, m, m),
+        packed[-2].real,
+        packed[-1],
+    )
+
+
+def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
+    setup, options = model.setup, model.job.initial.table()
+    given = options["exponent"]
+    rates, directions = np.linalg.eigh(given if np.ndim(given) == 2 else np.diag(setup.per_axis(given)))
+    frames = [(directions * rates**-0.5) @ directions.T, 1j * (directions * rates**0.5) @ directions.T]
+    centre = [setup.per_axis(options["position"]), setup.per_axis(options["momentum"])]
+    initial = np.concatenate([*centre, np.ravel(frames), [0, -np.log(rates).sum() / 2]])
+
+    def slope(time: float, packed: Complexes) -> Complexes:
+        q, p, Q, P, _, _ = _unpack(packed, setup.dimension)
+        value, gradient, hessian = (part[0] for part in setup.potential.evaluate(q[None], time))
+        velocity, spreading = p / setup.mass, P / setup.mass[:, None]
+        scalars = [p @ velocity / 2 - value, np.trace(np.linalg.solve(Q, spreading))]
+        return np.concatenate([velocity, -gradient, spreading.ravel(), (-hessian @ Q).ravel(), scalars])
+
+    start = WavePacket(model, 0.0, initial, None)
+    # A step limit keeps a short pulse in a potential that is otherwise at rest from being stepped over.
+    solver = DOP853(
+        slope, 0.0, initial, times[-1], max_step=times[-1] / 200 or np.inf, rtol=1e-12, atol=1e-14
+    )
+    interpolant = None
+    for time in times:
+        while solver.t < time:
+            if failure := solver.step():
+                raise RunError(f"the wave packet's equations failed at t = {solver.t:.6g}: {failure}")
+            interpolant = solver.dense_output() if solver.t >= time else None
+        yield WavePacket(model, time, interpolant(time), start) if interpolant else start

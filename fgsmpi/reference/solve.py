@@ -1,0 +1,128 @@
+"""Choose a solver, and refine its grid and step until they pass their checks."""
+
+import math
+import time as clock
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.arrays import Floats
+from fgsmpi.errors import JobError
+from fgsmpi.extension.observables import SeriesObservable
+from fgsmpi.measure.tracks import observation, series_observation
+from fgsmpi.model import Model
+from fgsmpi.result import Result
+
+from . import hagedorn
+from .box import Box, first_guess
+from .split_step import SplitStep
+from .state import can_measure, measure
+
+TOLERANCE = 1e-4
+"""The split-step solver's L² error, relative to the norm."""
+_ROUGH = 0.03
+_ENOUGH_TO_JUDGE_THE_BOX = 2**14
+_BYTES_A_POINT = 250
+_MOST_POINT_STEPS = 2e11
+"""Some hours."""
+
+Values = dict[str, Any]
+
+
+class Reference:
+    def __init__(self, model: Model, every_step: Floats | None, memory: float) -> None:
+        """`every_step` holds the times of the method's steps, if an observable asks for those."""
+        self._model, self._memory = model, memory
+        self._tracks = [track for track in model.tracks if can_measure(track, model)]
+        self._asked = {
+            track.name: every_step if track.times is None else np.unique(track.times)
+            for track in self._tracks
+        }
+        self._times = np.unique(np.concatenate([[0.0], *self._asked.values()]))  # type: ignore[list-item]
+        self.notes: list[str] = []
+
+    def solve(self, solver: str | None = None, tolerance: float = TOLERANCE) -> Result:
+        model, start = self._model, clock.perf_counter()
+        solver = solver or ("hagedorn" if hagedorn.applies(model) else "split-step")
+        if solver == "split-step":
+            values, errors = self._split_step(tolerance)
+        elif hagedorn.applies(model):
+            values = self._measure(hagedorn.evolve(model, self._times))[0]
+            errors = {name: np.zeros_like(value) for name, value in values.items()}
+        else:
+            raise JobError(
+                "the hagedorn solver needs a gaussian state and a quadratic formula or named potential."
+            )
+        observations = {}
+        for track in self._tracks:
+            times, value, error = np.asarray(self._asked[track.name]), values[track.name], errors[track.name]
+            if isinstance(track.observable, SeriesObservable):
+                observations[track.name] = series_observation(
+                    track, times, np.array([value - error, value + error])
+                )
+            else:
+                observations[track.name] = observation(track, times, value, np.abs(error))
+        skipped = [track.label for track in model.tracks if track not in self._tracks]
+        return Result(
+            observations,
+            job=model.filled_job(None, None),
+            complete=True,
+            diagnostics={"time": np.zeros(0)},
+            warnings=tuple(
+                f"{label} is defined on frozen Gaussians only, and is left out." for label in skipped
+            ),
+            notes=tuple(self.notes),
+            solver=solver,
+            versions=model.versions(),
+            timings={"solve": clock.perf_counter() - start},
+        )
+
+    def _measure(self, states: Iterable[Any]) -> tuple[Values, Any]:
+        """The observables, and the last state."""
+        values: dict[str, list[Any]] = {track.name: [] for track in self._tracks}
+        for state in states:
+            for track in self._tracks:
+                times, done = np.asarray(self._asked[track.name]), len(values[track.name])
+                if done < len(times) and times[done] == state.time:
+                    values[track.name].append(measure(track, state, self._model))
+        return {name: np.array(series) for name, series in values.items()}, state
+
+    def _require_room(self, box: Box, steps: float) -> None:
+        points = float(np.prod(box.least_points))
+        if not np.isfinite(points) or points > 1e30:
+            raise JobError(
+                "part of the state escapes to infinity, so no grid holds it. Try an earlier time.stop."
+            )
+        if points * _BYTES_A_POINT > self._memory or points * steps > _MOST_POINT_STEPS:
+            raise JobError(
+                f"a split-step solution needs {points:.2g} grid points and at least {steps:.0f} steps, which does not "
+                "fit this machine's memory or a few hours. Try a larger system.epsilon or an earlier time.stop."
+            )
+
+    def _split_step(self, tolerance: float) -> tuple[Values, Values]:
+        if self._model.setup.dimension > 3:
+            raise JobError(
+                f"no exact solver fits: split-step takes up to 3 dimensions, not {self._model.setup.dimension}, "
+                "and hagedorn needs a gaussian state in a quadratic potential."
+            )
+        box, intervals = first_guess(self._model), np.diff(self._times)
+        counts = np.ceil(intervals / (self._times[-1] or 1) * 24).astype(int)
+        while True:
+            self._require_room(box, 2 * counts.sum())
+            solver = SplitStep(self._model, box, tolerance)
+            # The error is second order, so two runs tell its size, and the step that will meet the tolerance.
+            coarse, coarse_end = self._measure(solver.evolve(self._times, counts))
+            fine, end = self._measure(solver.evolve(self._times, 2 * counts))
+            error = float(np.linalg.norm(end.psi - coarse_end.psi) / np.linalg.norm(end.psi) / 3)
+            # Far too long a step scatters the state by itself, and says nothing about the box.
+            rough = error > _ROUGH and counts.sum() < _ENOUGH_TO_JUDGE_THE_BOX
+            if solver.reached.any() and not rough:
+                box = box.widened(*solver.reached)
+            elif error > tolerance:
+                counts *= 4 if error > _ROUGH else math.ceil(1.1 * math.sqrt(error / tolerance))
+            else:
+                break
+        grid = " × ".join(map(str, solver.box.shape))
+        self.notes.append(f"split-step: {grid} points, {2 * counts.sum()} steps, L² error about {error:.0e}")
+        return fine, {name: (fine[name] - coarse[name]) / 3 for name in fine}

@@ -1,0 +1,138 @@
+"""Strang splitting on a Fourier grid: half a kick, a drift in momentum space, half a kick."""
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from fgsmpi.arrays import Complexes, Floats, Indices
+from fgsmpi.extension.guards import finite
+from fgsmpi.extension.observables import Field, Grid
+from fgsmpi.model import Model
+
+from .box import Box
+
+_EDGE = 1 / 24
+"""The share of an axis, at each end, that must stay empty."""
+_CHECKS = 200
+_POINTS_AT_ONCE = 2**18
+
+
+class SplitStep:
+    def __init__(self, model: Model, box: Box, tolerance: float) -> None:
+        self.box, self._setup, self._tolerance = box, model.setup, tolerance
+        self.x, self.p = np.ix_(*box.x()), np.ix_(*box.p())
+        self.cell = float(np.prod(box.lengths / box.shape))
+        carrier = sum(x * momentum for x, momentum in zip(self.x, box.carrier, strict=True))
+        self.initial = self._on_grid(model.setup.initial.wavefunction) * np.exp(-1j * carrier / box.epsilon)
+        self._kinetic = sum(p**2 / (2 * mass) for p, mass in zip(self.p, model.setup.mass, strict=True))
+        self.reached = np.zeros((2, len(self.x), 2), dtype=bool)
+        """The ends of the box that the last run came near: (position or momentum, axis, low or high)."""
+        self._varies = model.depends_on_time()
+        self._potential_at = functools.lru_cache(maxsize=1)(self._potential)
+        self._kick = functools.lru_cache(maxsize=2)(
+            lambda time, step: np.exp(-1j * step / box.epsilon * self.potential(time))
+        )
+        self._drift = functools.lru_cache(maxsize=1)(
+            lambda step: np.exp(-1j * step / box.epsilon * self._kinetic)
+        )
+
+    def _on_grid(self, function: Any) -> Any:
+        points = np.stack(np.broadcast_arrays(*self.x), axis=-1).reshape(-1, len(self.x))
+        parts = np.array_split(points, len(points) // _POINTS_AT_ONCE + 1)
+        return np.concatenate([function(part) for part in parts]).reshape(self.box.shape)
+
+    def _potential(self, time: float) -> Floats:
+        potential = self._setup.potential
+        advice = " The reference solver needs V on its whole grid."
+        return self._on_grid(lambda x: finite(potential.label, potential.value(x, time), x, time, advice))
+
+    def potential(self, time: float) -> Floats:
+        return self._potential_at(time * self._varies)
+
+    def evolve(self, times: Floats, counts: Indices) -> Iterator["GridState"]:
+        """The state at each of `times`, which start at 0, with `counts` steps between them."""
+        psi, taken, check_every = self.initial.copy(), 0, max(counts.sum() // _CHECKS, 4)
+        self.reached[:] = False
+        self._check(psi)
+        yield GridState(self, 0.0, psi.copy())
+        for start, end, count in zip(times, times[1:], counts, strict=False):
+            step = float(f"{(end - start) / count:.13g}")  # Equal intervals then share their factors.
+            psi *= self._kick(start * self._varies, step / 2)
+            for index in range(1, count + 1):
+                psi = fft.fftn(psi, overwrite_x=True)
+                psi *= self._drift(step)
+                psi = fft.ifftn(psi, overwrite_x=True)
+                psi *= self._kick((start + index * step) * self._varies, step / 2 if index == count else step)
+                taken += 1
+                if taken % check_every == 0 or taken == counts.sum():
+                    self._check(psi)
+            yield GridState(self, end, psi.copy())
+
+    def _check(self, psi: Complexes) -> None:
+        reached = [
+            _edge_shares(np.abs(side) ** 2) > (self._tolerance / 3) ** 2
+            for side in (psi, fft.fftshift(fft.fftn(psi)))
+        ]
+        self.reached |= reached
+
+
+def _edge_shares(density: Floats) -> Floats:
+    shares = np.empty((density.ndim, 2))
+    for axis in range(density.ndim):
+        marginal = density.sum(axis=tuple(other for other in range(density.ndim) if other != axis))
+        edge = math.ceil(len(marginal) * _EDGE)
+        shares[axis] = marginal[:edge].sum() / marginal.sum(), marginal[-edge:].sum() / marginal.sum()
+    return shares
+
+
+class GridState:
+    def __init__(self, solver: SplitStep, time: float, psi: Complexes) -> None:
+        self._solver, self.time, self.psi = solver, time, psi
+
+    def field(self, grid: Grid, with_gradient: bool) -> Field:
+        solver, modes = self._solver, fft.fftn(self.psi, norm="forward")
+        slopes = [
+            self._interpolate(modes * (1j * p / solver.box.epsilon), grid) for p in solver.p if with_gradient
+        ]
+        return Field(self._interpolate(modes, grid), np.stack(slopes, axis=-1) if slopes else None)
+
+    def _interpolate(self, modes: Complexes, grid: Grid) -> Complexes:
+        """Sum the Fourier series at the points of `grid`; zero outside the box."""
+        from scipy.signal import zoom_fft
+
+        box, values = self._solver.box, fft.fftshift(modes)
+        for axis, (low, high, points) in enumerate(grid.spans):
+            x = np.linspace(low, high, points) if points > 1 else np.array([low, low + box.lengths[axis]])
+            turns = (x - box.positions[axis, 0]) / box.lengths[axis]
+            values = zoom_fft(values, -turns[[0, -1]], len(x), fs=1, endpoint=True, axis=0)
+            factor = np.exp(
+                1j * (box.carrier[axis] * x / box.epsilon - 2 * math.pi * (box.shape[axis] // 2) * turns)
+            )
+            values = (np.moveaxis(values, 0, -1) * factor * ((turns >= 0) & (turns <= 1)))[..., :points]
+        return values.reshape(grid.shape)
+
+    def moment(self, monomial: tuple[int, ...]) -> float:
+        """Axis by axis, McCoy's form of the Weyl order: x^a p^b = 2^−a Σ C(a, k) x^k p^b x^(a−k)."""
+        solver, powers, result = self._solver, Counter(monomial), self.psi
+        for axis, (x, p) in enumerate(zip(solver.x, solver.p, strict=True)):
+            a, b = powers[axis], powers[len(solver.x) + axis]
+            if b:
+                terms = [
+                    x**k * fft.ifft(p**b * fft.fft(x ** (a - k) * result, axis=axis), axis=axis)
+                    for k in range(a + 1)
+                ]
+                result = sum(math.comb(a, k) / 2**a * term for k, term in enumerate(terms))  # type: ignore[assignment]
+            elif a:
+                result = x**a * result
+        return float(np.vdot(self.psi, result).real * solver.cell)
+
+    def potential_energy(self) -> float:
+        return float(np.vdot(self.psi, self._solver.potential(self.time) * self.psi).real * self._solver.cell)
+
+    def autocorrelation(self) -> complex:
+        return complex(np.vdot(self._solver.initial, self.psi) * self._solver.cell)
