@@ -61,11 +61,11 @@ _HOMES = {
 
 __all__ = [
     "ComplexNumber", "Component", "Count", "FgsError", "Field", "FilePath", "Formula", "Grid", "GridAxes",
-    "GridObservable", "JobError", "LinearObservable", "Number", "Numbers", "ObservableOptions", "Observation", "Options",
-    "Packets", "PairObservable", "Parameters", "PerAxis", "PolynomialObservable", "Positive",
-    "PositivePerAxis", "Potential", "Result", "RunError", "Sampler", "SeriesObservable", "Setup",
-    "SystemDefaults", "Variables", "__version__", "check_observable", "check_potential", "check_sampler",
-    "hookimpl", "load", "run",
+    "GridObservable", "JobError", "LinearObservable", "Number", "Numbers", "ObservableOptions",
+    "Observation", "Options", "Packets", "PairObservable", "Parameters", "PerAxis", "PolynomialObservable",
+    "Positive", "PositivePerAxis", "Potential", "Result", "RunError", "Sampler", "SeriesObservable",
+    "Setup", "SystemDefaults", "Variables", "__version__", "check_observable", "check_potential",
+    "check_sampler", "hookimpl", "load", "run",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -56,7 +56,8 @@ def require_memory(each_rank: float, leader_extra: float, ranks_on_node: int) ->
             else ("sampling.trajectories", "Use fewer trajectories or more nodes")
         )
         raise JobError(
-            f"{key}: the job needs {size_text(needed)} of memory on a node that has {size_text(available)}. {remedy}."
+            f"{key}: the job needs {size_text(needed)} of memory on a node that has "
+            f"{size_text(available)}. {remedy}."
         )
 
 

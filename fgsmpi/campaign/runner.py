@@ -77,7 +77,8 @@ class Runner:
         sampling = job.sampling
         if sampling.trajectories != given.sampling.trajectories:
             model.setup.notes.append(
-                f"trajectories rounded up to {sampling.trajectories}, a multiple of {sampling.replicas} replicas"
+                f"trajectories rounded up to {sampling.trajectories}, "
+                f"a multiple of {sampling.replicas} replicas"
             )
         chosen = "" if job.time.step else ", chosen by halving"
         listener.note(
@@ -111,7 +112,8 @@ class Runner:
                 keeper.checkpoint()
                 cause = f"on {signal.Signals(int(received)).name}" if received else "before the wall time"
                 self.listener.note(
-                    f"stopped {cause} at t = {simulation.time:.6g}, with a checkpoint. The same command goes on."
+                    f"stopped {cause} at t = {simulation.time:.6g}, with a checkpoint. "
+                    "The same command goes on."
                 )
                 return Outcome("stopped")
             if due:

@@ -1,5 +1,6 @@
 """The command line. Each command is a module, imported only when it runs."""
 
+import gc
 import importlib
 import os
 import sys
@@ -14,6 +15,8 @@ from .status import FAILED, report_failure
 
 def main(arguments: Sequence[str] | None = None) -> int:
     threads.default_to_one()
+    # Importing and compiling make millions of objects that stay; searching them for cycles is wasted time.
+    gc.set_threshold(200_000, 20)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
@@ -31,3 +34,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return FAILED
     except Exception as error:
         return report_failure(error, getattr(options, "job", None))
+    finally:
+        gc.freeze()  # Likewise at exit.

@@ -45,7 +45,8 @@ def _check(given: Job, ranks: int) -> None:
         f"{plan.ensemble.size} trajectories in {model.setup.dimension}D, {plan.ensemble.replicas} replicas",
         f"{plan.schedule.steps} steps of up to {plan.schedule.longest_step:.4g}",
         *model.setup.notes,
-        f"memory: {resources.size_text(each_rank + leader_extra)} on rank 0, {resources.size_text(each_rank)} on any other",
+        f"memory: {resources.size_text(each_rank + leader_extra)} on rank 0, "
+        f"{resources.size_text(each_rank)} on any other",
         f"time on {ranks} rank(s), after start-up: {duration_text(sum(seconds.values()))} "
         f"({', '.join(f'{phase} {duration_text(spent)}' for phase, spent in seconds.items())})",
     ]

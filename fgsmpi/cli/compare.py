@@ -38,6 +38,7 @@ def main(options: argparse.Namespace) -> int:
     print("\n".join([aligned(rows), *left_out]))
     if surprising:
         print(
-            "A ratio well above 3 is not sampling noise: look to the method's O(ε) error, the time step, or the jobs."
+            "A ratio well above 3 is not sampling noise: look to the method's O(ε) error, the time step, "
+            "or the jobs."
         )
     return 0

@@ -29,7 +29,8 @@ def main(options: argparse.Namespace) -> int:
     versions = ", ".join(f"{name} {version}".strip() for name, version in result.versions.items())
     print(f"{options.result}: {'complete' if result.complete else 'UNFINISHED: the same command goes on'}")
     print(
-        f"{result.solver} on {result.ranks} rank(s) in {duration_text(sum(result.timings.values()))}; {versions}"
+        f"{result.solver} on {result.ranks} rank(s) in {duration_text(sum(result.timings.values()))}; "
+        f"{versions}"
     )
     for line in (*result.notes, *(f"warning: {warning}" for warning in result.warnings)):
         print(line)

@@ -63,9 +63,9 @@ def summarise(points: Sequence[Point], base: Path, failed: Collection[int | None
         ]
         rows.append([point.index, *settings, status, point.output(base).name])
         for label, is_complex in labels.items():
-            value, error = values.get(label, (None, None))
-            cells = [value.real, value.imag, error] if is_complex and value is not None else [value, error]
-            rows[-1] += [""] * (2 + is_complex) if value is None else [float(cell) for cell in cells]
+            value, error = values.get(label, (0, 0.0))
+            cells = [value.real, value.imag, error] if is_complex else [value, error]
+            rows[-1] += [float(cell) if label in values else "" for cell in cells]
         shown = [
             with_error(*values[label]) if label in values else "" for label in list(labels)[:_MOST_PRINTED]
         ]

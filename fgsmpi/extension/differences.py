@@ -37,4 +37,4 @@ def line_integral(gradient: Function, x: Floats) -> Floats:
     """V(x) − V(0)."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     slopes = [np.sum(gradient(x * (node + 1) / 2) * x, axis=1) for node in nodes]
-    return sum(weight / 2 * slope for weight, slope in zip(weights, slopes, strict=True))
+    return weights / 2 @ slopes

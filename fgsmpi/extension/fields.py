@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, TypeAlias, cast
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, PlainSerializer, ValidationInfo
@@ -35,7 +35,7 @@ def _number(value: Any) -> float:
         return constant(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"expected a number, not {shown(value)}.")
-    if not abs(float(max(min(value, 1e308), -1e308))) < 1e308:  # type: ignore[call-overload]
+    if not abs(cast(float, value)) < 1e308:
         raise ValueError("expected a finite number.")
     return float(value)
 

@@ -67,7 +67,9 @@ class Formula:
             if operation == "variable":
                 free = rest[0] in axes
                 nodes[node] = (
-                    graph.node(operation, axes.index(rest[0])) if free else graph.constant(point[rest[0]])
+                    graph.node(operation, axes.index(rest[0]))
+                    if free
+                    else graph.constant(float(point[rest[0]]))
                 )
             elif operation in LEAVES:
                 nodes[node] = graph.node(operation, *rest)

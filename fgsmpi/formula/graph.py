@@ -49,7 +49,8 @@ class Graph:
         self._work += 1
         if len(self.nodes) > limits.FORMULA_OPERATIONS or self._work > 5 * limits.FORMULA_OPERATIONS:
             raise JobError(
-                f"the formula, with its derivatives, is past the limit of {limits.FORMULA_OPERATIONS} operations."
+                "the formula, with its derivatives, "
+                f"is past the limit of {limits.FORMULA_OPERATIONS} operations."
             )
 
     def node(self, *instruction: Any) -> int:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import overload
 
 from .target import CPU_FEATURES, CPU_NAME
@@ -27,6 +28,20 @@ def subroutine(function: Callable[..., Any]) -> Any:
     implementation.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
     overload(function, jit_options=_OPTIONS, strict=False)(implementation)
     return function
+
+
+class _QuickCache(FunctionCache):
+    """Loads without first importing all of Numba's library, a third of a small job's time.
+
+    Kernels use none of it, having no reference counts.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return self._load_overload(signature, context)
+        except Exception:
+            self.flush()  # A damaged entry is compiled and saved anew.
+            return None
 
 
 class Kernel:
@@ -49,7 +64,11 @@ class Kernel:
         callers_directory = numba.config.CACHE_DIR
         try:
             numba.config.CACHE_DIR = str(_cache_directory())
-            return numba.njit(signature, cache=True, **_OPTIONS)(self.function)
+            compiled = numba.njit(**_OPTIONS)(self.function)
+            compiled._cache = _QuickCache(self.function)
+            compiled.compile(signature)
+            compiled.disable_compile()
+            return compiled
         except Exception:
             # A missing, full or damaged cache costs time only. A real compile error comes again.
             return numba.njit(signature, **_OPTIONS)(self.function)

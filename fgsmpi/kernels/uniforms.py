@@ -13,7 +13,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 @subroutine
 def _hash(key: np.uint64, counter: np.uint64) -> np.uint64:
-    """The SplitMix64 finaliser (Steele, Lea and Flood, 2014), twice, so that no two keys give shifted streams."""
+    """SplitMix64's finaliser (Steele, Lea and Flood, 2014), twice: no two keys give shifted streams."""
     value = counter * _GOLDEN
     for _ in range(2):
         value ^= key

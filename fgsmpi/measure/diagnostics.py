@@ -45,7 +45,8 @@ class Diagnostics:
             shorter = step * min((STEP_ERROR_LIMIT / 10 / error) ** (1 / order), 0.5)
             self.warn(
                 "step",
-                f"the time step {step:.3g} is too long: halving it shows an error of {error:.1g}, which no error bar "
+                f"the time step {step:.3g} is too long: halving it shows an error of {error:.1g}, "
+                "which no error bar "
                 f"includes. Try time.step = {shorter:.1g}. If that does not help, the motion is chaotic.",
             )
 
@@ -68,18 +69,21 @@ class Diagnostics:
         total = total or math.nan
         self.initial_norm = total / size, math.sqrt(max(total_squares - total**2 / size, 0)) / size
         share = largest_influence / (influence or math.nan)
-        drift = math.sqrt(drift / total) if self._conserves_energy else math.nan
+        energy_drift = math.sqrt(drift / total) if self._conserves_energy else math.nan
         step_error = self.step_errors[len(self.rows)]
-        self.rows.append([drift, step_error, squares / total - 1, share, largest_prefactor, discarded])
+        self.rows.append([energy_drift, step_error, squares / total - 1, share, largest_prefactor, discarded])
         if share > max(0.02, 20 / size):
             self.warn(
                 "weights",
-                f"a few weights dominate from t = {time:.4g}: one trajectory has {share:.0%} of the total, so even "
-                "the error bars are unreliable. Use more trajectories, an earlier time.stop or sampling.max_prefactor.",
+                f"a few weights dominate from t = {time:.4g}: "
+                f"one trajectory has {share:.0%} of the total, so even "
+                "the error bars are unreliable. Use more trajectories, "
+                "an earlier time.stop or sampling.max_prefactor.",
             )
         if discarded:
             self.warnings["discarded"] = (
-                f"{discarded:.0f} of {size} trajectories, with {lost / total:.2%} of the probability, were discarded by "
+                f"{discarded:.0f} of {size} trajectories, with {lost / total:.2%} of the probability, "
+                "were discarded by "
                 f"t = {time:.4g}. No error bar includes this bias: vary sampling.max_prefactor to see it."
             )
 
@@ -88,7 +92,8 @@ class Diagnostics:
         if not error < _NOISE_LIMIT * norm:
             self.warn(
                 "norm",
-                f"the norm is lost in noise from t = {time:.4g} ({norm:.3g} ± {error:.2g}), and the pair observables "
+                f"the norm is lost in noise from t = {time:.4g} ({norm:.3g} ± {error:.2g}), "
+                "and the pair observables "
                 "with it. Use more trajectories, or a sampling.frozen_exponent nearer to the state's own.",
             )
         elif abs(norm - start) > 0.1 * start + 4 * math.hypot(error, start_error):
@@ -133,7 +138,8 @@ class Diagnostics:
         if (spacing > 1.5 * setup.width).any() or (aliased > _MISSED_LIMIT and not is_quadratic(observable)):
             self.warn(
                 f"coarse {track.name}",
-                f"{where} is too coarse at t = {time:.4g}: its values are right, but it does not resolve ψ between "
+                f"{where} is too coarse at t = {time:.4g}: its values are right, "
+                "but it does not resolve ψ between "
                 "them. Use more points, or a narrower range.",
             )
         if team.leads and not is_quadratic(observable):

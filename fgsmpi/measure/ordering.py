@@ -99,7 +99,8 @@ class NormalOrder:
             return powers[axes]
 
         single = np.zeros((len(alpha), len(polynomials)), dtype=complex)
-        bras, kets, outputs = [], [], []
+        bras, kets = [], []
+        outputs: list[int] = []
         for output, polynomial in enumerate(polynomials):
             for local, by_bra in enumerate(self._grouped(polynomial)):
                 for bra, terms in by_bra.items():
@@ -123,7 +124,7 @@ class NormalOrder:
         return Factors(single, bra_matrix, ket_matrix, np.array(outputs, dtype=np.int64))
 
     def _grouped(self, polynomial: Polynomial) -> list[dict[Powers, dict[Powers, Any]]]:
-        """Coefficients by bra and ket monomial: the fixed ones, then those that vary from packet to packet."""
+        """Coefficients by bra and ket monomial: the fixed ones, then those that vary by packet."""
         groups: list[dict[Powers, dict[Powers, Any]]] = [{}, {}]
         for monomial, coefficient in polynomial.items():
             for (bra, ket), value in self._monomial(tuple(sorted(monomial))).items():

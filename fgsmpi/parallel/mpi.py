@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fgsmpi.arrays import Floats
 from fgsmpi.errors import JobError, RunError, report
 
 from .team import Team, Value, Visit
@@ -104,7 +103,7 @@ class MpiTeam(Team):
     def sum(self, array: Any) -> Any:
         return self._reduce(array, MPI.SUM)
 
-    def max(self, array: Floats) -> Floats:
+    def max(self, array: Any) -> Any:
         return self._reduce(array, MPI.MAX)
 
     def from_leader(self, compute: Callable[[], Value]) -> Value:

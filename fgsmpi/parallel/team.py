@@ -1,10 +1,11 @@
-"""What the program asks of its ranks, as one process does it."""
+"""What the program asks of its ranks, as one process does it.
+
+This imports no NumPy: the command line comes here before it has limited the BLAS threads.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
-
-from fgsmpi.arrays import Floats
 
 Value = TypeVar("Value")
 Visit = Callable[[Any, int, Callable[[], Any]], None]
@@ -31,7 +32,7 @@ class Team:
         """Add up a contiguous array over ranks, in place."""
         return array
 
-    def max(self, array: Floats) -> Floats:
+    def max(self, array: Any) -> Any:
         return array
 
     def from_leader(self, compute: Callable[[], Value]) -> Value:

@@ -78,7 +78,7 @@ def _components(observation: Observation) -> list[tuple[str, Any, Any]]:
     value, stderr = observation.value.reshape(count, -1).T, observation.stderr.reshape(count, -1).T
     last = list(observation.axes)[-1]
     names = [f"{last} {index}" if len(value) > 1 else "" for index in range(1, len(value) + 1)]
-    parts = (
+    parts: list[tuple[str, Any]] = (
         [("Re", np.real), ("Im", np.imag), ("modulus", np.abs)] if np.iscomplexobj(value) else [("", np.real)]
     )
     return [

@@ -40,8 +40,8 @@ class Box:
 
     def x(self) -> list[Floats]:
         return [
-            np.linspace(*ends, points, endpoint=False)
-            for ends, points in zip(self.positions, self.shape, strict=True)
+            np.linspace(low, high, points, endpoint=False)
+            for (low, high), points in zip(self.positions, self.shape, strict=True)
         ]
 
     def p(self) -> list[Floats]:

@@ -39,7 +39,7 @@ class Reference:
             track.name: every_step if track.times is None else np.unique(track.times)
             for track in self._tracks
         }
-        self._times = np.unique(np.concatenate([[0.0], *self._asked.values()]))  # type: ignore[list-item]
+        self._times = np.unique(np.concatenate([[0.0], *self._asked.values()]))
         self.notes: list[str] = []
 
     def solve(self, solver: str | None = None, tolerance: float = TOLERANCE) -> Result:
@@ -96,14 +96,17 @@ class Reference:
             )
         if points * _BYTES_A_POINT > self._memory or points * steps > _MOST_POINT_STEPS:
             raise JobError(
-                f"a split-step solution needs {points:.2g} grid points and at least {steps:.0f} steps, which does not "
-                "fit this machine's memory or a few hours. Try a larger system.epsilon or an earlier time.stop."
+                f"a split-step solution needs {points:.2g} grid points and at least {steps:.0f} steps, "
+                "which does not "
+                "fit this machine's memory or a few hours. "
+                "Try a larger system.epsilon or an earlier time.stop."
             )
 
     def _split_step(self, tolerance: float) -> tuple[Values, Values]:
         if self._model.setup.dimension > 3:
             raise JobError(
-                f"no exact solver fits: split-step takes up to 3 dimensions, not {self._model.setup.dimension}, "
+                "no exact solver fits: split-step takes up to 3 dimensions, "
+                f"not {self._model.setup.dimension}, "
                 "and hagedorn needs a gaussian state in a quadratic potential."
             )
         box, intervals = first_guess(self._model), np.diff(self._times)

@@ -94,7 +94,8 @@ def open_known(path: Path) -> Iterator[h5py.File]:
         version = file.attrs["format_version"]
         if version > FORMAT_VERSION:
             raise NewerFormatError(
-                f"{path} has format {version}, but fgs-mpi {__version__} reads up to format {FORMAT_VERSION}. "
+                f"{path} has format {version}, "
+                f"but fgs-mpi {__version__} reads up to format {FORMAT_VERSION}. "
                 "Upgrade fgs-mpi."
             )
         yield file

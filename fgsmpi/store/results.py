@@ -76,7 +76,9 @@ def read_result(path: Path, with_data: bool = True) -> Result:
                 },
                 ranks=int(file.attrs["ranks"]),
                 solver=file.attrs["solver"],
-                **decoded | {name: tuple(decoded[name]) for name in ("warnings", "notes")},
+                warnings=tuple(decoded.pop("warnings")),
+                notes=tuple(decoded.pop("notes")),
+                **decoded,
             )
     except files.NewerFormatError:
         raise

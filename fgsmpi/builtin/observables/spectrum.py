@@ -47,11 +47,13 @@ class Spectrum(Autocorrelation, SeriesObservable):
         longest = 2 * math.pi * self._epsilon / (max(high, occupied[1]) - min(low, occupied[0]))
         if max(points, 2 * setup.stop / longest) > _MOST_POINTS:
             raise ValueError(
-                f"past the limit of {_MOST_POINTS:.0e} energies or times. Narrow energy_range or shorten time.stop."
+                f"past the limit of {_MOST_POINTS:.0e} energies or times. "
+                "Narrow energy_range or shorten time.stop."
             )
         if options.every and options.every > longest:
             raise ValueError(
-                f"every = {options.every:g} would fold peaks onto wrong energies. Leave it out, or keep it below {longest:.3g}."
+                f"every = {options.every:g} would fold peaks onto wrong energies. Leave it out, "
+                f"or keep it below {longest:.3g}."
             )
         self.every = setup.stop / math.ceil(2 * setup.stop / longest)
         self.axes = {"energy": np.linspace(low, high, points)}

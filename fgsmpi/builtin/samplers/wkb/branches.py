@@ -25,7 +25,7 @@ def describe_branches(factor: Factor, q: Any) -> list[str]:
     else:
         low, cells = q.min(axis=0), (4096 if size == 1 else 128,) * size
         spacing = np.ptp(q, axis=0) / (cells[0] - 1)
-        places = low + np.stack(np.indices(cells), axis=-1) * spacing
+        places = low + np.moveaxis(np.indices(cells), 0, -1) * spacing
         signature, regions = (
             _signature(factor, places.reshape(-1, size)).reshape(cells),
             np.zeros(cells, dtype=int),
@@ -33,7 +33,7 @@ def describe_branches(factor: Factor, q: Any) -> list[str]:
         for value in np.unique(signature):
             regions = np.where(signature == value, label(signature == value)[0] + regions.max(), regions)
         region = regions[tuple(np.rint((q - low) / spacing).astype(int).T)]
-    lines = []
+    lines: list[str] = []
     for index in sorted(np.unique(region), key=lambda index: q[region == index, 0].min()):
         points = q[region == index] if places is None else places[regions == index]
         spans = (

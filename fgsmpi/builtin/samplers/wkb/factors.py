@@ -92,7 +92,7 @@ def _probes(amplitude: Formula, box: Any, peaks: Any, setup: Setup) -> Any:
 
 
 def split(amplitude: Formula, phase: Formula, box: Any, peaks: Any, setup: Setup) -> list[Factor]:
-    """ψ₀ is the product of these, over its value at the tallest peak to the power of their number less one."""
+    """ψ₀ is the product of these n factors, over the power n − 1 of its value at the tallest peak."""
     probes = _probes(amplitude, box, peaks, setup)
     phases, _, phase_bend = phase.evaluate(probes)
     if not np.isfinite(phases).all():

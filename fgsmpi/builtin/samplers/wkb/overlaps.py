@@ -65,7 +65,7 @@ class Quadrature:
 
     def _values(self, first: Any, shape: Any) -> Any:
         """ψ₀ on blocks of nodes of this shape, from each of the nodes `first`."""
-        nodes = first.reshape(len(first), *[1] * len(shape), -1) + np.stack(np.indices(shape), axis=-1)
+        nodes = first.reshape(len(first), *[1] * len(shape), -1) + np.moveaxis(np.indices(shape), 0, -1)
         return self._factor.wavefunction(self._factor.box[:, 0] + nodes * self._spacing)
 
     def _sum(self, q: Any, p: Any) -> Any:

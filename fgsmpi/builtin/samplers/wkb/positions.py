@@ -46,7 +46,7 @@ class Table:
         fewest, most = (8192, 2**20) if len(size) == 1 else (384, 1024)
         self._cells = np.clip(np.ceil(4 * size / factor.width), fewest, most).astype(int)
         self._spacing = size / self._cells
-        centres = np.stack(np.indices(self._cells), axis=-1) * self._spacing + self._low + self._spacing / 2
+        centres = np.moveaxis(np.indices(self._cells), 0, -1) * self._spacing + self._low + self._spacing / 2
         mass = gaussian_filter(
             np.abs(factor.real_amplitude(centres)), smoothing / self._spacing, truncate=6, mode="constant"
         )

@@ -45,7 +45,8 @@ class Part:
                 self.overlap = quadrature
                 if quadrature.error > 1e-3:
                     setup.warnings.append(
-                        f"the initial state is too rough for its quadrature, which is off by about {quadrature.error:.0e}. "
+                        "the initial state is too rough for its quadrature, "
+                        f"which is off by about {quadrature.error:.0e}. "
                         "Smooth its kinks and steps."
                     )
             elif method == "quadrature":
@@ -54,8 +55,10 @@ class Part:
                 )
         if self.overlap is local and not local.is_exact:
             setup.warnings.append(
-                f"the overlap over {_axes_text(factor)} comes from a local expansion, so the start carries an O(ε) error "
-                'that no error bar includes. In up to three interacting axes, overlap = "quadrature" is exact.'
+                f"the overlap over {_axes_text(factor)} comes from a local expansion, "
+                "so the start carries an O(ε) error "
+                "that no error bar includes. In up to three interacting axes, "
+                'overlap = "quadrature" is exact.'
             )
 
 
@@ -103,7 +106,8 @@ class StationaryPhase(Wkb):
                     'stationary-phase divides by det ∇²S, which is zero for this phase. Use overlap = "auto".'
                 )
         setup.warnings.append(
-            'overlap = "stationary-phase" starts some 10 % from the true state, whatever M and ε, and no error bar '
+            'overlap = "stationary-phase" starts some 10 % from the true state, whatever M and ε, '
+            "and no error bar "
             'shows it. It is for reproducing the paper; use "auto" for results.'
         )
 

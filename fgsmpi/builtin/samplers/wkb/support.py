@@ -63,7 +63,8 @@ def survey(amplitude: Formula, given: Any, setup: Setup) -> tuple[Any, Any]:
     x = x[_height(amplitude, x) > 1e-290]
     if not len(x):
         raise ValueError(
-            "the amplitude is zero, or not a number, wherever it was tried. Say where it is with support = [[low, high], …]."
+            "the amplitude is zero, or not a number, wherever it was tried. "
+            "Say where it is with support = [[low, high], …]."
         )
     x = _climb(amplitude, x, box)
     height = _height(amplitude, x)
