@@ -16,7 +16,7 @@ from fgsmpi.extension.guards import call
 from fgsmpi.extension.options import Component
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.registry import BUILT_IN
-from fgsmpi.extension.setup import Setup, build
+from fgsmpi.extension.setup import Setup, build, use_registry
 from fgsmpi.formula.function import Formula, force_program
 from fgsmpi.job.model import Job, plain
 from fgsmpi.measure.tracks import Track, last_axes
@@ -34,6 +34,7 @@ class Model:
         self.setup = setup = Setup(
             system.dimension, system.epsilon, system.mass, sampling.frozen_exponent, power, job.time.stop
         )
+        use_registry(setup, job.registry)
         source = build("potential", job.potential.options.build, setup)
         setup.potential = CheckedPotential(job.potential.kind, source, setup.width)
         noted, warned = len(setup.notes), len(setup.warnings)
@@ -113,6 +114,8 @@ class Model:
         source = self.setup.potential.source
         if isinstance(source, Formula):
             return ("time",) in force_program(source)[1].instructions
+        if (declared := getattr(source, "depends_on_time", None)) is not None:
+            return bool(declared)
         times = self.setup.stop * self.setup.uniforms(16, 1)[:, 0]
         values = np.array(
             [self.setup.potential.value(self.probe.position[:1], time) for time in (0.0, *times)]

@@ -31,8 +31,8 @@ class Plan:
         )
         self.ensemble = Ensemble(job.sampling, stepper, model.probe)
         observed = [track.times for track in self.tracks if track.times is not None]
-        self._pilot = Pilot(self.ensemble, job.time.stop, observed, team)
-        self.step = step or job.time.step or self._pilot.choose_step()
+        self.pilot = Pilot(self.ensemble, job.time.stop, observed, team)
+        self.step = step or job.time.step or self.pilot.choose_step()
         self.schedule = Schedule(job.time.stop, self.step, observed)
         for track in self.tracks:
             track.steps = self.schedule.steps_at(track.times)
@@ -65,7 +65,3 @@ class Plan:
     def diagnostics(self) -> Diagnostics:
         overlaps_only = self.of_form(forms.LinearObservable) == self.tracks
         return Diagnostics(not self.model.depends_on_time(), overlaps_only)
-
-    def estimate_step_error(self, diagnostics: Diagnostics) -> None:
-        diagnostics.step_errors = self._pilot.errors(self.step, self.pauses)
-        diagnostics.check_step(self.schedule.longest_step, self.ensemble.stepper.integrator.order)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.ensemble.shard import Shard, chunk_length
+from fgsmpi.ensemble.step_error import Twins
 from fgsmpi.extension.observables import GridObservable, LinearObservable
 from fgsmpi.measure.diagnostics import QUANTITIES
 from fgsmpi.measure.fields import measure_grid
@@ -29,6 +30,7 @@ class Simulation:
     def __init__(self, plan: Plan, team: Team) -> None:
         self.plan, self.team = plan, team
         self.shard = Shard(plan.ensemble, team.rank, team.size)
+        self.twins = Twins(self.shard, team)
         self.diagnostics = plan.diagnostics()
         self.sampled = False
         self.step = 0
@@ -41,8 +43,8 @@ class Simulation:
         """Work, and yield on all ranks together wherever the run can be saved and left."""
         if not self.sampled:
             with self._timing("sample"):
-                self.plan.estimate_step_error(self.diagnostics)
                 self.shard.sample(self.plan.schedule)
+                self.twins.start()
                 self._advance(0)
             self.sampled = True
         while True:
@@ -95,6 +97,8 @@ class Simulation:
                 shard.require_finite(rows, schedule)
             for step, record in zip(sums.steps.tolist(), records, strict=False):
                 sums.add(step, shard.batch(rows, times[step - self.step], record))
+        if end > self.step:
+            self.twins.advance(times)
         sums.finish(self.team)
         if end > self.step:
             seconds_a_step = self.team.max(np.array([time.perf_counter() - start]))[0] / (end - self.step)
@@ -108,7 +112,8 @@ class Simulation:
         plan, shard, team, diagnostics = self.plan, self.shard, self.team, self.diagnostics
         if len(diagnostics.rows) < np.searchsorted(plan.pauses, self.step, "right"):
             with self._timing("diagnostics"):
-                diagnostics.record(shard, self.time, team)
+                diagnostics.record(shard, self.time, self.twins.error(), team)
+                diagnostics.check_step(plan.schedule.longest_step, plan.ensemble.stepper.integrator.order)
         while due := [track for track in plan.of_form(GridObservable) if track.is_due(self.step)]:
             sharing = [track for track in due if track.observable.grid.spans == due[0].observable.grid.spans]
             with self._timing("grids"):

@@ -46,6 +46,7 @@ class Runner:
 
     def run(self, job: Job, output: Path | None) -> Outcome:
         """With no `output`, nothing is written."""
+        self.stop.setting_up = True
         with contextlib.ExitStack() as held, self.team.together():
             if output is None:
                 simulation = self._start(job, prepare(job, self.team)[0], None)
@@ -97,6 +98,7 @@ class Runner:
         last_pause = last_saved = time.monotonic()
         longest_wait, saving = 0.0, simulation.shard.state.nbytes / _SLOW_DISK_BYTES_A_SECOND
         for _ in simulation.run():
+            stop.setting_up = False
             self.listener.progress(simulation)
             now = time.monotonic()
             longest_wait = max(longest_wait, now - last_pause)

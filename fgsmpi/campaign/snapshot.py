@@ -27,7 +27,7 @@ def save(
         simulation.partial_sum,
     )
     tracks = simulation.plan.tracks
-    arrays = {"step_errors": diagnostics.step_errors, "diagnostics": np.array(diagnostics.rows)}
+    arrays = {"twins": simulation.twins.saved(), "diagnostics": np.array(diagnostics.rows)}
     if partial:
         arrays["pair_sums"] = team.sum(partial.sums.copy())
     for index, track in enumerate(tracks):
@@ -40,6 +40,7 @@ def save(
         "counts": [track.count for track in tracks],
         "next_ket": partial.next_ket if partial else None,
         "initial_norm": diagnostics.initial_norm,
+        "largest_step_error": diagnostics.largest_step_error,
         "warnings": diagnostics.warnings,
         "timings": simulation.timings,
     }
@@ -78,12 +79,13 @@ def restore(simulation: Simulation, generation: Path, facts: dict[str, Any]) -> 
         failure = f"the checkpoint {generation} is damaged ({error})"
     if failure := team.first(failure):
         return failure
-    step_errors, rows, sums = team.from_leader(
-        lambda: (arrays["step_errors"], arrays["diagnostics"], arrays.get("pair_sums"))
+    twins, rows, sums = team.from_leader(
+        lambda: (arrays["twins"], arrays["diagnostics"], arrays.get("pair_sums"))
     )
     simulation.sampled, simulation.step, simulation.timings = True, facts["step"], facts["timings"]
     diagnostics = simulation.diagnostics
-    diagnostics.step_errors, diagnostics.rows = step_errors, rows.tolist()
+    simulation.twins.restore(twins)
+    diagnostics.largest_step_error, diagnostics.rows = facts["largest_step_error"], rows.tolist()
     diagnostics.warnings, diagnostics.initial_norm = facts["warnings"], tuple(facts["initial_norm"])
     if sums is not None:
         simulation.partial_sum = PartialSum(facts["next_ket"], sums * team.leads)

@@ -3,16 +3,23 @@
 import argparse
 import sys
 
+import numpy as np
+
 from fgsmpi.campaign import resources
 from fgsmpi.campaign.preparation import prepare
+from fgsmpi.ensemble.step_error import twin_count
 from fgsmpi.errors import JobError
 from fgsmpi.job.model import Job
+from fgsmpi.measure.diagnostics import step_warning
 from fgsmpi.model import Model
 from fgsmpi.parallel.team import Team
 from fgsmpi.plan import Plan
 
 from .jobs import Request
 from .tables import duration_text
+
+_PATIENCE = 30.0
+"""Seconds."""
 
 
 def main(options: argparse.Namespace) -> int:
@@ -27,6 +34,16 @@ def main(options: argparse.Namespace) -> int:
     return 0
 
 
+def _check_step(plan: Plan, stepping_seconds: float) -> None:
+    setup, ensemble = plan.model.setup, plan.ensemble
+    if 3 * stepping_seconds * twin_count(ensemble) / ensemble.size > _PATIENCE:
+        setup.notes.append("the time step's error would take too long to check here; the run reports it")
+        return
+    error = np.fmax.reduce(plan.pilot.errors(plan.step, plan.pauses))
+    if text := step_warning(error, plan.schedule.longest_step, ensemble.stepper.integrator.order):
+        setup.warnings.append(text)
+
+
 def _check(given: Job, ranks: int) -> None:
     team = Team()
     job = prepare(given, team)[0]
@@ -35,11 +52,11 @@ def _check(given: Job, ranks: int) -> None:
     plan = Plan(model, team)
     resources.require_memory(*resources.memory(plan, ranks), 1)
     model.check_derivatives()
-    diagnostics = plan.diagnostics()
-    plan.estimate_step_error(diagnostics)
     each_rank, leader_extra = resources.memory(plan, ranks)
-    seconds = {phase: total / ranks for phase, total in resources.core_seconds(plan).items()}
-    for warning in (*job.registry.broken, *model.setup.warnings, *diagnostics.warnings.values()):
+    totals = resources.core_seconds(plan)
+    seconds = {phase: total / ranks for phase, total in totals.items()}
+    _check_step(plan, totals["advance"])
+    for warning in (*job.registry.broken, *model.setup.warnings):
         print(f"warning: {warning}", file=sys.stderr)
     lines = [
         f"{plan.ensemble.size} trajectories in {model.setup.dimension}D, {plan.ensemble.replicas} replicas",

@@ -54,6 +54,7 @@ class Console(Listener):
         super().__init__()
         self._quiet, self._terminal = quiet, _on_a_terminal()
         self._bar: Any = None
+        self._topics: set[str] = set()
         self._start = self._last_shown = time.monotonic()
 
     def _say(self, text: str) -> None:
@@ -78,7 +79,8 @@ class Console(Listener):
 
     def progress(self, simulation: Simulation) -> None:
         for topic, text in simulation.diagnostics.warnings.items():
-            if topic != "discarded":  # Its count grows, so it waits for the end.
+            if topic not in self._topics:  # A figure in it may grow; the final one comes at the end.
+                self._topics.add(topic)
                 self.warn(text)
         now = time.monotonic()
         pause = 0.2 if self._terminal else min(max((now - self._start) / 5, 5), 300)

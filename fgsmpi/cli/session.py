@@ -8,7 +8,7 @@ import numpy as np
 from fgsmpi.campaign.earlier import check_destination
 from fgsmpi.campaign.listener import Listener
 from fgsmpi.campaign.runner import Outcome, Runner
-from fgsmpi.campaign.stopping import StopRequest
+from fgsmpi.campaign.stopping import STOPPED, StopRequest
 from fgsmpi.errors import JobError
 from fgsmpi.job.tables import seconds
 from fgsmpi.parallel.team import Team
@@ -38,7 +38,7 @@ class Session:
         outcome = self._run_point(self._request.points[0])
         if outcome.result is not None and self._prints:
             print(closing_table(outcome.result))
-        return status.STOPPED if outcome.state == "stopped" else status.DONE
+        return STOPPED if outcome.state == "stopped" else status.DONE
 
     def _run_point(self, point: Point) -> Outcome:
         options, start, output = self._options, time.monotonic(), point.output(self._base)
@@ -88,15 +88,9 @@ class Session:
         refused = not worked and set(failures.values()) == {status.WRONG_JOB}
         with self._team.together():
             if self._team.leads and not refused:
-                path, text = summarise(self._request.sweep, self._base, failures)
+                path, text = summarise(self._request, self._base, failures)
                 if self._prints:
                     print(f"{text}\nsummary: {path}" if self._options.index is None else f"summary: {path}")
-        return (
-            status.STOPPED
-            if stopped
-            else status.WRONG_JOB
-            if refused
-            else status.FAILED
-            if failures
-            else status.DONE
-        )
+        if stopped:
+            return STOPPED
+        return status.WRONG_JOB if refused else status.FAILED if failures else status.DONE

@@ -7,7 +7,7 @@ from pathlib import Path
 from fgsmpi.errors import JobError, report
 from fgsmpi.parallel.launch import launched
 
-DONE, FAILED, WRONG_JOB, STOPPED = 0, 1, 2, 75
+DONE, FAILED, WRONG_JOB = 0, 1, 2
 
 
 def status_of(error: BaseException) -> int:

@@ -1,21 +1,36 @@
 """A sweep's summary: a row for each point, from the results on disk."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from fgsmpi.campaign.earlier import Earlier
+from fgsmpi.campaign.preparation import prepare
 from fgsmpi.errors import JobError
+from fgsmpi.parallel.team import Team
+from fgsmpi.result import Result
 from fgsmpi.store.files import written_aside
 from fgsmpi.store.results import read_result
 
-from .jobs import Point
+from .jobs import Point, Request
 from .tables import aligned, last_values, with_error, write_csv
 
 _MOST_PRINTED = 6
 
 
+def _is_result_of(request: Request, point: Point, result: Result) -> bool:
+    earlier = Earlier(Path(), {"job": result.job, "fingerprint": result.fingerprint})
+    try:
+        job = request.job(point)
+        # Another potential is another job, and would have to be prepared anew.
+        same_potential = earlier.prepared_potential(job.fingerprint())
+        return bool(same_potential) and prepare(job, Team(), earlier)[1] == result.fingerprint
+    except JobError:
+        return False
+
+
 def _measured(
-    point: Point, base: Path, failed: Collection[int | None]
+    request: Request, point: Point, base: Path, failed: Collection[int | None]
 ) -> tuple[str, dict[str, tuple[Any, float]]]:
     if point.index in failed:
         return "failed", {}
@@ -24,15 +39,8 @@ def _measured(
     except JobError:
         return "not run", {}
     # A file from before the sweep was edited must not pass for this point.
-    for key, value in point.values.items():
-        stored = result.fingerprint.get(key)
-        if (
-            isinstance(value, int | float)
-            and isinstance(stored, int | float)
-            and key != "sampling.trajectories"
-            and stored != value
-        ):
-            return "another job", {}
+    if not _is_result_of(request, point, result):
+        return "another job", {}
     if not result.complete:
         return "unfinished", {}
     return "done", {
@@ -42,9 +50,10 @@ def _measured(
     }
 
 
-def summarise(points: Sequence[Point], base: Path, failed: Collection[int | None]) -> tuple[Path, str]:
+def summarise(request: Request, base: Path, failed: Collection[int | None]) -> tuple[Path, str]:
     """Write the summary as CSV. Returns its path, and its first columns as text."""
-    measured = [_measured(point, base, failed) for point in points]
+    points = request.sweep
+    measured = [_measured(request, point, base, failed) for point in points]
     labels = {
         label: isinstance(value, complex) for _, values in measured for label, (value, _) in values.items()
     }

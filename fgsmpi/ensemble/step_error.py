@@ -11,7 +11,8 @@ from fgsmpi.kernels import layout
 from fgsmpi.parallel.team import Team
 
 from .schedule import Schedule
-from .shard import Ensemble, pieces
+from .shard import Ensemble, Shard, pieces
+from .stepper import Stepper
 
 TOLERANCE = 1e-4
 """The relative error of a weighted packet that a chosen step keeps below."""
@@ -20,10 +21,49 @@ _UNRELATED = 2.0
 _MOST_HALVINGS = 20
 
 
+def twin_count(ensemble: Ensemble) -> int:
+    return min(32, max(4, ensemble.size // 16))
+
+
+class Twins:
+    """The first few trajectories again, at half the step. They advance, and are saved, with the run."""
+
+    def __init__(self, shard: Shard, team: Team) -> None:
+        self._stepper, self._team, self._count = shard.ensemble.stepper, team, twin_count(shard.ensemble)
+        self._originals = shard.state[shard.rows(0, self._count)]
+        self._mine = slice(shard.rank, None, shard.ranks)
+        self._state = np.empty_like(self._originals)
+
+    def start(self) -> None:
+        self._state[:] = self._originals
+
+    def advance(self, times: Floats) -> None:
+        halved = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
+        self._stepper.advance(self._state, halved, allow_nan=True)
+
+    def _gathered(self, rows: Floats) -> Floats:
+        whole = np.zeros((self._count, *rows.shape[1:]))
+        whole[self._mine] = rows
+        return self._team.sum(whole)
+
+    def error(self) -> float:
+        """The root mean square; NaN once no twin is left."""
+        errors = self._gathered(_distance(self._stepper, self._originals, self._state))
+        return float(_root_mean_square(errors[None])[0])
+
+    def saved(self) -> Floats:
+        return self._gathered(self._state)
+
+    def restore(self, saved: Floats) -> None:
+        self._state[:] = saved[self._mine]
+
+
 class Pilot:
+    """The same comparison, ahead of the run."""
+
     def __init__(self, ensemble: Ensemble, stop: float, observed: Sequence[Floats], team: Team) -> None:
         self._stepper, self._stop, self._observed, self._team = ensemble.stepper, stop, observed, team
-        self._count = min(32, max(4, ensemble.size // 16))
+        self._count = twin_count(ensemble)
         self._mine = np.arange(team.rank, self._count, team.size)
         self._ensemble = ensemble
 
@@ -40,6 +80,8 @@ class Pilot:
             return 1.0
         frequency = self._fastest_frequency()
         step = min(self._stop / 4, 1 / max(frequency, 1e-300))
+        # Below this many radians a step, the integrator's own error is near rounding.
+        finest = 1e-2 if self._stepper.integrator.order == 4 else 1e-3
         for halvings in range(_MOST_HALVINGS):
             schedule = Schedule(self._stop, step, self._observed)
             errors = self._each_error(step, np.unique(np.linspace(0, schedule.steps, 5).astype(int)))
@@ -49,7 +91,7 @@ class Pilot:
             # Once most agree to rounding, the rest are chaotic, and no step would make them agree.
             if len(last) and (np.max(_root_mean_square(errors)) <= TOLERANCE or np.median(last) < 1e-9):
                 return step
-            if len(last) and schedule.longest_step * frequency < 1e-3 and schedule.steps > 2**16:
+            if len(last) and schedule.longest_step * frequency < finest and schedule.steps > 2**14:
                 return step  # Likewise when all are chaotic; the estimate will warn.
             step = schedule.longest_step / 2
         raise JobError(
@@ -77,26 +119,23 @@ class Pilot:
                         self._stepper.advance(
                             state, schedules[split].span(leg.start, leg.stop), allow_nan=True
                         )
-                errors[index, self._mine] = self._distance(states[1], states[2])
+                errors[index, self._mine] = _distance(self._stepper, states[1], states[2])
         return self._team.sum(errors)
 
-    def _distance(self, coarse: Floats, fine: Floats) -> Floats:
-        """‖δ(R exp(iS/ε) g)‖/|R| to first order, extrapolated to the coarse step's own error."""
-        stepper, setup = self._stepper, self._stepper.setup
-        with np.errstate(all="ignore"):
-            change = coarse - fine
-            dq, dp = stepper.position(change), stepper.momentum(change)
-            # The action is compared directly: in the factor, an error of 2πε would go unseen.
-            action = stepper.scalar(change, layout.ACTION) / setup.epsilon
-            prefactor = np.log(stepper.factor(coarse) / stepper.factor(fine) * np.exp(-1j * action))
-            phase = action - np.sum(stepper.momentum(fine) * dq, axis=1) / setup.epsilon
-            shift = (dq**2 @ setup.frozen_exponent + dp**2 @ (1 / setup.frozen_exponent)) / (
-                2 * setup.epsilon
-            )
-            distance = np.sqrt(np.abs(prefactor + 1j * phase) ** 2 + shift) / (
-                1 - 2.0**-stepper.integrator.order
-            )
-        return np.where(np.isfinite(stepper.factor(fine)), np.fmin(distance, _UNRELATED), np.nan)
+
+def _distance(stepper: Stepper, coarse: Floats, fine: Floats) -> Floats:
+    """‖δ(R exp(iS/ε) g)‖/|R| to first order, extrapolated to the coarse step's own error."""
+    setup = stepper.setup
+    with np.errstate(all="ignore"):
+        change = coarse - fine
+        dq, dp = stepper.position(change), stepper.momentum(change)
+        # The action is compared directly: in the factor, an error of 2πε would go unseen.
+        action = stepper.scalar(change, layout.ACTION) / setup.epsilon
+        prefactor = np.log(stepper.factor(coarse) / stepper.factor(fine) * np.exp(-1j * action))
+        phase = action - np.sum(stepper.momentum(fine) * dq, axis=1) / setup.epsilon
+        shift = (dq**2 @ setup.frozen_exponent + dp**2 @ (1 / setup.frozen_exponent)) / (2 * setup.epsilon)
+        distance = np.sqrt(np.abs(prefactor + 1j * phase) ** 2 + shift) / (1 - 2.0**-stepper.integrator.order)
+    return np.where(np.isfinite(stepper.factor(fine)), np.fmin(distance, _UNRELATED), np.nan)
 
 
 def _root_mean_square(errors: Floats) -> Floats:

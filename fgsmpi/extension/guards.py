@@ -8,11 +8,20 @@ import numpy as np
 from fgsmpi.arrays import Floats
 from fgsmpi.errors import FgsError, RunError
 
+from .protocols import Packets
+
+
+def _own_copy(argument: Any) -> Any:
+    if isinstance(argument, Packets):
+        return Packets(_own_copy(argument.position), _own_copy(argument.momentum), argument.time)
+    return argument.copy(order="K") if isinstance(argument, np.ndarray) else argument
+
 
 def call(label: str, method: Callable[..., Any], *arguments: Any) -> Any:
+    """The plugin gets copies, so that `x -= centre` in it moves no trajectory."""
     try:
         with np.errstate(all="ignore"):
-            return method(*arguments)
+            return method(*map(_own_copy, arguments))
     except FgsError:
         raise
     except Exception as error:

@@ -1,5 +1,6 @@
 """What a kind is told when it is built."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from fgsmpi.errors import JobError
 from .checked import CheckedPotential, CheckedSampler
 from .guards import call
 from .options import Component
+from .registry import Registry
 
 
 class Setup:
@@ -37,6 +39,7 @@ class Setup:
         """Append a line for the log and the result."""
         self.warnings: list[str] = []
         """Likewise, for a warning."""
+        self._registry: Registry | None = None
 
     @property
     def width(self) -> Floats:
@@ -53,9 +56,22 @@ class Setup:
 
         return Streams(2**63, 1, dimension).points(np.zeros(count, np.int64), np.arange(count))
 
-    def build_initial(self, component: Component) -> CheckedSampler:
-        """A sampler for an initial state of any kind, as a part of another."""
+    def build_initial(self, state: Component | Mapping[str, Any]) -> CheckedSampler:
+        """A sampler for an initial state of any kind: a Component, or a table as in a job."""
+        component = state if isinstance(state, Component) else self._read_initial(state)
         return CheckedSampler(component.kind, component.options.build(self), self.dimension, self.epsilon)
+
+    def _read_initial(self, table: Mapping[str, Any]) -> Component:
+        self._registry = self._registry or Registry()
+        keys = dict(table)
+        entry = self._registry.find("samplers", keys.pop("kind"))
+        options = entry.options.model_validate(keys, context={"read_initial": self._read_initial})
+        return Component(entry.kind, options)
+
+
+def use_registry(setup: Setup, registry: Registry) -> None:
+    """Let `build_initial` find a job's own kinds, beside the installed ones."""
+    setup._registry = registry
 
 
 def build(key: str, method: Any, *arguments: Any) -> Any:

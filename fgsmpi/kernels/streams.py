@@ -42,5 +42,7 @@ class Streams:
 
     def points(self, replicas: NDArray[np.int64], indices: NDArray[np.int64]) -> NDArray[np.float64]:
         out = np.empty((len(indices), self._keys.shape[1]))
-        fill_uniforms(replicas, indices, self._keys, self._directions, out)
+        fill_uniforms(
+            np.ascontiguousarray(replicas), np.ascontiguousarray(indices), self._keys, self._directions, out
+        )
         return out

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from fgsmpi.arrays import Floats
 from fgsmpi.ensemble.shard import Shard
 from fgsmpi.extension.observables import GridObservable, is_quadratic
 from fgsmpi.parallel.team import Team
@@ -24,14 +23,24 @@ _NOISE_LIMIT = 0.2
 _MISSED_LIMIT = 0.01
 
 
+def step_warning(error: float, step: float, order: int) -> str | None:
+    if not error > STEP_ERROR_LIMIT:
+        return None
+    shorter = step * min((STEP_ERROR_LIMIT / 10 / error) ** (1 / order), 0.5)
+    return (
+        f"the time step {step:.3g} is too long: halving it shows an error of {error:.1g}, which no error "
+        f"bar includes. Try time.step = {shorter:.1g}. If that does not help, the motion is chaotic."
+    )
+
+
 class Diagnostics:
     """The rows so far, and a warning for each kind of trouble, from when it first showed."""
 
     def __init__(self, conserves_energy: bool, overlaps_only: bool) -> None:
-        self.step_errors: Floats = np.empty(0)
         self.rows: list[list[float]] = []
         self.warnings: dict[str, str] = {}
         self.initial_norm = (math.nan, math.nan)
+        self.largest_step_error = 0.0
         self._conserves_energy = conserves_energy
         # In an overlap with ψ₀, a far trajectory's large weight meets its small overlap again.
         self._overlaps_only = overlaps_only
@@ -40,17 +49,11 @@ class Diagnostics:
         self.warnings.setdefault(topic, text)
 
     def check_step(self, step: float, order: int) -> None:
-        error = np.fmax.reduce(self.step_errors)
-        if error > STEP_ERROR_LIMIT:
-            shorter = step * min((STEP_ERROR_LIMIT / 10 / error) ** (1 / order), 0.5)
-            self.warn(
-                "step",
-                f"the time step {step:.3g} is too long: halving it shows an error of {error:.1g}, "
-                "which no error bar "
-                f"includes. Try time.step = {shorter:.1g}. If that does not help, the motion is chaotic.",
-            )
+        """The warning follows the largest error so far."""
+        if text := step_warning(self.largest_step_error, step, order):
+            self.warnings["step"] = text
 
-    def record(self, shard: Shard, time: float, team: Team) -> None:
+    def record(self, shard: Shard, time: float, step_error: float, team: Team) -> None:
         stepper, size = shard.ensemble.stepper, shard.ensemble.size
         sums, largest = np.zeros(7), np.zeros(2)
         for rows in shard.chunks():
@@ -70,7 +73,7 @@ class Diagnostics:
         self.initial_norm = total / size, math.sqrt(max(total_squares - total**2 / size, 0)) / size
         share = largest_influence / (influence or math.nan)
         energy_drift = math.sqrt(drift / total) if self._conserves_energy else math.nan
-        step_error = self.step_errors[len(self.rows)]
+        self.largest_step_error = float(np.fmax(self.largest_step_error, step_error))
         self.rows.append([energy_drift, step_error, squares / total - 1, share, largest_prefactor, discarded])
         if share > max(0.02, 20 / size):
             self.warn(

@@ -1,6 +1,7 @@
 """Join the ranks that a launcher has started, or run alone."""
 
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -45,23 +46,45 @@ def team_on(communicator: Any) -> Team:
     return MpiTeam(communicator)
 
 
+def _mismatch(library: str) -> JobError:
+    return JobError(
+        f"the launcher started {launched()[0]} process(es), but {library}: each would run the whole job. "
+        "Use the mpirun of the MPI that mpi4py loads, or srun with a matching --mpi option. "
+        f"For separate serial runs on purpose, set {SERIAL}=1."
+    )
+
+
+def _load_mpi() -> Any:
+    """mpi4py's MPI, not yet initialised; None without a library."""
+    try:
+        import mpi4py
+
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")  # We say so, once.
+            from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return MPI
+
+
 def join(last_words: Callable[[BaseException], int]) -> Team:
     if _is_serial():
         return Team()
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError):
-        library = "no MPI library was found"
-    else:
-        if MPI.COMM_WORLD.size > 1:
-            from .mpi import MpiTeam
+    if (mpi := _load_mpi()) is None:
+        if launched()[0] > 1:
+            raise _mismatch("no MPI library was found")
+        return Team()
+    vendor = mpi.get_vendor()[0]
+    # Open MPI's launcher speaks PMIx, on which an MPICH that was built without it aborts.
+    if "OMPI_COMM_WORLD_SIZE" in os.environ and vendor == "MPICH" and "pmix" not in mpi.Get_library_version():
+        raise _mismatch("it is Open MPI's, which the MPI library (MPICH) cannot join")
+    if not mpi.Is_initialized():
+        mpi.Init_thread(mpi.THREAD_FUNNELED)
+    if mpi.COMM_WORLD.size > 1:
+        from .mpi import MpiTeam
 
-            return MpiTeam(MPI.COMM_WORLD, last_words)
-        library = f"the MPI library ({MPI.get_vendor()[0]}) sees only one"
+        return MpiTeam(mpi.COMM_WORLD, last_words)
     if launched()[0] > 1:
-        raise JobError(
-            f"the launcher started {launched()[0]} processes, but {library}: each would run the whole job. "
-            "Use the mpirun of the MPI that mpi4py loads, or srun with a matching --mpi option. "
-            f"For separate serial runs on purpose, set {SERIAL}=1."
-        )
+        raise _mismatch(f"the MPI library ({vendor}) sees only one")
     return Team()

@@ -20,6 +20,8 @@ WINDOWS: dict[str, tuple[Callable[[Any], Any], float]] = {
     "none": (np.ones_like, 0.25),
 }
 _MOST_POINTS = 10**6
+# Within this many πε/T of a peak, the method's own error makes ripples of up to this relative height.
+_SHOULDER_WIDTH, _SHOULDER_HEIGHT = 6, 0.03
 
 
 class Autocorrelation(LinearObservable):
@@ -39,7 +41,7 @@ class Spectrum(Autocorrelation, SeriesObservable):
         self.units = dict.fromkeys(["energy", "peak_energy", "peak_energy_stderr"], unit) if unit else {}
         self._epsilon = setup.epsilon * self._per_unit
         self._window, self._side_lobes = WINDOWS[options.window]
-        resolution = math.pi * self._epsilon / setup.stop
+        resolution = self._resolution = math.pi * self._epsilon / setup.stop
         occupied = _occupied_energies(setup, self._per_unit, 4 * resolution)
         low, high = options.energy_range or occupied
         points = options.points or math.ceil(8 * (high - low) / resolution) + 3
@@ -74,6 +76,8 @@ class Spectrum(Autocorrelation, SeriesObservable):
         stderr = replicas.std(axis=0, ddof=1) / math.sqrt(count)
         clear = mean > np.maximum(5 * stderr, self._side_lobes * mean.max())
         at = 1 + np.flatnonzero(clear[1:-1] & (mean[1:-1] > mean[:-2]) & (mean[1:-1] >= mean[2:]))
+        near = np.abs(energy[at, None] - energy[at]) < _SHOULDER_WIDTH * self._resolution
+        at = at[mean[at] > _SHOULDER_HEIGHT * np.max(near * mean[at], axis=1, initial=0)]
         # The first row is the mean; the others leave one replica out, for a jackknife.
         curves = np.vstack([mean, (count * mean - replicas) / (count - 1)])
         left, top, right = curves[:, at - 1], curves[:, at], curves[:, at + 1]

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: run test test-openmpi lint benchmarks paper
+
+run: .venv/installed
+	$(BIN)/mpirun -n 2 $(BIN)/fgs-mpi jobs/quickstart.toml --overwrite
+	$(BIN)/fgs-mpi plot quickstart.h5
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal
+
+# The tests that start ranks, again under the Open MPI of Debian's openmpi-bin.
+test-openmpi: .venv/installed-dev
+	FGSMPI_TEST_MPI=openmpi $(BIN)/pytest -m mpi
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy fgsmpi benchmarks plugins/*/fgsmpi_*
+
+benchmarks: .venv/installed-dev
+	$(BIN)/python -m benchmarks
+
+paper: .venv/installed
+	$(BIN)/python -m benchmarks.paper
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e ".[mpich,plot]"
+	touch $@
+
+.venv/installed-dev: .venv/installed $(wildcard plugins/*/pyproject.toml)
+	$(BIN)/pip install --quiet -e ".[mpich,plot,dev]" -e plugins/fgsmpi-example -e plugins/fgsmpi-ase
+	touch $@

@@ -1,0 +1,1 @@
+"""Speed and accuracy, measured. docs/performance.md and docs/validation.md hold the figures."""

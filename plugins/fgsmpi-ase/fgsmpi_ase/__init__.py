@@ -1,0 +1,18 @@
+"""Molecular vibrations through ASE. ASE itself is imported only by the jobs that use it."""
+
+from fgsmpi import hookimpl
+
+from .initial import VibrationOptions
+from .options import MoleculeOptions
+
+__all__ = ["MoleculeOptions"]
+
+
+@hookimpl
+def fgsmpi_potentials() -> dict[str, type]:
+    return {"molecule": MoleculeOptions}
+
+
+@hookimpl
+def fgsmpi_samplers() -> dict[str, type]:
+    return {"vibration": VibrationOptions}

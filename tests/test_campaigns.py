@@ -1,0 +1,216 @@
+"""Checkpoints, existing outputs and sweeps, on one process."""
+
+import contextlib
+import csv
+import errno
+import fcntl
+import resource
+import shutil
+from pathlib import Path
+
+import h5py
+import pytest
+
+import fgsmpi
+from benchmarks.driving import run
+from fgsmpi.measure import pairs
+from fgsmpi.store import lock
+from support import ROOT, assert_same, every_observable, small_job, write
+
+CHECKPOINTS = Path("job.h5.checkpoint")
+
+
+def generations():
+    return sorted(CHECKPOINTS.glob("0*"))
+
+
+def test_a_run_stopped_at_every_chance_ends_as_the_unbroken_one(cli, stop_after, monkeypatch):
+    job = every_observable({"sampling.replicas": 4, "sampling.trajectories": 400, "time.step": 0.25})
+    unbroken = run(job)
+    monkeypatch.setattr(pairs, "_PAIRS_PER_TURN", 1)
+    statuses = []
+    while 0 not in statuses and len(statuses) < 100:
+        stop_after(0)
+        done = cli(write(job))
+        assert ("resuming" in done.stderr) == bool(statuses)
+        statuses.append(done.returncode)
+    assert statuses == [75] * (len(statuses) - 1) + [0]
+    assert len(statuses) > 20
+    assert_same(fgsmpi.load("job.h5"), unbroken, 1e-12)
+    assert sorted(path.name for path in Path().iterdir()) == ["job.h5", "job.toml"]
+
+
+def test_an_unfinished_run_can_be_shown_and_plotted(cli):
+    assert cli(write(every_observable()), "--walltime", "0s").returncode == 75
+    assert not fgsmpi.load("job.h5").complete
+    assert "UNFINISHED" in cli("show", "job.h5").stdout
+    assert cli("plot", "job.h5").returncode == 0
+
+
+def test_a_finished_job_is_already_done_and_another_is_refused(cli):
+    assert cli(write(small_job())).returncode == 0
+    before = Path("job.h5").read_bytes()
+    again, other = (
+        cli("job.toml", "--set", "output.checkpoint_every=1h"),
+        cli("job.toml", "--set", "time.stop=2"),
+    )
+    assert (again.returncode, "already done" in again.stderr) == (0, True)
+    assert (other.returncode, "time.stop: was 1.0, is 2.0" in other.stderr) == (2, True)
+    assert Path("job.h5").read_bytes() == before
+
+
+def test_the_old_result_stays_until_the_new_one_is_whole(cli, stop_after):
+    cli(write(small_job()))
+    before, command = Path("job.h5").read_bytes(), ("job.toml", "--set", "time.stop=2", "--overwrite")
+    stop_after(3)
+    assert cli(*command).returncode == 75
+    assert Path("job.h5").read_bytes() == before
+    assert not fgsmpi.load(CHECKPOINTS / "unfinished.h5").complete
+    assert "resuming" in cli(*command).stderr
+    assert fgsmpi.load("job.h5")["position"].time[-1] == 2
+
+
+def test_a_foreign_file_and_another_jobs_checkpoint_are_left_alone(cli):
+    Path("job.h5").write_text("notes")
+    assert cli(write(small_job())).returncode == 2
+    assert Path("job.h5").read_text() == "notes"
+    Path("job.h5").unlink()
+    assert cli("job.toml", "--walltime", "0").returncode == 75
+    Path("job.h5").unlink()
+    assert "sampling.seed: was 0, is 1" in cli("job.toml", "--set", "sampling.seed=1").stderr
+
+
+def test_a_changed_plugin_file_makes_another_job(cli):
+    code = "import fgsmpi\n@fgsmpi.hookimpl\ndef fgsmpi_potentials():\n    return {}\n"
+    Path("mine.py").write_text(code)
+    assert cli(write(small_job({"plugins": ["mine.py"]}))).returncode == 0
+    Path("mine.py").write_text(code + "CHANGED = True\n")
+    assert "plugins.mine.py: the code has changed" in cli("job.toml").stderr
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[:3000])
+
+
+def flip_a_bit(path):
+    with h5py.File(path) as file:
+        offset = file["state"].id.get_chunk_info(0).byte_offset + 100
+    data = bytearray(path.read_bytes())
+    data[offset] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage"),
+    [("shard-0.h5", truncate), ("run.h5", truncate), ("shard-0.h5", flip_a_bit), ("shard-0.h5", Path.unlink)],
+)
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, stop_after, name, damage):
+    job = small_job({"output.checkpoint_every": "0s", "sampling.replicas": 4})
+    stop_after(3)
+    assert cli(write(job)).returncode == 75
+    older, newer = generations()
+    damage(newer / name)
+    done = cli("job.toml")
+    assert f"{newer} is damaged" in done.stderr
+    assert f"({older})" in done.stderr
+    assert_same(fgsmpi.load("job.h5"), run(job), 1e-12)
+
+
+@contextlib.contextmanager
+def no_room_for_more_than(size):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def test_a_full_disk_loses_nothing(cli, stop_after):
+    job = small_job({"output.checkpoint_every": "0s", "sampling.replicas": 4})
+    unbroken = run(job)
+    stop_after(3)
+    cli(write(job))
+    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    with no_room_for_more_than(4000):
+        done = cli("job.toml")
+    assert done.returncode == 1
+    assert "cannot write a checkpoint" in done.stderr
+    assert "cannot write job.h5: File too large. Earlier files are intact" in done.stderr
+    assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
+    assert "resuming" in cli("job.toml").stderr
+    assert_same(fgsmpi.load("job.h5"), unbroken, 1e-12)
+
+
+def test_a_second_live_run_is_turned_away(cli, monkeypatch):
+    monkeypatch.setattr(lock, "_PATIENCE", 0.1)
+    with lock.hold(Path("job.h5")):
+        done = cli(write(small_job()))
+    assert (done.returncode, "another run is writing" in done.stderr) == (2, True)
+
+
+def test_a_file_system_without_locks(cli, monkeypatch):
+    def refuse(*arguments):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    assert cli(write(small_job()), "--walltime", "0").returncode == 75
+    assert cli("job.toml").returncode == 0
+
+
+def summary():
+    with Path("job-summary.csv").open(encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_a_sweep_skips_finished_points_and_outlives_a_failed_one(cli):
+    formulas = ["x^2", "x^2 - 90*x^6", "x^4"]
+    write(small_job({"sweep": {"potential.formula": formulas, "system.epsilon": [0.02, 0.03]}}))
+    assert cli("job.toml", "--index", "5").returncode == 0
+    assert [row["status"] for row in summary()] == ["not run"] * 5 + ["done"]
+    done = cli("job.toml")
+    assert (done.returncode, done.stderr.count("already done")) == (1, 1)
+    assert [row["status"] for row in summary()] == ["done"] * 2 + ["failed"] * 2 + ["done"] * 2
+    expected = run(small_job({"potential.formula": "x^4", "system.epsilon": 0.03}))
+    assert_same(fgsmpi.load("job-0005.h5"), expected, 1e-13)
+    assert float(summary()[5]["position[1]"]) == pytest.approx(expected["position"].value[-1, 0], abs=1e-13)
+
+
+def test_a_mistake_in_any_point_stops_a_sweep_before_it_starts(cli):
+    done = cli(write(small_job({"sweep": {"system.epsilon": [0.02, -1]}})))
+    assert (done.returncode, "point 1" in done.stderr, list(Path().glob("*.h5"))) == (2, True, [])
+
+
+def test_a_sweep_goes_on_after_an_early_stop(cli):
+    write(small_job({"sweep": {"sampling.seed": [1, 2]}}))
+    assert cli("job.toml", "--walltime", "0").returncode == 75
+    assert [row["status"] for row in summary()] == ["unfinished", "not run"]
+    assert cli("job.toml").returncode == 0
+
+
+def test_the_summary_shows_no_result_of_another_job(cli):
+    cli(write(small_job({"sweep": {"potential.formula": ["x^2", "x^4"]}})))
+    write(small_job({"sweep": {"potential.formula": ["x^2", "x^6"]}}))
+    assert cli("job.toml", "--index", "0").returncode == 0
+    assert [row["status"] for row in summary()] == ["done", "another job"]
+
+
+def test_format_1_opens_and_resumes(cli):
+    """The fixtures stay as written: the result by 1 rank, the checkpoint by 3, within a pair sum."""
+    shutil.copytree(ROOT / "tests/fixtures/format-1", ".", dirs_exist_ok=True)
+    finished = fgsmpi.load("finished.h5")
+    assert finished.complete
+    assert "already done" in cli("job.toml", "--output", "finished.h5").stderr
+    assert "resuming from t = 0.5" in cli("job.toml").stderr
+    assert_same(fgsmpi.load("job.h5"), finished, 1e-10)
+
+
+def test_a_newer_format_is_refused_by_name(cli):
+    cli(write(small_job()), "--walltime", "0")
+    for path in (generations()[0] / "run.h5", Path("job.h5")):
+        with h5py.File(path, "r+") as file:
+            file.attrs["format_version"] = 2
+        done = cli("job.toml")
+        assert (done.returncode, "has format 2" in done.stderr) == (2, True)
+    with pytest.raises(fgsmpi.JobError, match=r"has format 2.*Upgrade"):
+        fgsmpi.load("job.h5")

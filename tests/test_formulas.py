@@ -1,0 +1,148 @@
+"""The formula language, against SymPy."""
+
+import contextlib
+import ctypes
+
+import numpy as np
+import pytest
+import sympy
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fgsmpi import Formula, JobError
+from fgsmpi.formula.binding import constant
+from fgsmpi.formula.function import force_program
+from fgsmpi.kernels.native import FORCE_CALLBACK, NativeForce
+
+UNARY = (
+    "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh erf erfc sech csch coth sec csc cot"
+)
+
+
+def compiled(formula, x, time):
+    """The rows V, ∇V and the Hessian's entries, by the machine code. `x` has a multiple of 8 points."""
+    program = force_program(formula)[1]
+    native, rows = NativeForce(program.instructions, program.outputs), np.ascontiguousarray(x.T)
+    out = np.empty((len(program.outputs), len(x)))
+    function = ctypes.cast(native.address, FORCE_CALLBACK)
+    assert function(time, rows.ctypes.data, out.ctypes.data, len(x), len(x)) == 0
+    return out.T
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"{name}(0.3*x*y + 0.2*t)" for name in UNARY.split()),
+        "acosh(1.5 + x*y)",
+        "atan2(x, y - 2)",
+        "x**y + 2**x - x**-3 + y**2.5 / (1 + x**7)",
+        "-x**2 + 2**-y**2 - x/y/3",
+    ],
+)
+def test_values_and_derivatives(text):
+    symbols = sympy.symbols("x y")
+    expression = sympy.sympify(text).subs("t", 0.7)
+    slopes = [expression.diff(symbol) for symbol in symbols]
+    parts = [expression, *slopes, *(slope.diff(symbol) for slope in slopes for symbol in symbols)]
+    x = np.random.default_rng(0).uniform(0.2, 1.2, (8, 2))
+    function = sympy.lambdify(symbols, parts, "mpmath")
+    expected = np.array([function(*point) for point in x], dtype=float)
+
+    formula = Formula(text, 2, 0.1)
+    value, gradient, hessian = formula.evaluate(x, 0.7)
+    np.testing.assert_allclose(
+        np.column_stack([value, gradient, hessian.reshape(8, 4)]), expected, rtol=1e-11
+    )
+    np.testing.assert_allclose(compiled(formula, x, 0.7), force_program(formula)[1](x, 0.7), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("name", "reach"), [("exp", 700), ("sinh", 700), ("cosh", 700), ("tanh", 30)])
+def test_vector_exponentials_keep_their_relative_accuracy(name, reach):
+    x = np.concatenate([np.linspace(-reach, reach, 4000), np.geomspace(1e-30, 1, 96)])
+    found = compiled(Formula(f"{name}(x)", 1, 1), x[:, None], 0)[:, 0]
+    np.testing.assert_allclose(found, getattr(np, name)(x), rtol=2e-15)
+
+
+def test_vector_functions_at_their_ends():
+    x = np.array([-np.inf, -1e300, -800, 0, 800, 1e300, np.inf, np.nan])[:, None]
+    np.testing.assert_array_equal(
+        compiled(Formula("exp(x)", 1, 1), x, 0)[:, 0], [0, 0, 0, 1, *[np.inf] * 3, np.nan]
+    )
+    angles = np.linspace(-1e6, 1e6, 8000)
+    sine, cosine, _ = compiled(Formula("sin(x)", 1, 1), angles[:, None], 0).T
+    np.testing.assert_allclose(cosine + 1j * sine, np.exp(1j * angles), rtol=0, atol=1e-15)
+
+
+def test_sums_lists_and_the_users_names():
+    parameters = {"lambda": 2, "gamma": 3, "E": 5, "S": 7, "I": 11, "w": [1, 10, 100], "k": [[1, 2], [3, 4]]}
+    text = "lambda*gamma*E*S*I + sum(w[i]*x[i], i, 1, m) + prod(j + epsilon, j, 2, 3)"
+    text += " + k[2][1] + sum(1, i, 1, 0)"
+    assert Formula(text, 3, 0.5, parameters).value(np.array([1.0, 2, 3])) == 2310 + 321 + 2.5 * 3.5 + 3
+    assert Formula("max(x, y) - min(x, z) + abs(x2)", 3, 1).value(np.array([1.0, -2, 0.5])) == 2.5
+
+
+def test_a_hessian_costs_only_its_non_zeros():
+    chain = Formula("sum(cos(x[i] - x[i+1]), i, 1, m - 1)", 60, 1)
+    assert sorted(force_program(chain)[0]) == [(i, j) for i in range(60) for j in (i, i + 1) if j < 60]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("1/96", 1 / 96),
+        ("−π", -np.pi),
+        ("2×3²", 18),
+        ("10⁻²", 0.01),
+        ("2^3^2", 512),
+        ("-2^2", -4),
+        ("1e3", 1000),
+    ],
+)
+def test_constants(text, value):
+    assert constant(text) == pytest.approx(value, rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("2x", r"write 2\*x"),
+        ("0,5*x", "comma marks decimals"),
+        ("“x”", "Quotation marks"),
+        ("½*x", "ambiguous"),
+        ("coss(x)", "Did you mean cos"),
+        ("a*x + b", "a is not defined.*b is not defined"),
+        ("x[3]", "axes run from 1 to 2"),
+        ("(x", "ends after"),
+        ("9**9**9", "not a finite real number"),
+        ("x**9**9", "past the limit"),
+        ("(" * 200 + "x" + ")" * 200, "nested deeper"),
+        ("x+" * 200_000 + "x", "longer than the limit"),
+        ("sum(x, i, 1, 1e12)", "past the limit"),
+        ("__import__('os').mkdir('ran')", "Quotation marks"),
+        ("x.__class__", "expected an operator"),
+        ("eval(x)", "not a known function"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_refusals_name_their_cause(text, message):
+    with pytest.raises(JobError, match=message):
+        Formula(text, 2, 1)
+
+
+PIECES = "x y t m i w pi sum prod exp sqrt max atan2 0 1 2.5 1e308 + - * / ^ ** ( ) ( ) [ ] , , . ' ² − __"
+TREES = st.recursive(
+    st.sampled_from(["x", "y", "t", "0", "1", "2.5", "-1", "w[1]", "1e200"]),
+    lambda inner: (
+        st.builds("({}){}({})".format, inner, st.sampled_from("+-*/^"), inner)
+        | st.builds("{}({})".format, st.sampled_from([*UNARY.split(), "abs"]), inner)
+    ),
+    max_leaves=8,
+)
+
+
+@given(st.text(max_size=20) | st.lists(st.sampled_from(PIECES.split()), max_size=12).map("".join) | TREES)
+def test_any_text_is_a_formula_or_a_clean_refusal(text):
+    with contextlib.suppress(JobError):
+        formula = Formula(text, 2, 0.1, {"w": [1.0, 2.0]})
+        assert formula.evaluate(np.full((3, 2), 0.4), 0.3)[2].shape == (3, 2, 2)
+        assert isinstance(formula.polynomial(0.3), dict | None)
