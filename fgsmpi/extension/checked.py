@@ -58,6 +58,12 @@ class CheckedPotential:
         returned = self._ask("gradient", x, t) if "gradient" in self._has else self._together(x, t)[1]
         return self._real("gradient", returned, *x.shape)
 
+    def gradient(self, x: Floats, t: float = 0.0) -> Floats:
+        """∇V alone, which spares the differences that a Hessian may need."""
+        return (
+            self._gradient(x, t) if self._has & {"gradient", "evaluate"} else self.derivatives(x, t, True)[1]
+        )
+
     def derivatives(self, x: Floats, t: float, allow_nan: bool = False) -> tuple[Floats, Floats, Floats]:
         """V, ∇V, and ∇²V as the plugin gives it: (n, m, m), or (n, m) for a diagonal."""
         n, m = x.shape

@@ -65,6 +65,10 @@ def first_guess(model: Model) -> Box:
     setup = model.setup
     q, p, _, probability = setup.initial.draw(setup.uniforms(512, setup.initial.uniforms))
     q, p = (z[probability > _FAINTEST * probability.max()] for z in (q, p))
+    # Only the outermost matter, and the potential may be expensive.
+    marks = np.column_stack([q, p, p**2 @ (0.5 / setup.mass) + setup.potential.value(q)])
+    outermost = np.unique(np.argsort(marks, axis=0)[[0, 1, 2, -3, -2, -1]])
+    q, p = q[outermost], p[outermost]
     hessian = setup.potential.evaluate(q)[2]
     frequency = math.sqrt(np.abs(hessian / setup.mass).sum(axis=-1).max())
     steps = min(200 + math.ceil(5 * frequency * setup.stop), 20_000)
@@ -72,7 +76,7 @@ def first_guess(model: Model) -> Box:
     with np.errstate(all="ignore"):
         for index in range(steps):
             q = q + step / 2 * p / setup.mass
-            p = p - step * setup.potential.derivatives(q, (index + 0.5) * step, allow_nan=True)[1]
+            p = p - step * setup.potential.gradient(q, (index + 0.5) * step)
             q = q + step / 2 * p / setup.mass
             low, high = (
                 np.minimum(low, np.hstack([q, p]).min(axis=0)),

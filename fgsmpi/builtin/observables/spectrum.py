@@ -20,6 +20,7 @@ WINDOWS: dict[str, tuple[Callable[[Any], Any], float]] = {
     "none": (np.ones_like, 0.25),
 }
 _MOST_POINTS = 10**6
+_OVERSAMPLING = 1.25
 # Within this many πε/T of a peak, the method's own error makes ripples of up to this relative height.
 _SHOULDER_WIDTH, _SHOULDER_HEIGHT = 6, 0.03
 
@@ -47,7 +48,7 @@ class Spectrum(Autocorrelation, SeriesObservable):
         points = options.points or math.ceil(8 * (high - low) / resolution) + 3
         # Sampling folds the spectrum with the period 2πε/every, which must keep its copies apart.
         longest = 2 * math.pi * self._epsilon / (max(high, occupied[1]) - min(low, occupied[0]))
-        if max(points, 2 * setup.stop / longest) > _MOST_POINTS:
+        if max(points, _OVERSAMPLING * setup.stop / longest) > _MOST_POINTS:
             raise ValueError(
                 f"past the limit of {_MOST_POINTS:.0e} energies or times. "
                 "Narrow energy_range or shorten time.stop."
@@ -57,7 +58,7 @@ class Spectrum(Autocorrelation, SeriesObservable):
                 f"every = {options.every:g} would fold peaks onto wrong energies. Leave it out, "
                 f"or keep it below {longest:.3g}."
             )
-        self.every = setup.stop / math.ceil(2 * setup.stop / longest)
+        self.every = setup.stop / math.ceil(_OVERSAMPLING * setup.stop / longest)
         self.axes = {"energy": np.linspace(low, high, points)}
         self.defaults = {"energy_range": [low, high], "points": points}
 

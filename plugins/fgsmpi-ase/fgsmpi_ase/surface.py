@@ -33,7 +33,9 @@ class Surface(Potential):
             self._atoms.positions = self._equilibrium + (point @ self._to_angstrom).reshape(-1, 3)
             try:
                 gradients[index] = -self._to_angstrom @ self._atoms.get_forces().ravel()
-                energies[index] = self._atoms.get_potential_energy() - self._lowest
+                # Asking the atoms again would compare them anew, a tenth of a cheap calculator's time.
+                energy = self._atoms.calc.results.get("energy") or self._atoms.get_potential_energy()
+                energies[index] = energy - self._lowest
             except CalculationFailed:
                 continue  # On NaN, fgs-mpi names the place, or discards the trajectory if the job allows.
         return energies / units.Hartree, gradients / units.Hartree

@@ -1,0 +1,17 @@
+"""python -m benchmarks [PART...]: the tables of docs/performance.md. Run nothing else beside it."""
+
+import argparse
+import importlib
+
+from fgsmpi import threads
+
+PARTS = ("kernels", "whole_runs", "against_grids", "projection")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+chosen = parser.parse_args().parts or PARTS
+if unknown := set(chosen) - set(PARTS):
+    parser.error(f"unknown: {', '.join(unknown)}")
+threads.default_to_one()
+for part in chosen:
+    importlib.import_module(f"benchmarks.{part}").main()

@@ -1,0 +1,183 @@
+"""Each kernel on one core, beside its NumPy twin and this core's dgemm."""
+
+import functools
+import re
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+import fgsmpi
+from fgsmpi.arrays import Floats
+from fgsmpi.kernels import grids, pairs, stepping, target
+from fgsmpi.measure.fields import GridSum
+from fgsmpi.measure.pairs import PairSum
+from fgsmpi.parallel.team import Team
+
+from . import baselines
+from .driving import Document, example, example5, plan, simulate
+from .timing import best_seconds, print_table
+
+STEP = 0.05
+MORSE = "sum(20*(1 - exp(-0.16*x[i]))^2, i, 1, m)"
+COUPLINGS = {
+    "diagonal": "0",
+    "chain": "sum(0.01*x[i]^2*x[i+1], i, 1, m - 1)",
+    "dense": "exp(-sum(x[i]^2, i, 1, m)/m)",
+}
+
+
+def dgemm() -> tuple[Callable[[], Any], float]:
+    """A product, and its flops."""
+    a, b, out = np.random.default_rng(0).normal(size=(3, 1024, 1024))
+    return functools.partial(np.matmul, a, b, out=out), 2 * 1024.0**3
+
+
+def morse_job(dimension: int, coupling: str = "diagonal", trajectories: int = 4096) -> Document:
+    return {
+        "system": {"epsilon": 1, "dimension": dimension},
+        "potential": {"kind": "formula", "formula": f"{MORSE} + {COUPLINGS[coupling]}"},
+        "initial": {"kind": "gaussian", "position": 0.5},
+        "sampling": {"trajectories": trajectories},
+        "time": {"stop": 10, "step": STEP},
+        "observe": [{"kind": "autocorrelation", "times": [10]}],
+    }
+
+
+class NumpyMorse(fgsmpi.Options):
+    """The potential MORSE as a plugin author would write it."""
+
+    full_hessian: bool = False
+
+    def build(self, setup: fgsmpi.Setup) -> "NumpyMorse":
+        return self
+
+    def evaluate(self, x: Floats, t: float) -> tuple[Floats, Floats, Floats]:
+        decay = np.exp(-0.16 * x)
+        rise = 1 - decay
+        diagonal = 1.024 * decay * (decay - rise)
+        hessian = diagonal[:, :, None] * np.eye(x.shape[1]) if self.full_hessian else diagonal
+        return 20 * np.einsum("ni,ni->n", rise, rise), 6.4 * decay * rise, hessian
+
+
+class Plugin:
+    @fgsmpi.hookimpl
+    def fgsmpi_potentials(self) -> dict[str, type]:
+        return {"numpy-morse": NumpyMorse}
+
+
+def stepping_action(job: Document, count: int, steps: int) -> Callable[[], Any]:
+    """The prefactor is formed after every step, as for an autocorrelation."""
+    ensemble = plan(job, [Plugin]).ensemble
+    state, times = ensemble.draw(np.arange(count))[0], STEP * np.arange(steps + 1)
+    return lambda: ensemble.stepper.advance(state.copy(), times, np.ones(steps, dtype=bool))
+
+
+def _twin_action(job: Document, force: Any, count: int, steps: int) -> Callable[[], Any]:
+    ensemble = plan(job).ensemble
+    stepper, state = ensemble.stepper, ensemble.draw(np.arange(count))[0]
+    setup, times = stepper.setup, STEP * np.arange(steps + 1)
+    start = stepper.position(state).copy(), stepper.momentum(state).copy(), setup.mass, setup.frozen_exponent
+    force = force or setup.potential.evaluate
+    return lambda: baselines.Trajectories(*start).advance(force, stepper.integrator, times)
+
+
+def _stepping_rows() -> Iterator[list[Any]]:
+    product, flops = dgemm()
+    cases = [(size, "diagonal") for size in (1, 2, 6, 20)] + [(6, "dense"), (20, "dense"), (60, "dense")]
+    for dimension, coupling in [*cases, (20, "chain"), (60, "chain")]:
+        job, dense = morse_job(dimension, coupling), coupling == "dense"
+        count, few = (4096 // dimension if coupling == "diagonal" else 32), max(4096 // dimension**2, 8)
+        force = NumpyMorse(full_hessian=True).evaluate if coupling == "diagonal" else None
+        ours, twin, blas = best_seconds(
+            stepping_action(job, count, 64), _twin_action(job, force, few, 8), product
+        )
+        ours, twin = ours / (count * 64), twin / (few * 8)
+        # Six products of a real and a complex matrix, and one complex LU factorisation.
+        share = f"{(24 + 8 / 3) * dimension**3 / ours / (flops / blas):.0%}" if dense else ""
+        yield [dimension, coupling, ours * 1e6, twin * 1e6, f"{twin / ours:.1f}×", share]
+
+
+def pair_seconds(dimension: int) -> list[float]:
+    """For one pair: ours, and NumPy's."""
+    simulation = simulate(example5(dimension, 8192))
+    batch = simulation.shard.batch(slice(0, 1024), 0.5)
+    root = np.sqrt(simulation.plan.model.setup.frozen_exponent)
+    packets = batch.packets.position * root, batch.packets.momentum / root, batch.weight
+
+    def whole_sum() -> None:
+        summed = PairSum(simulation.plan.tracks, simulation.shard, 0.5, False, Team(), None)
+        while not summed.done:
+            summed.turn()
+
+    ours, twin = best_seconds(whole_sum, lambda: baselines.pair_sums(packets, packets, 0.0256))
+    return [ours / simulation.plan.pairs_a_time, twin / 1024**2]
+
+
+def _grid_seconds(job: Document, axes: list[Any], few: int) -> list[float]:
+    """For one packet: ours, and NumPy's."""
+    simulation = simulate(job | {"observe": [{"kind": "autocorrelation"}]})
+    setup, grid, count = simulation.plan.model.setup, fgsmpi.Grid(axes), 2048
+    batch, summed = simulation.shard.batch(slice(0, count), 0.0), GridSum(grid, setup)
+    some = batch.packets.position[:few], batch.packets.momentum[:few], batch.weight[:few]
+    coordinates = list(grid.coordinates().values())
+    ours, twin = best_seconds(
+        lambda: (summed.add(batch), summed.take()),
+        lambda: baselines.grid_sum(*some, coordinates, setup.frozen_exponent, setup.epsilon),
+    )
+    return [ours / count, twin / few]
+
+
+def _sum_rows() -> Iterator[list[Any]]:
+    line, plane = [[-np.pi, np.pi, 4096]], [[-np.pi, np.pi, 512]] * 2
+    measured = {f"a pair, m = {size}": pair_seconds(size) for size in (1, 6, 16)}
+    for label, exponent in (("γ = 1", 1), ("γ = 2", 2)):
+        settings = {"sampling.frozen_exponent": exponent, "sampling.power": 1, "sampling.trajectories": 2048}
+        measured[f"a packet on 4096 points, {label}"] = _grid_seconds(
+            example("example1-torsion", settings), line, 512
+        )
+        measured[f"a packet on 512² points, {label}"] = _grid_seconds(
+            example("example2-low", settings), plane, 1024
+        )
+    for label, (ours, twin) in measured.items():
+        yield [label, f"{ours * 1e9:.4g}", f"{twin * 1e9:.0f}", f"{twin / ours:.1f}×"]
+
+
+def _plugin_rows() -> Iterator[list[Any]]:
+    job = morse_job(6)
+    formula, plugin = best_seconds(
+        stepping_action(job, 4096, 32),
+        stepping_action(job | {"potential": {"kind": "numpy-morse"}}, 4096, 32),
+    )
+    yield ["a NumPy plugin's step over the formula's, m = 6", f"{plugin / formula:.1f}×"]
+    for coupling in COUPLINGS:
+        start = time.perf_counter()
+        plan(morse_job(60, coupling))
+        yield [f"reading and compiling a {coupling} formula, m = 60", f"{time.perf_counter() - start:.2f} s"]
+
+
+def _assembly_rows() -> Iterator[list[Any]]:
+    listings = {
+        "stepping, uncoupled": stepping.advance_uncoupled.assembly(),
+        "stepping, coupled": stepping.advance_coupled.assembly(),
+        "pair sums": pairs.overlap_tile.assembly(),
+        "grid sums": grids.add_packets.assembly(),
+        "the Morse formula": plan(morse_job(6)).ensemble.stepper.native.assembly(),
+    }
+    register = "zmm" if target.WIDTH == 8 else "ymm"
+    for name, text in listings.items():
+        fused = re.findall(r"vfn?m(?:add|sub)\d+([ps])d\s.*", text)
+        wide = re.findall(rf"vfn?m(?:add|sub)\d+pd\s.*{register}", text)
+        yield [name, f"{len(wide)} of {len(fused)}"]
+
+
+def main() -> None:
+    product, flops = dgemm()
+    rate = flops / best_seconds(product)[0]
+    print(f"{target.CPU_NAME}, {target.WIDTH} doubles a vector; dgemm runs at {rate / 1e9:.1f} Gflop/s")
+    head = ["m", "Hessian", "ours, µs", "NumPy, µs", "gain", "share of dgemm's rate"]
+    print_table("A fourth-order step of one trajectory, with its prefactor", head, _stepping_rows())
+    print_table("Sums", ["work", "ours, ns", "NumPy, ns", "gain"], _sum_rows())
+    print_table("Potentials", ["work", "cost"], _plugin_rows())
+    print_table("Fused multiply-adds that use the widest registers", ["kernel", "count"], _assembly_rows())

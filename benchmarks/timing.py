@@ -1,0 +1,65 @@
+"""Clocks and tables."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+import fgsmpi
+from fgsmpi.job.model import plain
+
+from .driving import Document
+
+BIN = Path(sys.executable).parent
+
+
+def best_seconds(*actions: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """Each action's best time. They take turns, so that a machine whose speed drifts treats them alike."""
+    best = [float("inf")] * len(actions)
+    for _ in range(rounds):
+        for index, action in enumerate(actions):
+            start = time.perf_counter()
+            action()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def print_table(title: str, head: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"\n### {title}\n\n| {' | '.join(head)} |\n|{'---|' * len(head)}", flush=True)
+    for row in rows:
+        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+@dataclass(frozen=True)
+class Process:
+    seconds: float
+    peak_bytes: int
+    """Of the largest rank."""
+    output: str
+    result: Any
+
+
+def process(job: Document, ranks: int = 1, command: str = "run", cache: str | None = None) -> Process:
+    """The whole command, as a user runs it."""
+    launcher = [str(BIN / "mpirun"), "-n", str(ranks)] if ranks > 1 else []
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w+", encoding="utf-8") as log:
+        Path(folder, "job.toml").write_text(tomli_w.dumps(plain(job)), encoding="utf-8")
+        environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
+        start = time.perf_counter()
+        arguments = [*launcher, str(BIN / "fgs-mpi"), command, "job.toml"]
+        child = subprocess.Popen(arguments, cwd=folder, env=environment, stdout=log, stderr=log)
+        _, status, usage = os.wait4(child.pid, 0)
+        seconds, child.returncode = time.perf_counter() - start, status
+        log.seek(0)
+        if status:
+            raise RuntimeError(log.read())
+        written = [fgsmpi.load(path) for path in Path(folder).glob("*.h5")]
+        return Process(seconds, usage.ru_maxrss * 1024, log.read(), written[0] if written else None)
