@@ -101,7 +101,7 @@ def _stepping_rows() -> Iterator[list[Any]]:
 
 def pair_seconds(dimension: int) -> list[float]:
     """For one pair: ours, and NumPy's."""
-    simulation = simulate(example5(dimension, 8192))
+    simulation = simulate(example5(dimension, 24576))
     batch = simulation.shard.batch(slice(0, 1024), 0.5)
     root = np.sqrt(simulation.plan.model.setup.frozen_exponent)
     packets = batch.packets.position * root, batch.packets.momentum / root, batch.weight
@@ -161,7 +161,7 @@ def _assembly_rows() -> Iterator[list[Any]]:
     listings = {
         "stepping, uncoupled": stepping.advance_uncoupled.assembly(),
         "stepping, coupled": stepping.advance_coupled.assembly(),
-        "pair sums": pairs.overlap_tile.assembly(),
+        "pair sums": pairs.overlaps(6, False).assembly(),
         "grid sums": grids.add_packets.assembly(),
         "the Morse formula": plan(morse_job(6)).ensemble.stepper.native.assembly(),
     }

@@ -13,7 +13,7 @@ from .target import WIDTH
 from .vectors import BITS, DOUBLE, INDEX, VECTOR, Complex, Real, declare
 
 # Adding this rounds to an integer, and leaves that integer in the low bits.
-_ROUNDER = 1.5 * 2.0**52
+ROUNDER = 1.5 * 2.0**52
 # Constants in parts with trailing zero bits, so that multiples of them are exact.
 _LOG2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
 _HALF_PI_PARTS = (1.5707963267341256, 6.077100506506192e-11)
@@ -26,7 +26,11 @@ def _integers(value: int) -> Any:
     return ir.Constant(BITS, [value] * WIDTH)
 
 
-def _horner(x: Real, coefficients: Sequence[float]) -> Real:
+def shifted(x: Real, places: int) -> Any:
+    return x.builder.shl(x.bits(), _integers(places))
+
+
+def horner(x: Real, coefficients: Sequence[float]) -> Real:
     total = x.like(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -37,11 +41,11 @@ def _exp_parts(x: Real) -> tuple[Real, Real]:
     """(s, f) with exp x = s (1 + f). Clamping makes s exactly 0 or infinite at the ends."""
     x = x.if_above(710.0, 710.0, x)
     x = x.like(-709.0).if_above(x, -709.0, x)
-    rounded = x * (1 / math.log(2)) + (_ROUNDER + 1023)
-    doublings = rounded - (_ROUNDER + 1023)
+    rounded = x * (1 / math.log(2)) + (ROUNDER + 1023)
+    doublings = rounded - (ROUNDER + 1023)
     rest = x - doublings * _LOG2_PARTS[0] - doublings * _LOG2_PARTS[1]
-    scale = x.with_bits(x.builder.shl(rounded.bits(), _integers(52)))
-    return scale, rest * _horner(rest, _EXP_SERIES)
+    scale = x.with_bits(shifted(rounded, 52))
+    return scale, rest * horner(rest, _EXP_SERIES)
 
 
 def exp(x: Real) -> Real:
@@ -72,13 +76,13 @@ def tanh(x: Real) -> Real:
 def cis(x: Real) -> Complex:
     """cos x + i sin x."""
     builder = x.builder
-    rounded = x * (2 / math.pi) + _ROUNDER
-    quarter_turns = rounded - _ROUNDER
+    rounded = x * (2 / math.pi) + ROUNDER
+    quarter_turns = rounded - ROUNDER
     rest = x - quarter_turns * _HALF_PI_PARTS[0] - quarter_turns * _HALF_PI_PARTS[1]
     square = rest * rest
-    sine, cosine = rest * _horner(square, _SIN_SERIES), _horner(square, _COS_SERIES)
+    sine, cosine = rest * horner(square, _SIN_SERIES), horner(square, _COS_SERIES)
     odd = builder.icmp_unsigned("!=", builder.and_(rounded.bits(), _integers(1)), _integers(0))
-    half_turn = builder.and_(builder.shl(rounded.bits(), _integers(62)), _integers(1 << 63))
+    half_turn = builder.and_(shifted(rounded, 62), _integers(1 << 63))
     real, imag = x.choose(odd, -sine, cosine), x.choose(odd, cosine, sine)
     return Complex(*(x.with_bits(builder.xor(part.bits(), half_turn)) for part in (real, imag)))
 

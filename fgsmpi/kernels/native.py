@@ -1,7 +1,6 @@
 """Compile a formula's straight-line program to vector machine code.
 
-This goes to LLVM directly. It takes milliseconds where Numba takes seconds, so nothing need be
-cached, and no source text is ever made from a user's formula.
+No source text is ever made from a user's formula.
 """
 
 import ctypes
@@ -9,12 +8,12 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import llvmlite.binding as llvm
 from llvmlite import ir
 
 from . import elementary
+from .machine import INT, MachineCode, loop
 from .simd import FORCE_TYPE
-from .target import CPU_FEATURES, CPU_NAME, WIDTH
+from .target import WIDTH
 from .vectors import DOUBLE, Real
 
 FORCE_CALLBACK = ctypes.CFUNCTYPE(
@@ -43,32 +42,20 @@ _SERIES: dict[str, Callable[[Real], Real]] = {
     "tanh": elementary.tanh,
 }
 _LEAVES = ("constant", "variable", "time")
-_INT = ir.IntType(64)
-_PIECE_TYPE = ir.FunctionType(ir.VoidType(), [DOUBLE, *[DOUBLE.as_pointer()] * 3, _INT])
+_PIECE_TYPE = ir.FunctionType(ir.VoidType(), [DOUBLE, *[DOUBLE.as_pointer()] * 3, INT])
 
 
-class NativeForce:
+class NativeForce(MachineCode):
     """Machine code of type FORCE_TYPE that writes `outputs[k]` of `program` to row k."""
 
     def __init__(self, program: Sequence[Instruction], outputs: Sequence[int]) -> None:
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        self._module = llvm.parse_assembly(str(_Emitter(program, outputs).module))
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-        self._machine = target.create_target_machine(cpu=CPU_NAME, features=CPU_FEATURES, opt=1, jit=True)
-        self._engine = llvm.create_mcjit_compiler(self._module, self._machine)
-        self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address("force")
-
-    def assembly(self) -> str:
-        return str(self._machine.emit_assembly(self._module))
+        super().__init__(_Emitter(program, outputs).module, "force", optimisation=1)
 
 
 class _Emitter:
     def __init__(self, program: Sequence[Instruction], outputs: Sequence[int]) -> None:
         self.program = program
         self.module = ir.Module("formula")
-        self.module.triple = llvm.get_process_triple()
         self.rows: dict[int, list[int]] = {}
         for row, index in enumerate(outputs):
             self.rows.setdefault(index, []).append(row)
@@ -108,11 +95,11 @@ class _Emitter:
         def compute(index: int) -> Real:
             operation, *rest = self.program[index]
             if operation == "variable":
-                return Real.load(builder, positions, builder.mul(stride, _INT(rest[0])))
+                return Real.load(builder, positions, builder.mul(stride, INT(rest[0])))
             if operation in _LEAVES:
                 return Real.broadcast(builder, rest[0] if rest else time)
             if index < piece.start:
-                return Real.load(builder, scratch, _INT(self.slots[index] * WIDTH))
+                return Real.load(builder, scratch, INT(self.slots[index] * WIDTH))
             operands = [value(operand) for operand in rest]
             emit = _CHEAP.get(operation) or _SERIES.get(operation)
             return emit(*operands) if emit else elementary.libm(operation, *operands)
@@ -126,29 +113,21 @@ class _Emitter:
             if self._operands(index):
                 value(index)
             if index in self.slots:
-                value(index).store(scratch, _INT(self.slots[index] * WIDTH))
+                value(index).store(scratch, INT(self.slots[index] * WIDTH))
             for row in self.rows.get(index, ()):
-                value(index).store(out, builder.mul(stride, _INT(row)))
+                value(index).store(out, builder.mul(stride, INT(row)))
         builder.ret_void()
         return function
 
     def _emit_loop(self, pieces: list[Any]) -> None:
         function = ir.Function(self.module, FORCE_TYPE, "force")
         time, positions, out, count, stride = function.args
-        entry, loop, done = (function.append_basic_block() for _ in range(3))
         storage = ir.ArrayType(DOUBLE, WIDTH * (len(self.slots) + 1))
         scratch = ir.GlobalVariable(self.module, storage, "scratch")
         scratch.initializer, scratch.align = ir.Constant(storage, None), 64
-        builder = ir.IRBuilder(entry)
-        builder.branch(loop)
-        builder.position_at_end(loop)
-        lane = builder.phi(_INT)
-        pointers = [builder.gep(positions, [lane]), builder.gep(out, [lane])]
-        for piece in pieces:
-            builder.call(piece, [time, *pointers, builder.bitcast(scratch, DOUBLE.as_pointer()), stride])
-        following = builder.add(lane, _INT(WIDTH))
-        lane.add_incoming(_INT(0), entry)
-        lane.add_incoming(following, loop)
-        builder.cbranch(builder.icmp_signed("<", following, count), loop, done)
-        builder.position_at_end(done)
-        builder.ret(_INT(0))
+        builder = ir.IRBuilder(function.append_basic_block())
+        with loop(builder, count, WIDTH) as (lane, _):
+            pointers = [builder.gep(positions, [lane]), builder.gep(out, [lane])]
+            for piece in pieces:
+                builder.call(piece, [time, *pointers, builder.bitcast(scratch, DOUBLE.as_pointer()), stride])
+        builder.ret(INT(0))

@@ -150,11 +150,6 @@ def join(builder: Any, real: Real, imag: Real) -> Complex:
 
 
 @_primitive(REAL)
-def real_part(builder: Any, z: Complex) -> Real:
-    return z.real
-
-
-@_primitive(REAL)
 def imag_part(builder: Any, z: Complex) -> Real:
     return z.imag
 
@@ -207,20 +202,9 @@ def if_above(builder: Any, x: Real, bound: Real, then: Real, otherwise: Real) ->
     return x.if_above(bound, then, otherwise)
 
 
-def _reduce(x: Real, combine: Callable[[Real, Real], Real]) -> Any:
-    for level in range(WIDTH.bit_length() - 1):
-        x = combine(x, x.rotated(1 << level))
-    return x.lanes()[0]
-
-
-@_primitive(types.float64)
-def sum_lanes(builder: Any, x: Real) -> Any:
-    return _reduce(x, operator.add)
-
-
 @_primitive(types.float64)
 def max_lanes(builder: Any, x: Real) -> Any:
-    return _reduce(x, lambda a, b: a.if_above(b, a, b))
+    return x.reduced(lambda a, b: a.if_above(b, a, b))
 
 
 FORCE_TYPE = ir.FunctionType(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -83,6 +84,10 @@ class Real:
         function = declare(self.builder, f"llvm.{name}.v{WIDTH}f64", VECTOR, [VECTOR] * len(values))
         return Real(self.builder, self.builder.call(function, values))
 
+    def fused(self, factor: Real | float, addend: Real | float) -> Real:
+        """self × factor + addend, in one operation wherever the processor has it."""
+        return self.intrinsic("fmuladd", factor, addend)
+
     def __abs__(self) -> Real:
         return self.intrinsic("fabs")
 
@@ -107,7 +112,14 @@ class Real:
     def lanes(self) -> list[Any]:
         return [self.builder.extract_element(self.value, INDEX(lane)) for lane in range(WIDTH)]
 
-    def rotated(self, shift: int) -> Real:
+    def reduced(self, combine: Callable[[Real, Real], Real]) -> Any:
+        """All lanes, combined into one double."""
+        x = self
+        for level in range(WIDTH.bit_length() - 1):
+            x = combine(x, x._rotated(1 << level))
+        return x.lanes()[0]
+
+    def _rotated(self, shift: int) -> Real:
         order = ir.Constant(ir.VectorType(INDEX, WIDTH), [(lane + shift) % WIDTH for lane in range(WIDTH)])
         return Real(self.builder, self.builder.shuffle_vector(self.value, self.value, order))
 

@@ -22,7 +22,7 @@ from .statistics import jackknife_error, pair_means
 from .tiles import PairTiles
 from .tracks import Track
 
-_PAIRS_PER_TURN = 2e8
+_PAIRS_PER_TURN = 4e8
 """On each rank, for the cheapest observables: under a second."""
 
 

@@ -16,7 +16,7 @@ from fgsmpi.extension.observables import PairObservable, PolynomialObservable
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.formula.polynomial import Polynomial
 from fgsmpi.kernels import pairs
-from fgsmpi.kernels.target import WIDTH, aligned_zeros, round_up
+from fgsmpi.kernels.target import aligned_zeros
 
 from .ordering import NormalOrder
 from .tracks import Track
@@ -39,9 +39,9 @@ class PairTiles:
         self.row_length = self._singles.stop + self.mixed_count
         # A tile that has to be kept should stay in the cache.
         self._keeps_tile = bool(self.mixed_count or self._general)
-        self.height, self.width = (128, 256) if self._keeps_tile else (4096, 256)
+        self.height, self.width = (128, 256) if self._keeps_tile else (2048, 2048)
         self.relative_cost = 1 + (self._dimension + self.mixed_count) / 12 + 20 * len(self._general)
-        self._band = aligned_zeros(2 * pairs.BAND * self.width)
+        self._overlaps = pairs.overlaps(self._dimension, self._keeps_tile)
         self._tile = aligned_zeros(2 * self.height * self.width if self._keeps_tile else 0)
 
     def _polynomials(self, packets: Packets) -> list[Polynomial]:
@@ -78,12 +78,7 @@ class PairTiles:
         packed_kets: Floats,
     ) -> Floats:
         """The real part of Σ_jk w̄_j w_k ⟨g_j|Ô|g_k⟩ for each output."""
-        height, width = round_up(len(bras), pairs.BAND), round_up(len(kets), WIDTH)
-        row_sums, column_sums = np.empty((2, height)), np.zeros((2, width))
-        kept = height if self._keeps_tile else 0
-        tile = self._tile[: 2 * kept * width].reshape(2, kept, width)
-        pairs.overlap_tile(packed_bras, packed_kets, row_sums, column_sums, self._band, tile)
-
+        row_sums, column_sums, tile = self._overlaps(packed_bras, packed_kets, self._tile)
         from_bras = row_sums[:, : len(bras)] @ bras[:, self._singles].view(float)
         from_kets = column_sums[:, : len(kets)] @ kets[:, self._singles].view(float)
         sums = np.zeros(self.output_count)
