@@ -16,7 +16,12 @@ from fgsmpi.kernels.target import WIDTH, aligned_zeros, round_up
 from .integrators import Integrator
 
 # Doubles in a batch. Compiled forces want the first-level cache; calls into Python want long arrays.
-_COMPILED_BATCH, _PYTHON_BATCH = 3_000, 150_000
+_COMPILED_BATCH, _PYTHON_BATCH = 3_000, 300_000
+
+
+def _surely_finite(rows: Floats) -> bool:
+    """By BLAS, several times quicker than `isfinite`. An overflow only costs a closer look."""
+    return math.isfinite(np.vecdot(rows, rows).sum())
 
 
 class Stepper:
@@ -55,6 +60,7 @@ class Stepper:
             forces=aligned_zeros(5 if integrator.runge_kutta else 1, self.layout.force_rows, lanes),
             stages=aligned_zeros(2, 2 * setup.dimension + 1, lanes),
         )
+        self._buffers = {buffer.ctypes.data: buffer for buffer in self._flow.forces}
         self._tangent = (self.layout.axes(), *([self.layout.blocks(lanes)] if self.layout.coupled else []))
         self.workspace_bytes = 8 * lanes * (self._doubles_per_lane() + self.layout.frame_doubles // 2)
 
@@ -76,26 +82,30 @@ class Stepper:
         history = np.empty((np.count_nonzero(recorded), 2 * self.setup.dimension + 2, round_up(len(state))))
         kernel = stepping.advance_coupled if self.layout.coupled else stepping.advance_uncoupled
         self._allow_nan = allow_nan or self.discards
-        if kernel(state, times, recorded, history, self._flow, *self._tangent):
+        with np.errstate(all="ignore"):
+            failed = kernel(state, times, recorded, history, self._flow, *self._tangent)
+        if failed:
             raise self._failure or RunError("a force call was interrupted.")
         return history[:, :, : len(state)]
 
     def _call_plugin(self, time: float, positions: int, out: int, count: int, stride: int) -> int:
         try:
-            buffers, m = self._flow.forces, self.setup.dimension
-            forces = buffers[(out - buffers.ctypes.data) // buffers.strides[0]]
-            x = self._flow.rows[:m, :count].copy()
+            forces, m = self._buffers[out], self.setup.dimension
+            x, potential = self._flow.rows[:m, :count].T, self.setup.potential
             live: slice | Floats = slice(count)
-            if not np.isfinite(x).all():
-                live = np.flatnonzero(np.isfinite(x).all(axis=0))
-                forces[:-1], x = np.nan, x[:, live]
+            if not _surely_finite(x.T):
+                live = np.flatnonzero(np.isfinite(x).all(axis=1))
+                forces[:-1], x = np.nan, x[live]
             if x.size:
-                value, gradient, hessian = self.setup.potential.derivatives(x.T, time, self._allow_nan)
-                forces[0, live], forces[1 : 1 + m, live] = value, gradient.T
-                full = hessian.ndim == 3
-                forces[1 + m : -1, live] = (
-                    hessian.reshape(-1, m * m).T[self._flat_entries] if full else hessian.T
+                value, gradient, hessian = potential.derivatives(x, time, allow_nan=True)
+                entries = hessian.reshape(-1, m * m).T[self._flat_entries] if hessian.ndim == 3 else hessian.T
+                forces[0, live], forces[1 : 1 + m, live], forces[1 + m : -1, live] = (
+                    value,
+                    gradient.T,
+                    entries,
                 )
+                if not self._allow_nan and not _surely_finite(forces[:, :count]):
+                    potential.require_finite((value, gradient, hessian), x, time)
         except BaseException as error:  # It cannot pass through the kernel.
             self._failure = error
             return 1

@@ -82,16 +82,19 @@ class CheckedPotential:
         elif len(parts) == 2:
             jacobian = differences.jacobian(lambda y: self._gradient(y, t), x, self._steps)
             parts.append((jacobian + jacobian.transpose(0, 2, 1)) / 2)
-        shapes = {
-            "value": (n,),
-            "gradient": (n, m),
-            "hessian": (n, m) if np.shape(parts[2]) == (n, m) else (n, m, m),
-        }
-        for index, (name, shape) in enumerate(shapes.items()):
-            parts[index] = self._real(name, parts[index], *shape)
-            if not allow_nan:
-                finite(f"{self.label}, for its {name},", parts[index], x, t, ESCAPE_ADVICE)
-        return parts[0], parts[1], parts[2]
+        hessian = np.asarray(parts[2])
+        checked = (
+            self._real("value", parts[0], n),
+            self._real("gradient", parts[1], n, m),
+            self._real("hessian", hessian, *((n, m) if hessian.shape == (n, m) else (n, m, m))),
+        )
+        if not allow_nan:
+            self.require_finite(checked, x, t)
+        return checked
+
+    def require_finite(self, parts: tuple[Floats, Floats, Floats], x: Floats, t: float) -> None:
+        for name, part in zip(("value", "gradient", "hessian"), parts, strict=True):
+            finite(f"{self.label}, for its {name},", part, x, t, ESCAPE_ADVICE)
 
     def evaluate(self, x: Floats, t: float = 0.0, allow_nan: bool = False) -> tuple[Floats, Floats, Floats]:
         """V (n), ∇V (n, m) and ∇²V (n, m, m)."""

@@ -167,7 +167,7 @@ def anchor(frame: Pointer, size: int, scratch: Pointer, root: Pointer, stride: i
 
 
 @subroutine
-def _kick_panel(
+def _kick_columns_together(
     panel: Pointer, half: int, kick: float, hessian: Pointer, bands: Array, columns: Array
 ) -> None:
     """B −= kick H A, four rows at a time, over the columns in which those rows have entries."""
@@ -188,6 +188,29 @@ def _kick_panel(
         store_complex(b, 5 * ENTRY, load_complex(b, 5 * ENTRY) - kick * t21)
         store_complex(b, 6 * ENTRY, load_complex(b, 6 * ENTRY) - kick * t30)
         store_complex(b, 7 * ENTRY, load_complex(b, 7 * ENTRY) - kick * t31)
+
+
+@subroutine
+def _kick_columns_in_turn(
+    panel: Pointer, half: int, kick: float, hessian: Pointer, bands: Array, columns: Array
+) -> None:
+    """The same in half the registers."""
+    for band in range(len(bands) - 1):
+        for side in range(0, ROW, ENTRY):
+            t0 = t1 = t2 = t3 = join(0.0, 0.0)
+            for entry in range(bands[band], bands[band + 1]):
+                a, h = load_complex(panel, columns[entry] * ROW + side), at(hessian, entry * 4 * WIDTH)
+                t0, t1 = t0 + load(h, 0) * a, t1 + load(h, WIDTH) * a
+                t2, t3 = t2 + load(h, 2 * WIDTH) * a, t3 + load(h, 3 * WIDTH) * a
+            b = at(panel, half + band * 4 * ROW + side)
+            store_complex(b, 0, load_complex(b, 0) - kick * t0)
+            store_complex(b, ROW, load_complex(b, ROW) - kick * t1)
+            store_complex(b, 2 * ROW, load_complex(b, 2 * ROW) - kick * t2)
+            store_complex(b, 3 * ROW, load_complex(b, 3 * ROW) - kick * t3)
+
+
+# AVX-512 has 32 registers, and AVX2 only 16.
+_kick_panel = _kick_columns_together if WIDTH == 8 else _kick_columns_in_turn
 
 
 @subroutine
@@ -247,4 +270,5 @@ def shear(
         for index in range((size + 1) // 2):
             panel = at(frame, index * 2 * half)
             _kick_panel(panel, half, kick_share * kick, at(blocks.hessian, 0), bands, blocks.columns)
-            _drift_panel(panel, half, drift_share * drift, mobility)
+            if drift_share * drift:
+                _drift_panel(panel, half, drift_share * drift, mobility)
