@@ -3,6 +3,7 @@
 import re
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,16 @@ def _best(job: Document, ranks: int = 1, rounds: int = 3) -> Process:
     return min((process(job, ranks) for _ in range(rounds)), key=lambda run: run.seconds)
 
 
-def _phase_seconds(jobs: list[tuple[Document, int]], phases: str, rounds: int = 5) -> list[float]:
-    """For each job and number of ranks, in turns: the best time of these phases, which leaves start-up out."""
+def _spent(job: Document, phases: str, ranks: int = 1) -> float:
+    """The time of these phases, which leaves start-up out."""
+    timings = process(job, ranks).result.timings
+    return float(sum(timings.get(phase, 0) for phase in phases.split()))
 
-    def spent(job: Document, ranks: int) -> float:
-        timings = process(job, ranks).result.timings
-        return float(sum(timings.get(phase, 0) for phase in phases.split()))
 
-    return list(np.min([[spent(*entry) for entry in jobs] for _ in range(rounds)], axis=0))
+def _two_at_once(job: Document, phases: str) -> float:
+    """Two separate runs show what the machine's second core is worth."""
+    with ThreadPoolExecutor(2) as pool:
+        return max(pool.map(_spent, [job] * 2, [phases] * 2))
 
 
 def _start_up_rows() -> Iterator[list[Any]]:
@@ -41,10 +44,11 @@ def _start_up_rows() -> Iterator[list[Any]]:
 def _speed_up_rows() -> Iterator[list[Any]]:
     for label, job, phase in (
         ("stepping, m = 6, M = 131072, 200 steps", morse_job(6, trajectories=131072), "advance"),
-        ("pair sums, m = 6, M = 65536", example5(6, 65536), "pairs"),
+        ("pair sums, m = 6, M = 40960", example5(6, 40960), "pairs"),
     ):
-        one, two = _phase_seconds([(job, 1), (job, 2)], phase)
-        yield [label, one, two, f"{one / two:.2f}×"]
+        rounds = [[_spent(job, phase), _spent(job, phase, 2), _two_at_once(job, phase)] for _ in range(8)]
+        one, two, separate = np.min(rounds, axis=0)
+        yield [label, one, two, f"{one / two:.2f}×", f"{2 * one / separate:.2f}×"]
 
 
 def _growth_rows() -> Iterator[list[Any]]:
@@ -56,7 +60,7 @@ def _growth_rows() -> Iterator[list[Any]]:
         ("Example 5's pair sums, from M = 12800", example("example5"), "pairs"),
     ):
         larger = job | {"sampling": {"trajectories": 10 * job["sampling"]["trajectories"]}}
-        usual, tenfold = _phase_seconds([(job, 1), (larger, 1)], phases, rounds=2)
+        usual, tenfold = np.min([[_spent(job, phases), _spent(larger, phases)] for _ in range(2)], axis=0)
         yield [label, usual, tenfold, f"{tenfold / usual:.1f}×"]
 
 
@@ -79,6 +83,10 @@ def _memory_rows() -> Iterator[list[Any]]:
 
 def main() -> None:
     print_table("Whole processes", ["command", "seconds"], _start_up_rows())
-    print_table("Two ranks", ["work", "1 rank, s", "2 ranks, s", "gain"], _speed_up_rows())
+    print_table(
+        "Two ranks",
+        ["work", "1 rank, s", "2 ranks, s", "gain", "gain of two separate runs"],
+        _speed_up_rows(),
+    )
     print_table("Ten times the trajectories", ["work", "M, s", "10 M, s", "growth"], _growth_rows())
     print_table("Memory", ["job", "`check`, MB", "peak, MB", "miss", "seconds"], _memory_rows())

@@ -161,7 +161,7 @@ def core_seconds(plan: Plan) -> dict[str, float]:
     if plan.pair_tracks:
         tiles = _pair_tiles(plan)
         packets, factors = tiles.rows(batch)
-        bras, kets = (np.arange(size) % count for size in (min(tiles.height, 1024), tiles.width))
+        bras, kets = (np.arange(size) % count for size in (min(tiles.height, 1024), min(tiles.width, 1024)))
         arguments = (
             packets[bras],
             factors[bras],

@@ -15,7 +15,7 @@ from fgsmpi.simulation import Simulation
 
 from .tables import duration_text
 
-_SECONDS_A_PAIR = 4e-9
+_SECONDS_A_PAIR = 3e-9
 """A guess, until a pair sum has been timed."""
 
 

@@ -92,32 +92,42 @@ class PairSum:
         shard, size, ranks = self._shard, self._ensemble.replica_size, self._team.size
         first = self.partial.next_ket
         replica = first // size
-        bra_replicas = range(replica + self._plain)
-        kets = _PAIRS_PER_TURN / self._tiles.relative_cost * ranks / (len(bra_replicas) * size)
+        kets = _PAIRS_PER_TURN / self._tiles.relative_cost * ranks / ((replica + self._plain) * size)
         each_rank = max(int(kets / ranks) // 64, 1) * 64
         end = min(first + each_rank * ranks, (replica + 1) * size)
 
+        # On many ranks each brings only a few kets, so they wait here until they fill a tile.
+        waiting: list[Complexes] = []
+        visits_to_a_tile = max(self._tiles.width // -(-(end - first) // ranks), 1)
+
         def visit(buffer: Complexes, owner: int, keep_moving: Callable[[], Any]) -> None:
             held = shard.rows(first, end, owner)
-            for columns in pieces(slice(0, held.stop - held.start), self._tiles.width):
-                packed_kets = self._tiles.pack_kets(buffer[columns])
-                for other in bra_replicas:
-                    for rows, packed in self._bras[other]:
-                        sums = self._tiles.sum(
-                            self._rows[rows], self._bra_factors[rows], packed, buffer[columns], packed_kets
-                        )
-                        if other == replica:
-                            self.partial.sums[1, replica] += sums
-                        else:
-                            self.partial.sums[0, other] += 2 * sums
-                            self.partial.sums[0, replica] += 2 * sums
-                    keep_moving()
+            waiting.append(buffer[: held.stop - held.start].copy())
+            if len(waiting) == visits_to_a_tile or owner == (shard.rank + 1) % ranks:
+                self._add(np.concatenate(waiting), replica, keep_moving)
+                waiting.clear()
 
         own = self._rows[shard.rows(first, end)]
         buffer = np.zeros((-(-(end - first) // ranks), self._tiles.row_length), dtype=complex)
         buffer[: len(own)] = own
         self._team.ring(buffer, visit)
         self.partial.next_ket = end
+
+    def _add(self, kets: Complexes, replica: int, keep_moving: Callable[[], Any]) -> None:
+        tiles, (cross, own) = self._tiles, self.partial.sums
+        for columns in pieces(slice(0, len(kets)), tiles.width):
+            packed_kets = tiles.pack_kets(kets[columns])
+            for other in range(replica + self._plain):
+                for rows, packed in self._bras[other]:
+                    sums = tiles.sum(
+                        self._rows[rows], self._bra_factors[rows], packed, kets[columns], packed_kets
+                    )
+                    if other == replica:
+                        own[replica] += sums
+                    else:
+                        cross[other] += 2 * sums
+                        cross[replica] += 2 * sums
+                keep_moving()
 
     def finish(self) -> tuple[float, float]:
         """Record the observables. Returns the norm and its error."""

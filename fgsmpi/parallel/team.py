@@ -44,7 +44,7 @@ class Team:
         return message
 
     def ring(self, buffer: Any, visit: Visit) -> None:
-        """Visit every rank's buffer, this one's first. All have one shape, and may be overwritten."""
+        """Visit the buffers of the ranks r, r − 1, …, r + 1. All have one shape, and may be overwritten."""
         visit(buffer, 0, lambda: None)
 
     def close(self) -> None:
