@@ -21,6 +21,8 @@ SYMBOLS = {
     "momentum": "⟨p⟩",
     "energy": "⟨H⟩",
     "norm": "⟨ψ|ψ⟩",
+    "autocorrelation": "⟨ψ₀|ψ(t)⟩",
+    "spectrum": "I(E)",
 }
 
 

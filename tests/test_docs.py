@@ -1,0 +1,101 @@
+"""The example jobs and the docs' snippets run, and the job reference matches the option models."""
+
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pydantic_core import PydanticUndefined
+
+import fgsmpi
+from fgsmpi.extension.registry import BUILT_IN, Registry
+from fgsmpi.job.tables import Output, Sampling, System, Time
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("plugins/*/README.md"))]
+REFERENCE = (ROOT / "docs/jobs.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("job", sorted(ROOT.glob("jobs/*.toml")), ids=lambda path: path.stem)
+def test_every_example_job_runs(cli, job):
+    assert re.search(rf"fgs-mpi jobs/{job.name} +\(about [\d.]+ (s|min)\)", job.read_text(encoding="utf-8"))
+    done = cli(job, "--set", "sampling.trajectories=64", "--set", "sampling.replicas=4")
+    assert done.returncode == 0, done.stderr
+    results = [fgsmpi.load(path) for path in Path().glob("*.h5")]
+    assert results
+    assert all(np.isfinite(observation.value).all() for result in results for observation in result.values())
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: str(page.relative_to(ROOT)))
+def test_every_snippet_runs(cli, monkeypatch, page):
+    """In order. One that opens with a file's name is added to that file. `bash` ones need a cluster or an
+    installation, and are only parsed."""
+    monkeypatch.setattr(sys, "path", [str(Path.cwd()), *sys.path])
+    names = {}
+    for language, text in blocks(page):
+        if named := re.match(r"# (\w+\.(?:py|toml))", text):
+            with Path(named[1]).open("a", encoding="utf-8") as file:
+                file.write(text)
+        elif language == "python":
+            exec(text, names)
+        elif language == "sh":
+            for line in text.splitlines():
+                program, *arguments = shlex.split(line.removeprefix("mpirun -n 2 "))
+                done = cli(*arguments)
+                assert (program, done.returncode, "warning" in done.stderr) == ("fgs-mpi", 0, False), done
+        else:
+            assert language == "bash"
+            subprocess.run(["bash", "-n"], input=text, text=True, check=True)
+
+
+def test_the_readme_shows_the_job_that_make_runs():
+    (text,) = (text for language, text in blocks(ROOT / "README.md") if language == "toml")
+    job = tomllib.loads((ROOT / "jobs/quickstart.toml").read_text(encoding="utf-8"))
+    assert tomllib.loads(text) | {"sampling": {"trajectories": Sampling().trajectories}} == job
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower(), anchor
+
+
+def test_the_reference_has_every_key_of_the_tables():
+    documented = dict(re.findall(r"^\| `(\w+\.\w+)` \| (.*?) \|", REFERENCE, re.M))
+    fields = {
+        f"{table.__name__.lower()}.{name}": field.default
+        for table in (System, Sampling, Time, Output)
+        for name, field in table.model_fields.items()
+    }
+    assert documented.keys() == fields.keys()
+    for key, default in fields.items():
+        if default not in (None, PydanticUndefined):
+            assert tomllib.loads(f"default = {documented[key].strip('`')}") == {"default": default}
+
+
+@pytest.mark.parametrize(
+    "entry", [entry for entry in Registry().entries if entry.source == BUILT_IN], ids=lambda entry: entry.kind
+)
+def test_the_reference_has_every_key_of_each_kind(entry):
+    (cell,) = re.findall(rf"^\| `{entry.kind}` \|(.*?)\|", REFERENCE, re.M)
+    documented = {
+        name: tomllib.loads(f"default = {default}")["default"] if default else None
+        for name, default in re.findall(r"`(\w+)`(?: \((.*?)\))?", cell)
+    }
+    common = fgsmpi.ObservableOptions.model_fields if entry.family == "observables" else {}
+    assert documented == {
+        name: field.default if isinstance(field.default, float | str) else None
+        for name, field in entry.options.model_fields.items()
+        if name not in common
+    }
