@@ -176,5 +176,6 @@ def test_a_launcher_of_another_mpi_is_refused(launcher, library):
 
 def test_a_serial_run_in_an_allocation_needs_no_mpi_library():
     environment = {"SLURM_NTASKS": "64", "SLURM_PROCID": "0", "SLURM_JOB_ID": "1", "MPI4PY_LIBMPI": "none.so"}
+    environment["PYTHONIOENCODING"] = "ascii"
     done = launch(None, PROGRAM, write(small_job()), environment=environment)
-    assert (done.returncode, "on 1 rank" in done.stderr) == (0, True), done.stderr
+    assert (done.returncode, "on 1 rank" in done.stderr, "+/-" in done.stdout) == (0, True, True), done

@@ -1,10 +1,12 @@
 """The command line. Each command is a module, imported only when it runs."""
 
+import codecs
 import gc
 import importlib
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from fgsmpi import threads
 from fgsmpi.parallel.launch import launched
@@ -12,14 +14,22 @@ from fgsmpi.parallel.launch import launched
 from .arguments import parse
 from .status import FAILED, report_failure
 
+_SPELLINGS = {"±": "+/-", "²": "^2", "⁻": "^-", "¹": "1", "ψ": "psi", "ε": "epsilon", "…": "...", "×": "x"}
+
+
+def _spell(error: Any) -> tuple[str, int]:
+    """For a terminal or a log that is not in UTF-8."""
+    return _SPELLINGS.get(error.object[error.start], "?"), error.start + 1
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     threads.default_to_one()
     # Importing and compiling make millions of objects that stay; searching them for cycles is wasted time.
     gc.set_threshold(200_000, 20)
+    codecs.register_error("fgsmpi.spell", _spell)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors="fgsmpi.spell")
     options = parse(sys.argv[1:] if arguments is None else arguments)
     if options.command != "run" and launched()[1]:
         return 0  # Only a run has work for more than one rank.

@@ -1,5 +1,6 @@
 """The base of every kind: a pydantic model of its keys, which builds the object that does the work."""
 
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
@@ -40,7 +41,15 @@ class Table(BaseModel):
 
 
 def same_name(first: str, second: str) -> bool:
-    return first.strip().lower().replace("_", "-") == second.strip().lower().replace("_", "-")
+    return (
+        len(
+            {
+                unicodedata.normalize("NFKC", name).strip().lower().replace("_", "-")
+                for name in (first, second)
+            }
+        )
+        == 1
+    )
 
 
 class Options(Table):

@@ -43,7 +43,9 @@ def read_document(path: Path) -> dict[str, Any]:
         raise JobError("this is a result, not a job. Try: fgs-mpi show FILE.")
     if len(data) > limits.FILE_BYTES:
         raise JobError(f"the file is larger than the limit of {limits.FILE_BYTES // 2**20} MiB.")
-    return parse_document(decode(data))
+    if not (document := parse_document(decode(data))):
+        raise JobError("the file is empty.")
+    return document
 
 
 def decode(data: bytes) -> str:
