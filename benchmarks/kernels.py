@@ -122,8 +122,13 @@ def _grid_seconds(job: Document, axes: list[Any], few: int) -> list[float]:
     batch, summed = simulation.shard.batch(slice(0, count), 0.0), GridSum(grid, setup)
     some = batch.packets.position[:few], batch.packets.momentum[:few], batch.weight[:few]
     coordinates = list(grid.coordinates().values())
+
+    def whole_sum() -> None:
+        summed.add(batch)
+        summed.take()
+
     ours, twin = best_seconds(
-        lambda: (summed.add(batch), summed.take()),
+        whole_sum,
         lambda: baselines.grid_sum(*some, coordinates, setup.frozen_exponent, setup.epsilon),
     )
     return [ours / count, twin / few]

@@ -1,6 +1,8 @@
 """Build a job's potential, initial state and observables. Both solvers start from here."""
 
+import math
 from collections.abc import Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,15 @@ from fgsmpi.arrays import Floats
 from fgsmpi.ensemble.schedule import multiples
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.extension import observables as forms
+from fgsmpi.extension import pulses
 from fgsmpi.extension.checked import CheckedPotential
-from fgsmpi.extension.conformance import check_observable, check_potential
+from fgsmpi.extension.conformance import check_form, check_observable, check_potential
 from fgsmpi.extension.guards import call
 from fgsmpi.extension.options import Component
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.registry import BUILT_IN
 from fgsmpi.extension.setup import Setup, build, use_registry
-from fgsmpi.formula.function import Formula, force_program
+from fgsmpi.formula.function import Formula
 from fgsmpi.job.model import Job, plain
 from fgsmpi.measure.tracks import Track, last_axes
 from fgsmpi.version import __version__
@@ -73,10 +76,12 @@ class Model:
             and (every := options.every or getattr(observable, "every", None)) is not None
         ):
             times = multiples(every, self.setup.stop) if every else None
+        if (options.every or 0) > self.setup.stop > 0:
+            self.setup.warnings.append(f"{key}.every is longer than time.stop, so only t = 0 is observed.")
         track = Track(options.name, component.kind, observable, (), times)
         try:
             if not isinstance(observable, forms.GridObservable):
-                check_observable(observable, self.setup, self.probe)
+                check_form(observable, self.setup, self.probe)
         except (AssertionError, RunError) as error:
             raise JobError(f"{key}: {track.label} fails its check: {error}") from error
         track.shape = self._shape(track)
@@ -100,27 +105,38 @@ class Model:
         polynomials = call(track.label, observable.polynomials, probe)
         return () if isinstance(polynomials, Mapping) else (len(polynomials),)
 
-    def check_derivatives(self) -> None:
-        """Warn of a plugin whose derivatives are not those of its value."""
-        if not isinstance(self.setup.potential.source, Formula):
+    def check_plugins(self) -> None:
+        """Warn of derivatives that are not those of the value, and of elements that are no operator's."""
+        setup, checks = self.setup, {}
+        if not isinstance(setup.potential.source, Formula):
+            time = None if self.depends_on_time else 0.0
+            checks[setup.potential.label] = partial(
+                check_potential, setup.potential, setup, self.probe.position[:2], time, tolerance=5e-3
+            )
+        for track in self.tracks:
+            if self.job.registry.find("observables", track.kind).source != BUILT_IN:
+                checks[track.label] = partial(check_observable, track.observable, setup, self.probe)
+        for label, check in checks.items():
             try:
-                check_potential(self.setup.potential, self.setup, self.probe.position[:2], tolerance=5e-3)
+                check()
             except AssertionError as error:
-                self.setup.warnings.append(
-                    f"in {self.setup.potential.label}, {error}. Mend it before trusting this run."
-                )
+                setup.warnings.append(f"in {label}, {error}. Mend it before trusting this run.")
+            except RunError:
+                continue  # The run may never go where this check does; if it does, it says so.
 
+    @cached_property
+    def _potential_over_time(self) -> Floats | None:
+        return pulses.scan(self.setup, self.probe.position[:2])
+
+    @property
     def depends_on_time(self) -> bool:
-        source = self.setup.potential.source
-        if isinstance(source, Formula):
-            return ("time",) in force_program(source)[1].instructions
-        if (declared := getattr(source, "depends_on_time", None)) is not None:
-            return bool(declared)
-        times = self.setup.stop * self.setup.uniforms(16, 1)[:, 0]
-        values = np.array(
-            [self.setup.potential.value(self.probe.position[:1], time) for time in (0.0, *times)]
-        )
-        return not np.allclose(values, values[0], rtol=1e-9, atol=0)
+        return self._potential_over_time is not None
+
+    @cached_property
+    def resolving_step(self) -> float:
+        """The longest step that jumps over no pulse of the potential."""
+        values = self._potential_over_time
+        return math.inf if values is None else pulses.resolving_step(values, self.setup)
 
     def versions(self) -> dict[str, str]:
         plugins = {name: version for name, version in self.job.registry.versions.items() if name != BUILT_IN}

@@ -32,8 +32,13 @@ class Plan:
         self.ensemble = Ensemble(job.sampling, stepper, model.probe)
         observed = [track.times for track in self.tracks if track.times is not None]
         self.pilot = Pilot(self.ensemble, job.time.stop, observed, team)
-        self.step = step or job.time.step or self.pilot.choose_step()
+        self.step = step or job.time.step or self.pilot.choose_step(model.resolving_step)
         self.schedule = Schedule(job.time.stop, self.step, observed)
+        if self.schedule.longest_step > 4 * model.resolving_step:
+            model.setup.warnings.append(
+                "the potential has a pulse or a wave that steps this long may jump over, unseen by any error "
+                f"estimate. Try time.step = {model.resolving_step:.1g}."
+            )
         for track in self.tracks:
             track.steps = self.schedule.steps_at(track.times)
         pauses = [np.array([0, self.schedule.steps])]
@@ -64,4 +69,4 @@ class Plan:
 
     def diagnostics(self) -> Diagnostics:
         overlaps_only = self.of_form(forms.LinearObservable) == self.tracks
-        return Diagnostics(not self.model.depends_on_time(), overlaps_only)
+        return Diagnostics(not self.model.depends_on_time, overlaps_only)

@@ -10,6 +10,15 @@ from fgsmpi.arrays import Floats
 from fgsmpi.errors import suggestion
 
 
+def _xarray() -> Any:
+    try:
+        import xarray
+    except ImportError as error:
+        error.add_note("Install xarray, or fgs-mpi with its `xarray` extra.")
+        raise
+    return xarray
+
+
 @dataclass(frozen=True, eq=False)
 class Observation:
     """One observable. `stderr` is real, and has the shape of `value`."""
@@ -30,8 +39,7 @@ class Observation:
 
     def to_xarray(self) -> Any:
         """An xarray.Dataset."""
-        import xarray
-
+        xarray = _xarray()
         dimensions = tuple(self.axes)
         variables = {"value": (dimensions, self.value), "stderr": (dimensions, self.stderr)}
         variables |= {f"peak_{name}": (("peak",), column) for name, column in self.peaks.items()}
@@ -80,8 +88,7 @@ class Result(Mapping[str, Observation]):
 
     def to_xarray(self) -> Any:
         """An xarray.DataTree, laid out as the file is."""
-        import xarray
-
+        xarray = _xarray()
         groups = {name: observation.to_xarray() for name, observation in self.items()}
         groups["diagnostics"] = diagnostics_table(self.diagnostics).to_xarray()
         groups["/"] = xarray.Dataset(attrs={"job": self.job, "complete": self.complete, "ranks": self.ranks})

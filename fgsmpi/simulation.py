@@ -11,6 +11,7 @@ import numpy as np
 from fgsmpi.ensemble.shard import Shard, chunk_length
 from fgsmpi.ensemble.step_error import Twins
 from fgsmpi.extension.observables import GridObservable, LinearObservable
+from fgsmpi.kernels.compiler import Compilations
 from fgsmpi.measure.diagnostics import QUANTITIES
 from fgsmpi.measure.fields import measure_grid
 from fgsmpi.measure.linear import LinearSums
@@ -67,9 +68,11 @@ class Simulation:
 
     @contextlib.contextmanager
     def _timing(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter()
+        start = time.perf_counter() - Compilations.seconds
         yield
-        self.timings[phase] = self.timings.get(phase, 0.0) + time.perf_counter() - start
+        self.timings[phase] = (
+            self.timings.get(phase, 0.0) + time.perf_counter() - Compilations.seconds - start
+        )
 
     def _end_of_leg(self) -> int:
         plan, dimension = self.plan, self.plan.model.setup.dimension

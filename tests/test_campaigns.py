@@ -81,9 +81,12 @@ def test_a_foreign_file_and_another_jobs_checkpoint_are_left_alone(cli):
 
 
 def test_a_changed_plugin_file_makes_another_job(cli):
-    code = "import fgsmpi\n@fgsmpi.hookimpl\ndef fgsmpi_potentials():\n    return {}\n"
+    Path("my_constants.py").write_text("DEPTH = 1")
+    code = "import fgsmpi, my_constants\n@fgsmpi.hookimpl\ndef fgsmpi_potentials():\n    return {}\n"
     Path("mine.py").write_text(code)
     assert cli(write(small_job({"plugins": ["mine.py"]}))).returncode == 0
+    Path("my_constants.py").write_text("DEPTH = 2")
+    assert "my_constants.py: the code has changed" in cli("job.toml").stderr
     Path("mine.py").write_text(code + "CHANGED = True\n")
     assert "plugins.mine.py: the code has changed" in cli("job.toml").stderr
 

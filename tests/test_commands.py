@@ -67,6 +67,16 @@ def test_reference_and_compare(cli, result):
     assert float(row[1]) == pytest.approx(np.linalg.norm(result["position"].stderr[-1]), rel=0.01)
 
 
+def test_compare_lists_peaks_and_says_when_the_problems_differ(cli):
+    write(small_job({"observe": [{"kind": "spectrum", "energy_range": [0, 1], "points": 99}]}))
+    assert (
+        cli("job.toml").returncode == cli("reference", "job.toml", "--set", "system.mass=2").returncode == 0
+    )
+    text = cli("compare", "job.h5", "job-reference.h5").stdout
+    assert "spectrum peak at" in text
+    assert "system.mass: was 1.7, is 2.0" in text
+
+
 def test_check_estimates_and_writes_nothing(cli):
     done = cli("check", write(every_observable()), "--ranks", "4")
     assert re.search(r"memory: [\d.]+ [MG]B.*time on 4 rank.*is valid", done.stdout, re.S), done

@@ -176,3 +176,26 @@ def test_morse_levels():
     spectrum, half = run(job)["spectrum"], np.arange(4) + 0.5
     np.testing.assert_allclose(spectrum.peaks["energy"][:4], half - half**2 / 80, rtol=5e-3)
     assert np.trapezoid(spectrum.value, spectrum.axes["energy"]) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(3.7, 0.005), (0.51, 0.01)])
+def test_a_short_pulse_is_not_jumped_over(centre, width):
+    formula = f"x^2/2 - {0.025 / width}*x*exp(-((t - {centre})/{width})^2)"
+    settings = {
+        "potential.formula": formula,
+        "initial.position": 0,
+        "initial.momentum": 0,
+        "time": {"stop": 10},
+    }
+    job, frequency = (
+        small_job(settings | {"observe": [{"kind": "position"}], "sampling.trajectories": 1024}),
+        1.7**-0.5,
+    )
+    expected = 0.025 * np.sqrt(np.pi) / (1.7 * frequency) * np.sin(frequency * (10 - centre))
+    for result in (run(job), exact(job, "split-step", 1e-2), exact(job, "hagedorn")):
+        assert result["position"].value.item() == pytest.approx(expected, abs=1e-3)
+    assert any("may jump over" in text for text in run(job, {"time.step": 0.25}).warnings)
+
+
+def test_a_smooth_drive_gets_no_such_warning():
+    assert run(small_job({"potential.formula": "x^2 + 0.1*x*sin(2*t)", "time.stop": 20})).warnings == ()

@@ -137,6 +137,8 @@ def test_the_stored_job_repeats_the_result():
             {"potential.formula": "-3*cos(3*x) + x*sin(3*t)", "time": {"stop": 60, "step": 0.05}},
             "a few weights dominate",
         ),
+        ({"observe": [{"kind": "expectation", "formula": "p^2/(2*m)"}]}, "m is the dimension"),
+        ({"observe": [{"kind": "norm", "every": 3}]}, "only t = 0"),
         ({"observe": [{"kind": "density", "grid": [[0.4, 2, 200]]}]}, "misses about.*Widen"),
         ({"observe": [{"kind": "wavefunction", "grid": [[-2, 2, 25]]}]}, "too coarse.*more points"),
     ],

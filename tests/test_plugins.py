@@ -58,8 +58,11 @@ def test_a_plugin_potential_under_runge_kutta():
     assert_same(run_potential(settings, evaluate=FORMULA.evaluate), run(every_observable(settings)), 1e-11)
 
 
-def test_wrong_derivatives_get_a_warning():
-    result = run_potential(value=FORMULA.value, gradient=lambda x, t: 1.1 * METHODS["gradient"](x, t))
+@pytest.mark.parametrize(
+    "gradient", [lambda x, t: 1.1 * METHODS["gradient"](x, t), lambda x, t: METHODS["gradient"](x, 0)]
+)
+def test_wrong_derivatives_get_a_warning(gradient):
+    result = run_potential(value=FORMULA.value, gradient=gradient)
     assert any("gradient does not match" in text for text in result.warnings)
 
 
@@ -123,6 +126,17 @@ def test_a_plugin_observable_gets_the_same_error_bars_as_its_built_in_twin(twin,
     result = run(job, plugins=[plugin("observables", build)])
     np.testing.assert_allclose(result["mine"].value, result[twin].value, atol=1e-13)
     np.testing.assert_allclose(result["mine"].stderr, result[twin].stderr, atol=1e-13)
+    assert result.warnings == ()
+
+
+@pytest.mark.parametrize("exponent", [-1.4, 1], ids=["conjugated", "without γ"])
+def test_pair_elements_must_be_those_of_an_operator(exponent):
+    with pytest.raises(AssertionError, match="not linear in the packet"):
+        fgsmpi.check_observable(Position(exponent), fgsmpi.Setup(1, 0.02, frozen_exponent=1.4))
+    result = run(
+        small_job({"observe": [{"kind": "mine"}]}), plugins=[plugin("observables", Position(exponent))]
+    )
+    assert "not linear in the packet" in result.warnings[0]
 
 
 def test_pair_elements_must_be_hermitian():

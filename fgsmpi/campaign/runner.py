@@ -74,7 +74,7 @@ class Runner:
         plan = Plan(model, team, step)
         resources.require_memory(*resources.memory(plan, team.size), team.ranks_on_node)
         if team.leads:
-            model.check_derivatives()
+            model.check_plugins()
         sampling = job.sampling
         if sampling.trajectories != given.sampling.trajectories:
             model.setup.notes.append(

@@ -51,7 +51,7 @@ def _check(given: Job, ranks: int) -> None:
     model = Model(job)
     plan = Plan(model, team)
     resources.require_memory(*resources.memory(plan, ranks), 1)
-    model.check_derivatives()
+    model.check_plugins()
     each_rank, leader_extra = resources.memory(plan, ranks)
     totals = resources.core_seconds(plan)
     seconds = {phase: total / ranks for phase, total in totals.items()}

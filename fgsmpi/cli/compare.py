@@ -1,21 +1,42 @@
 """fgs-mpi compare RESULT RESULT"""
 
 import argparse
+from collections.abc import Iterator
+
+import numpy as np
 
 from fgsmpi.comparison import differences
 from fgsmpi.errors import JobError
+from fgsmpi.job.model import differences as job_differences
+from fgsmpi.result import Observation
 from fgsmpi.store.results import load
 
 from .tables import aligned, some_rows
 
 _SURPRISING = 4.0
 """Error bars."""
+_PROBLEM = ("system.", "potential.", "initial.")
+
+
+def _peak_rows(first: Observation, second: Observation) -> Iterator[list[str]]:
+    """Each peak of the first, against the nearest of the second."""
+    if not all(
+        {"energy", "energy_stderr"} <= side.peaks.keys() and len(side.peaks["energy"])
+        for side in (first, second)
+    ):
+        return
+    for index, energy in enumerate(first.peaks["energy"]):
+        nearest = np.argmin(np.abs(second.peaks["energy"] - energy))
+        miss = abs(energy - second.peaks["energy"][nearest])
+        error = np.hypot(first.peaks["energy_stderr"][index], second.peaks["energy_stderr"][nearest])
+        ratio = f"{miss / error:.1f}" if error else ""
+        yield [f"{first.name} peak at {energy:.6g}", "", "", f"{miss:.2e}", f"{error:.2e}", ratio]
 
 
 def main(options: argparse.Namespace) -> int:
     first, second = map(load, options.results)
     rows, left_out, surprising = (
-        [["observable", "time", "size", "difference", "error bar", "ratio"]],
+        [["observable", "time", "magnitude", "difference", "error bar", "ratio"]],
         [],
         False,
     )
@@ -33,8 +54,15 @@ def main(options: argparse.Namespace) -> int:
             time = "" if row.time is None else f"{row.time:.6g}"
             rows.append([name, time, f"{row.size:.4g}", f"{row.difference:.2e}", f"{row.error:.2e}", ratio])
             surprising |= row.difference > _SURPRISING * row.error > 0
+        rows += _peak_rows(first[name], second[name])
     if len(rows) == 1:
         raise JobError("\n  ".join(["the results have nothing in common.", *left_out]))
+    problems = (
+        {key: value for key, value in result.fingerprint.items() if key.startswith(_PROBLEM)}
+        for result in (first, second)
+    )
+    if first.fingerprint and second.fingerprint and (changed := job_differences(*problems)):
+        left_out.append("\n  ".join(["The jobs solve different problems:", *changed[:8]]))
     print("\n".join([aligned(rows), *left_out]))
     if surprising:
         print(

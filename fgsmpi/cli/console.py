@@ -11,6 +11,7 @@ import numpy as np
 
 from fgsmpi.campaign.listener import Listener
 from fgsmpi.extension.observables import GridObservable
+from fgsmpi.kernels.compiler import Compilations
 from fgsmpi.simulation import Simulation
 
 from .tables import duration_text
@@ -55,7 +56,12 @@ class Console(Listener):
         self._quiet, self._terminal = quiet, _on_a_terminal()
         self._bar: Any = None
         self._topics: set[str] = set()
+        Compilations.announce = self.announce_compiling
         self._start = self._last_shown = time.monotonic()
+
+    def announce_compiling(self) -> None:
+        Compilations.announce = None
+        self.note("compiling kernels, which takes a while the first time only")
 
     def _say(self, text: str) -> None:
         self.end_progress()

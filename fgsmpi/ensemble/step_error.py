@@ -75,11 +75,11 @@ class Pilot:
         """The root-mean-square error at the steps `marks`; NaN where no trajectory is left."""
         return _root_mean_square(self._each_error(step, marks))
 
-    def choose_step(self) -> float:
+    def choose_step(self, longest: float) -> float:
         if self._stop == 0:
             return 1.0
         frequency = self._fastest_frequency()
-        step = min(self._stop / 4, 1 / max(frequency, 1e-300))
+        step = min(self._stop / 4, longest, 1 / max(frequency, 1e-300))
         # Below this many radians a step, the integrator's own error is near rounding.
         finest = 1e-2 if self._stepper.integrator.order == 4 else 1e-3
         for halvings in range(_MOST_HALVINGS):

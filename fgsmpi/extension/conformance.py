@@ -29,11 +29,22 @@ def _agree(what: str, found: Any, expected: Any, tolerance: float, floor: float 
         raise AssertionError(f"{what}: they differ by {difference:.3g}, on values up to {size:.3g}")
 
 
-def check_potential(potential: Any, setup: Setup, x: Any, t: float = 0.0, tolerance: float = 1e-5) -> None:
-    """Shapes, and derivatives against finite differences, at the points `x`, (n, m)."""
+def check_potential(
+    potential: Any, setup: Setup, x: Any, t: float | None = None, tolerance: float = 1e-5
+) -> None:
+    """Shapes, and derivatives against finite differences, at the points `x`, (n, m).
+
+    By default at several times up to the setup's `stop`, since a drive often starts from zero.
+    """
     if not isinstance(potential, CheckedPotential):
         potential = CheckedPotential(type(potential).__name__, potential, setup.width)
-    x = np.asarray(x, dtype=float)
+    for time in np.array([0, 0.37, 0.58, 0.81]) * setup.stop if t is None else [t]:
+        _check_derivatives(potential, setup, np.asarray(x, dtype=float), float(time), tolerance)
+
+
+def _check_derivatives(
+    potential: CheckedPotential, setup: Setup, x: Floats, t: float, tolerance: float
+) -> None:
     value, gradient, hessian = potential.evaluate(x, t)
     _agree("value and evaluate disagree", potential.value(x, t), value, tolerance)
     # Two slanted directions see every entry, at a cost that does not grow with m.
@@ -51,7 +62,7 @@ def check_potential(potential: Any, setup: Setup, x: Any, t: float = 0.0, tolera
         slope = (4 * near - far) / 3
         noise = 1e-9 * np.max(np.abs(value))
         _agree(
-            "the gradient does not match differences of the value",
+            f"the gradient does not match differences of the value at t = {t:.3g}",
             gradient @ direction,
             slope[:, 0],
             tolerance,
@@ -59,7 +70,7 @@ def check_potential(potential: Any, setup: Setup, x: Any, t: float = 0.0, tolera
         )
         bend = hessian @ direction * setup.width
         _agree(
-            "the Hessian does not match differences of the gradient",
+            f"the Hessian does not match differences of the gradient at t = {t:.3g}",
             bend,
             slope[:, 1:],
             10 * tolerance,
@@ -101,11 +112,40 @@ def check_sampler(sampler: Any, setup: Setup, count: int = 16384, tolerance: flo
 
 
 def check_observable(observable: Any, setup: Setup, packets: Packets | None = None) -> None:
+    """Its form, and that its values vary from packet to packet as those of any linear operator must."""
+    if packets is None:
+        q, p = np.random.default_rng(0).normal(size=(2, 7, setup.dimension))
+        packets = Packets(q * setup.width, p * setup.epsilon / setup.width)
+    check_form(observable, setup, packets)
+    if not isinstance(observable, LinearObservable | PairObservable):
+        return
+
+    # Up to a known factor, a packet is an analytic function of q + ip/γ. So is whatever is linear in it.
+    def moved(shift: complex) -> Any:
+        offset = shift * setup.width * np.linspace(1, 0.5, setup.dimension)
+        ket = Packets(
+            packets.position + offset.real,
+            packets.momentum + setup.frozen_exponent * offset.imag,
+            packets.time,
+        )
+        if isinstance(observable, PairObservable):
+            return np.asarray(observable.ratios(packets, ket))
+        return np.asarray(observable.values(ket)).T * np.exp(
+            1j * packets.momentum @ offset.real / setup.epsilon
+        )
+
+    _agree(
+        "the values are not linear in the packet (check the conjugates, the sign of p, and γ)",
+        moved(1e-3j) - moved(-1e-3j),
+        1j * (moved(1e-3) - moved(-1e-3)),
+        1e-3,
+        1e-8 * np.abs(moved(0j)).max(),
+    )
+
+
+def check_form(observable: Any, setup: Setup, packets: Packets) -> None:
     """Shapes and finite values; that pair elements are Hermitian; that a grid form is sesquilinear."""
     label, random = f"the observable {type(observable).__name__}", np.random.default_rng(0)
-    if packets is None:
-        q, p = random.normal(size=(2, 7, setup.dimension))
-        packets = Packets(q * setup.width, p * setup.epsilon / setup.width)
     few = Packets(packets.position[:3], packets.momentum[:3], packets.time)
     if isinstance(observable, LinearObservable):
         values = np.asarray(call(label, observable.values, packets))

@@ -130,6 +130,8 @@ class Variables:
     names: str
 
     def _check(self, value: Any, info: ValidationInfo) -> str:
+        if callable(value):
+            raise ValueError("a formula is text. For a Python function, write a plugin.")
         text = value if isinstance(value, str) else repr(_number(value))
         parameters = info.data.get("parameters")
         if parameters is None and (info.context or {}).get("gave_parameters"):

@@ -28,7 +28,7 @@ class Potential:
     energy_unit: tuple[str, float] | None = None
     """A name for spectra to use, and how many of it make one unit of V."""
     depends_on_time: bool | None = None
-    """By default this is found by trial, which a V with numerical noise would mislead."""
+    """By default this is found from a thousand calls, which numerical noise would mislead."""
 
     def value(self, x: Floats, t: float) -> Floats:
         """V, (n). Without it, the gradient is integrated along straight lines from V(0) = 0."""

@@ -1,5 +1,6 @@
 """Find plugins, and look up the kinds that they register."""
 
+import ast
 import hashlib
 import importlib
 import importlib.metadata
@@ -74,6 +75,7 @@ class Registry:
             return name
         digest = hashlib.sha256(code).hexdigest()
         self._add(name, partial(_run_file, path, code, digest), f"sha256:{digest[:12]}")
+        self.digests |= _neighbours(path)
         self.digests[path.name] = self.digests.get(path.name, "") + digest
         return str(path.resolve())
 
@@ -109,6 +111,8 @@ class Registry:
             )
         if not claims:
             advice = suggestion(kind, [entry.kind for entry in self.entries if entry.family == family])
+            if not advice.startswith("Did"):
+                advice += ' A kind of your own needs plugins = ["its_file.py"].'
             raise JobError(" Note that ".join([f"{kind[:60]!r} is not a known kind. {advice}", *self.broken]))
         entry = claims[0]
         # A package that is installed for editing changes without a new version.
@@ -133,12 +137,30 @@ def _run_file(path: Path, code: bytes, digest: str) -> types.ModuleType:
     if name not in sys.modules:
         module = sys.modules[name] = types.ModuleType(name)
         module.__file__ = str(path)
+        folder = path.resolve().parent
+        sys.path.append(str(folder))
         try:
             exec(compile(code, path, "exec"), module.__dict__)
         except BaseException:
             del sys.modules[name]
             raise
+        finally:
+            sys.path.remove(str(folder))
     return sys.modules[name]
+
+
+def _neighbours(plugin: Path) -> dict[str, str]:
+    """Digests of the files beside a plugin file that it imports, directly or through each other."""
+    found, pending = {}, [plugin]
+    while pending:
+        for node in ast.walk(ast.parse(pending.pop().read_bytes())):
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
+                path = plugin.resolve().with_name(f"{name}.py")
+                if path.is_file() and f"imported {path.name}" not in found:
+                    found[f"imported {path.name}"] = file_digest(path)
+                    pending.append(path)
+    return found
 
 
 def _check_hook_names(manager: pluggy.PluginManager, plugin: Any) -> None:

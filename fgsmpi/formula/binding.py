@@ -18,6 +18,12 @@ _ARITY = (
     | dict.fromkeys(["min", "max", "atan2", "pow"], 2)
     | dict.fromkeys(["sum", "prod"], 4)
 )
+_USUAL_SLIPS = {
+    "e": "For e^x write exp(x).",
+    "p": "Only an expectation has momenta.",
+    **dict.fromkeys(["mass", "mu"], "Give it in parameters. (m is the dimension.)"),
+    **dict.fromkeys("iIj", "Formulas are real. An index needs a sum(term, i, first, last)."),
+}
 _NUMBERED = re.compile(r"([xp])([1-9][0-9]{0,8})")
 _FIRST_AXES = {"x": ("x", 1), "y": ("x", 2), "z": ("x", 3), "p": ("p", 1)}
 
@@ -77,7 +83,7 @@ def check_names(text: str, variables: Collection[str], parameters: Mapping[str, 
         elif role == "name" and not defined:
             known = [*parameters, *variables, "pi", *(["m", "epsilon"] if variables else [])]
             advice = f"Write {name}(…)." if name in _ARITY else suggestion(name, known)
-            problems.append(f"{name} is not defined. {'For e^x write exp(x).' if name == 'e' else advice}")
+            problems.append(f"{name} is not defined. {_USUAL_SLIPS.get(name, advice)}")
     if problems:
         raise JobError(" ".join(problems[:10]))
 

@@ -39,8 +39,8 @@ class Formula:
         self._root = binder.bind(parse(text))
         self._graph = binder.graph
 
-    def value(self, x: Floats, t: float = 0.0) -> Floats:
-        """Points (…, m) to values (…)."""
+    def value(self, x: Floats, t: Any = 0.0) -> Floats:
+        """Points (…, m) to values (…). `t` is a number, or one for each point."""
         return self._value_program(x, t)[..., 0]
 
     def evaluate(self, x: Floats, t: float = 0.0) -> tuple[Floats, Floats, Floats]:

@@ -78,6 +78,14 @@ class _Parser:
             advice = " Quotation marks do not belong inside a formula."
         elif token == "√":
             advice = " Write sqrt(…)."
+        elif token == "=":
+            advice = " Write the right-hand side alone."
+        elif token == "." and before in ("np", "numpy", "math"):
+            advice = f" Leave out {before}."
+        elif token in ("j", "i") and before[:1].isdigit():
+            advice = " Formulas are real; a complex number is [re, im]."
+        elif re.fullmatch(r"[dD]\d*", token) and before[:1].isdigit():
+            advice = f" Write a power of ten as in 1e-3, or a product as {before[:20]}*{token[:20]}."
         elif token[0].isalnum() or token == "(":
             advice = f" To multiply, write {before[:20]}*{token[:20]}."
         raise JobError(f"expected {expected} but found {token[:20]!r} in {place!r}.{advice}")

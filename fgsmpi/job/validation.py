@@ -93,6 +93,8 @@ def _describe(detail: Any, model: type[BaseModel], key: str) -> list[str]:
     key += "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part[:60]}" for part in path)
     if isinstance(cause, _NestedError):
         return [key + line for line in cause.args]
+    if detail["type"] == "extra_forbidden" and path[-1] == "plugins":
+        return [f"{key} is not a known key. Put plugins at the top of the file, before the first table."]
     if detail["type"] == "extra_forbidden":
         known = [field.alias or name for name, field in model.model_fields.items()]
         return [f"{key} is not a known key. {suggestion(path[-1], known) or 'This kind has no keys.'}"]

@@ -5,6 +5,7 @@ import hashlib
 import inspect
 import os
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,15 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return function
 
 
+class Compilations:
+    """For those who time or report a run."""
+
+    seconds = 0.0
+    """Spent on loading and compiling kernels so far."""
+    announce: Callable[[], None] | None = None
+    """Called when a kernel is not in the cache."""
+
+
 class _QuickCache(FunctionCache):
     """Loads without first importing all of Numba's library, a third of a small job's time.
 
@@ -38,10 +48,13 @@ class _QuickCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return self._load_overload(signature, context)
+            loaded = self._load_overload(signature, context)
         except Exception:
             self.flush()  # A damaged entry is compiled and saved anew.
-            return None
+            loaded = None
+        if loaded is None and Compilations.announce:
+            Compilations.announce()
+        return loaded
 
 
 class Kernel:
@@ -57,7 +70,9 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         if self._compiled is None:
+            start = time.perf_counter()
             self._compiled = self._compile(tuple(numba.typeof(argument) for argument in arguments))
+            Compilations.seconds += time.perf_counter() - start
         return self._compiled(*arguments)
 
     def _compile(self, signature: tuple[Any, ...]) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fgsmpi.result import Observation
 
-from .sources import Source, as_text
+from .sources import Source, as_text, where_sliced
 
 Shown = Sequence[tuple[Source, Observation]]
 _MOST_NAMED = 8
@@ -66,7 +66,7 @@ class Pen:
 
     def finish(self, observation: Observation, x_label: str, y_label: str = "") -> None:
         self._axes.set(
-            title=as_text(observation.name),
+            title=as_text(observation.name) + where_sliced(observation),
             xlabel=x_label,
             ylabel=y_label or SYMBOLS.get(observation.kind, ""),
         )
@@ -90,6 +90,21 @@ def _components(observation: Observation) -> list[tuple[str, Any, Any]]:
     ]
 
 
+def _label_peaks(axes: Any, observation: Observation) -> None:
+    """The tallest first, and none so close to another that the labels would collide."""
+    if not {"energy", "height"} <= observation.peaks.keys():
+        return
+    labelled: list[float] = []
+    for height, energy in sorted(zip(observation.peaks["height"], observation.peaks["energy"], strict=True))[
+        ::-1
+    ]:
+        if all(abs(energy - other) > np.ptp(axes.get_xlim()) / 40 for other in labelled):
+            labelled.append(energy)
+            look = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small", "rotation": 90}
+            axes.annotate(f"{energy:.5g}", (energy, height), (0, 4), **look)
+    axes.set_ylim(top=1.2 * axes.get_ylim()[1])
+
+
 def series(axes: Any, shown: Shown, now: float | None) -> None:
     first = shown[0][1]
     across = next(iter(first.axes))
@@ -111,17 +126,7 @@ def series(axes: Any, shown: Shown, now: float | None) -> None:
             )
         for index, (name, value, error) in enumerate(() if by_component else curves):
             pen.curve(source, index, name, observation.axes[across], value, error)
-    for energy, height in list(
-        zip(first.peaks.get("energy", ()), first.peaks.get("height", ()), strict=False)
-    )[:12]:
-        axes.annotate(
-            f"{energy:.5g}",
-            (energy, height),
-            (0, 3),
-            textcoords="offset points",
-            ha="center",
-            fontsize="x-small",
-        )
+    _label_peaks(axes, first)
     if now is not None and across == "time" and not by_component:
         axes.axvline(now, color="grey", linewidth=0.8)
     unit = f" ({as_text(first.units[across])})" if across in first.units else ""

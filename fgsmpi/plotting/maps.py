@@ -7,7 +7,7 @@ import numpy as np
 from fgsmpi.result import Observation
 
 from .curves import nearest
-from .sources import Source, as_text
+from .sources import Source, as_text, where_sliced
 
 _ARROWS = 20
 
@@ -50,7 +50,10 @@ def density_map(
     what = "|ψ|²" if np.iscomplexobj(observation.value) else as_text(observation.name)
     summed = f", summed over {', '.join(names[2:])}" if names[2:] else ""
     axes.set(xlabel=names[0], ylabel=names[1], box_aspect=1)
-    axes.set_title(f"{caption}\n{what}{summed}, t = {observation.time[index]:.4g}".strip(), fontsize="medium")
+    axes.set_title(
+        f"{caption}\n{what}{summed}{where_sliced(observation)}, t = {observation.time[index]:.4g}".strip(),
+        fontsize="medium",
+    )
 
 
 def _arrows(axes: Any, x: Any, y: Any, vectors: Any) -> None:

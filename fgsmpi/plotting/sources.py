@@ -53,6 +53,11 @@ def as_text(text: str) -> str:
     return text.replace("$", r"\$").lstrip("_") or text
 
 
+def where_sliced(observation: Observation) -> str:
+    places = [f", {name} = {value:.3g}" for name, value in observation.slices.items()]
+    return "".join(places[:3]) + ", …" * (len(places) > 3)
+
+
 def read_sources(paths: Sequence[Path]) -> list[Source]:
     """Labelled by the few keys in which their jobs differ, as in a sweep; else by file name."""
     results = [load(path) for path in paths]

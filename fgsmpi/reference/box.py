@@ -71,7 +71,7 @@ def first_guess(model: Model) -> Box:
     q, p = q[outermost], p[outermost]
     hessian = setup.potential.evaluate(q)[2]
     frequency = math.sqrt(np.abs(hessian / setup.mass).sum(axis=-1).max())
-    steps = min(200 + math.ceil(5 * frequency * setup.stop), 20_000)
+    steps = min(200 + math.ceil(setup.stop * max(5 * frequency, 1 / model.resolving_step)), 20_000)
     step, low, high = setup.stop / steps, np.hstack([q, p]).min(axis=0), np.hstack([q, p]).max(axis=0)
     with np.errstate(all="ignore"):
         for index in range(steps):

@@ -105,7 +105,13 @@ def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
     start = WavePacket(model, 0.0, initial, None)
     # A step limit keeps a short pulse in a potential that is otherwise at rest from being stepped over.
     solver = DOP853(
-        slope, 0.0, initial, times[-1], max_step=times[-1] / 200 or np.inf, rtol=1e-12, atol=1e-14
+        slope,
+        0.0,
+        initial,
+        times[-1],
+        max_step=min(times[-1] / 200 or np.inf, 4 * model.resolving_step),
+        rtol=1e-12,
+        atol=1e-14,
     )
     interpolant = None
     for time in times:

@@ -110,7 +110,7 @@ class Reference:
                 "and hagedorn needs a gaussian state in a quadratic potential."
             )
         box, intervals = first_guess(self._model), np.diff(self._times)
-        counts = np.ceil(intervals / (self._times[-1] or 1) * 24).astype(int)
+        counts = np.ceil(intervals / min((self._times[-1] or 1) / 24, self._model.resolving_step)).astype(int)
         while True:
             self._require_room(box, 2 * counts.sum())
             solver = SplitStep(self._model, box, tolerance)

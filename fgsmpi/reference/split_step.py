@@ -32,7 +32,7 @@ class SplitStep:
         self._kinetic = sum(p**2 / (2 * mass) for p, mass in zip(self.p, model.setup.mass, strict=True))
         self.reached = np.zeros((2, len(self.x), 2), dtype=bool)
         """The ends of the box that the last run came near: (position or momentum, axis, low or high)."""
-        self._varies = model.depends_on_time()
+        self._varies = model.depends_on_time
         self._potential_at = functools.lru_cache(maxsize=1)(self._potential)
         self._kick = functools.lru_cache(maxsize=2)(
             lambda time, step: np.exp(-1j * step / box.epsilon * self.potential(time))

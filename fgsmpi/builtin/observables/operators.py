@@ -7,6 +7,8 @@ from pydantic import Field
 
 from fgsmpi import Formula, ObservableOptions, Packets, Parameters, PolynomialObservable, Setup, Variables
 
+from ..potentials.formulas import warn_of_m_as_mass
+
 
 class Fixed(PolynomialObservable):
     def __init__(self, polynomials: Any, normalised: bool = True) -> None:
@@ -74,6 +76,7 @@ class ExpectationOptions(ObservableOptions):
     formula: Annotated[str, Variables("x p")] = Field(description="the polynomial")
 
     def build(self, setup: Setup) -> Fixed:
+        warn_of_m_as_mass(self.formula, setup)
         polynomial = Formula(
             self.formula, setup.dimension, setup.epsilon, self.parameters, ("x", "p")
         ).polynomial()

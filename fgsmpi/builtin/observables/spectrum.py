@@ -43,6 +43,10 @@ class Spectrum(Autocorrelation, SeriesObservable):
         self._epsilon = setup.epsilon * self._per_unit
         self._window, self._side_lobes = WINDOWS[options.window]
         resolution = self._resolution = math.pi * self._epsilon / setup.stop
+        setup.notes.append(
+            f"in a spectrum this long, levels closer than about {3 * resolution:.2g} {unit}".strip()
+            + " merge"
+        )
         occupied = _occupied_energies(setup, self._per_unit, 4 * resolution)
         low, high = options.energy_range or occupied
         points = options.points or math.ceil(8 * (high - low) / resolution) + 3

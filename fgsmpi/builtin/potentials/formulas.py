@@ -1,10 +1,23 @@
 """Potentials. The named ones are formulas too, so all are compiled."""
 
+import re
 from typing import Annotated, ClassVar
 
 from pydantic import Field
 
 from fgsmpi import Formula, Number, Options, Parameters, PerAxis, PositivePerAxis, Setup, Variables
+
+
+def warn_of_m_as_mass(formula: str, setup: Setup) -> None:
+    """Outside a series or an index, the dimension is seldom what is meant."""
+    if (
+        re.search(r"\bm\b", formula)
+        and not re.search(r"\b(sum|prod|x *\[|p *\[)", formula)
+        and any(setup.mass != setup.dimension)
+    ):
+        setup.warnings.append(
+            f"in {formula[:60]}, m is the dimension, {setup.dimension}. Give a mass another name."
+        )
 
 
 class UserFormula(Options):
@@ -14,6 +27,7 @@ class UserFormula(Options):
     formula: Annotated[str, Variables("x t")] = Field(description="V")
 
     def build(self, setup: Setup) -> Formula:
+        warn_of_m_as_mass(self.formula, setup)
         return Formula(self.formula, setup.dimension, setup.epsilon, self.parameters)
 
 
