@@ -68,10 +68,10 @@ class Plugin:
 
 
 def stepping_action(job: Document, count: int, steps: int) -> Callable[[], Any]:
-    """The prefactor is formed after every step, as for an autocorrelation."""
-    ensemble = plan(job, [Plugin]).ensemble
+    """With a `max_prefactor`, the prefactor is formed after every step."""
+    ensemble = plan(job | {"sampling": {"max_prefactor": 1e100}}, [Plugin]).ensemble
     state, times = ensemble.draw(np.arange(count))[0], STEP * np.arange(steps + 1)
-    return lambda: ensemble.stepper.advance(state.copy(), times, np.ones(steps, dtype=bool))
+    return lambda: ensemble.stepper.advance(state.copy(), times)
 
 
 def _twin_action(job: Document, force: Any, count: int, steps: int) -> Callable[[], Any]:

@@ -1,4 +1,4 @@
-"""Run each job file on the first 2, 3 and 5 ranks, through the Python interface."""
+"""Run each job file on 2 and 3 ranks side by side and then on all 5, through the Python interface."""
 
 import sys
 from pathlib import Path
@@ -8,11 +8,10 @@ from mpi4py import MPI
 import fgsmpi
 
 world = MPI.COMM_WORLD
-for size in (2, 3, 5):
-    group = world.Split(0 if world.rank < size else MPI.UNDEFINED)
-    for job in sys.argv[1:] if group else ():
-        result = fgsmpi.run(job, group, output=f"{Path(job).stem}-{size}.h5")
-        assert result.ranks == size
+for group in (world.Split(world.rank < 2), world):
+    for job in sys.argv[1:]:
+        result = fgsmpi.run(job, group, output=f"{Path(job).stem}-{group.size}.h5")
+        assert result.ranks == group.size
 
 try:
     fgsmpi.run(sys.argv[1], world, overrides={"time.stop": -1})

@@ -37,6 +37,12 @@ def horner(x: Real, coefficients: Sequence[float]) -> Real:
     return total
 
 
+def _series(x: Real, coefficients: Sequence[float]) -> Real:
+    """Even and odd terms apart: Horner's one long chain would leave the processor waiting."""
+    square = x * x
+    return horner(square, coefficients[1::2]) * x + horner(square, coefficients[::2])
+
+
 def _exp_parts(x: Real) -> tuple[Real, Real]:
     """(s, f) with exp x = s (1 + f). Clamping makes s exactly 0 or infinite at the ends."""
     x = x.if_above(710.0, 710.0, x)
@@ -45,7 +51,7 @@ def _exp_parts(x: Real) -> tuple[Real, Real]:
     doublings = rounded - (ROUNDER + 1023)
     rest = x - doublings * _LOG2_PARTS[0] - doublings * _LOG2_PARTS[1]
     scale = x.with_bits(shifted(rounded, 52))
-    return scale, rest * horner(rest, _EXP_SERIES)
+    return scale, rest * _series(rest, _EXP_SERIES)
 
 
 def exp(x: Real) -> Real:

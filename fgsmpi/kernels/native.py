@@ -61,7 +61,7 @@ class _Emitter:
             self.rows.setdefault(index, []).append(row)
         pieces = self._split()
         self.slots = self._shared_values(pieces)
-        self._emit_loop([self._emit_piece(piece) for piece in pieces])
+        self._emit_loop(pieces)
 
     def _operands(self, index: int) -> Sequence[int]:
         return () if self.program[index][0] in _LEAVES else self.program[index][1:]
@@ -86,10 +86,15 @@ class _Emitter:
                         slots.setdefault(operand, len(slots))
         return slots
 
-    def _emit_piece(self, piece: range) -> Any:
+    def _emit_function(self, piece: range) -> Any:
         function = ir.Function(self.module, _PIECE_TYPE, f"piece{piece.start}")
         builder = ir.IRBuilder(function.append_basic_block())
-        time, positions, out, scratch, stride = function.args
+        self._emit_piece(piece, builder, function.args)
+        builder.ret_void()
+        return function
+
+    def _emit_piece(self, piece: range, builder: Any, arguments: Sequence[Any]) -> None:
+        time, positions, out, scratch, stride = arguments
         known: dict[int, Real] = {}
 
         def compute(index: int) -> Real:
@@ -116,10 +121,8 @@ class _Emitter:
                 value(index).store(scratch, INT(self.slots[index] * WIDTH))
             for row in self.rows.get(index, ()):
                 value(index).store(out, builder.mul(stride, INT(row)))
-        builder.ret_void()
-        return function
 
-    def _emit_loop(self, pieces: list[Any]) -> None:
+    def _emit_loop(self, pieces: list[range]) -> None:
         function = ir.Function(self.module, FORCE_TYPE, "force")
         time, positions, out, count, stride = function.args
         storage = ir.ArrayType(DOUBLE, WIDTH * (len(self.slots) + 1))
@@ -128,6 +131,9 @@ class _Emitter:
         builder = ir.IRBuilder(function.append_basic_block())
         with loop(builder, count, WIDTH) as (lane, _):
             pointers = [builder.gep(positions, [lane]), builder.gep(out, [lane])]
-            for piece in pieces:
-                builder.call(piece, [time, *pointers, builder.bitcast(scratch, DOUBLE.as_pointer()), stride])
+            arguments = [time, *pointers, builder.bitcast(scratch, DOUBLE.as_pointer()), stride]
+            for piece in pieces[:-1]:
+                builder.call(self._emit_function(piece), arguments)
+            # A short formula is all in its last piece, whose constants can then stay in registers.
+            self._emit_piece(pieces[-1], builder, arguments)
         builder.ret(INT(0))

@@ -82,6 +82,11 @@ def update_factor(
             for block in range(len(blocks.sizes)):
                 frame = _frame(blocks, block, lane)
                 prefactor *= frames.factorise(frame, blocks.sizes[block], at(blocks.scratch, 0))
+        store_complex(scalars, FACTOR * stride, prefactor, stride)
+    # A second loop: one chain through roots and sines is too long for the processor to overlap.
+    for lane in range(0, count, WIDTH):
+        scalars = at(rows, 2 * dimension * stride + lane)
+        prefactor = load_complex(scalars, FACTOR * stride, stride)
         turned = (load(scalars, HALF_TURNS * stride) + 0.5 * uncoupled) * (math.pi / 2)
         action = load(scalars, ACTION * stride)
         lost = if_above(max_prefactor**2, squared_modulus(prefactor) + 0.0 * action, 0.0, math.nan)
