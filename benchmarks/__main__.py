@@ -1,11 +1,12 @@
 """python -m benchmarks [PART...]: the tables of docs/performance.md. Run nothing else beside it."""
 
 import argparse
-import importlib
+import subprocess
+import sys
 
 from fgsmpi import threads
 
-PARTS = ("kernels", "whole_runs", "against_grids", "projection")
+PARTS = ("kernels", "two_ranks", "whole_runs", "against_grids", "projection")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
@@ -14,4 +15,5 @@ if unknown := set(chosen) - set(PARTS):
     parser.error(f"unknown: {', '.join(unknown)}")
 threads.default_to_one()
 for part in chosen:
-    importlib.import_module(f"benchmarks.{part}").main()
+    # A process each: on Linux, a child's peak memory is at least its parent's.
+    subprocess.run([sys.executable, "-c", f"from benchmarks.{part} import main; main()"], check=True)

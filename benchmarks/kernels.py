@@ -101,18 +101,20 @@ def _stepping_rows() -> Iterator[list[Any]]:
 
 def pair_seconds(dimension: int) -> list[float]:
     """For one pair: ours, and NumPy's."""
-    simulation = simulate(example5(dimension, 24576))
+    simulation = simulate(example5(dimension, 16 * 1024))
     batch = simulation.shard.batch(slice(0, 1024), 0.5)
     root = np.sqrt(simulation.plan.model.setup.frozen_exponent)
     packets = batch.packets.position * root, batch.packets.momentum / root, batch.weight
 
-    def whole_sum() -> None:
-        summed = PairSum(simulation.plan.tracks, simulation.shard, 0.5, False, Team(), None)
-        while not summed.done:
-            summed.turn()
+    summed = PairSum(simulation.plan.tracks, simulation.shard, 0.5, False, Team(), None)
 
-    ours, twin = best_seconds(whole_sum, lambda: baselines.pair_sums(packets, packets, 0.0256))
-    return [ours / simulation.plan.pairs_a_time, twin / 1024**2]
+    def last_turn() -> None:
+        summed.partial.next_ket = 15 * 1024
+        summed.turn()
+
+    ours, twin = best_seconds(last_turn, lambda: baselines.pair_sums(packets, packets, 0.0256), rounds=40)
+    assert summed.done
+    return [ours / (15 * 1024**2), twin / 1024**2]
 
 
 def _grid_seconds(job: Document, axes: list[Any], few: int) -> list[float]:

@@ -20,7 +20,7 @@ from .driving import Document
 BIN = Path(sys.executable).parent
 
 
-def best_seconds(*actions: Callable[[], Any], rounds: int = 7) -> list[float]:
+def best_seconds(*actions: Callable[[], Any], rounds: int = 12) -> list[float]:
     """Each action's best time. They take turns, so that a machine whose speed drifts treats them alike."""
     best = [float("inf")] * len(actions)
     for _ in range(rounds):

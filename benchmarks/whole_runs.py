@@ -1,9 +1,8 @@
-"""The command as a whole: start-up, two ranks against one, growth with M, and memory."""
+"""The command as a whole: start-up, growth with M, and memory."""
 
 import re
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -17,16 +16,10 @@ def _best(job: Document, ranks: int = 1, rounds: int = 3) -> Process:
     return min((process(job, ranks) for _ in range(rounds)), key=lambda run: run.seconds)
 
 
-def _spent(job: Document, phases: str, ranks: int = 1) -> float:
+def _spent(job: Document, phases: str) -> float:
     """The time of these phases, which leaves start-up out."""
-    timings = process(job, ranks).result.timings
+    timings = process(job).result.timings
     return float(sum(timings.get(phase, 0) for phase in phases.split()))
-
-
-def _two_at_once(job: Document, phases: str) -> float:
-    """Two separate runs show what the machine's second core is worth."""
-    with ThreadPoolExecutor(2) as pool:
-        return max(pool.map(_spent, [job] * 2, [phases] * 2))
 
 
 def _start_up_rows() -> Iterator[list[Any]]:
@@ -41,16 +34,6 @@ def _start_up_rows() -> Iterator[list[Any]]:
     yield [f"Example 5 at m = 16, M = 131072, on 2 ranks; mean square error of ⟨x⟩ {error:.1e}", run.seconds]
 
 
-def _speed_up_rows() -> Iterator[list[Any]]:
-    for label, job, phase in (
-        ("stepping, m = 6, M = 131072, 200 steps", morse_job(6, trajectories=131072), "advance"),
-        ("pair sums, m = 6, M = 40960", example5(6, 40960), "pairs"),
-    ):
-        rounds = [[_spent(job, phase), _spent(job, phase, 2), _two_at_once(job, phase)] for _ in range(8)]
-        one, two, separate = np.min(rounds, axis=0)
-        yield [label, one, two, f"{one / two:.2f}×", f"{2 * one / separate:.2f}×"]
-
-
 def _growth_rows() -> Iterator[list[Any]]:
     linear = example(
         "quickstart", {"observe": [example("quickstart")["observe"][0], {"kind": "autocorrelation"}]}
@@ -60,7 +43,11 @@ def _growth_rows() -> Iterator[list[Any]]:
         ("Example 5's pair sums, from M = 12800", example("example5"), "pairs"),
     ):
         larger = job | {"sampling": {"trajectories": 10 * job["sampling"]["trajectories"]}}
-        usual, tenfold = np.min([[_spent(job, phases), _spent(larger, phases)] for _ in range(2)], axis=0)
+        # Means, since a long run cannot pick the machine's best moments as a short one can.
+        rounds = [
+            [np.mean([_spent(job, phases) for _ in range(5)]), _spent(larger, phases)] for _ in range(2)
+        ]
+        usual, tenfold = np.mean(rounds, axis=0)
         yield [label, usual, tenfold, f"{tenfold / usual:.1f}×"]
 
 
@@ -83,10 +70,5 @@ def _memory_rows() -> Iterator[list[Any]]:
 
 def main() -> None:
     print_table("Whole processes", ["command", "seconds"], _start_up_rows())
-    print_table(
-        "Two ranks",
-        ["work", "1 rank, s", "2 ranks, s", "gain", "gain of two separate runs"],
-        _speed_up_rows(),
-    )
     print_table("Ten times the trajectories", ["work", "M, s", "10 M, s", "growth"], _growth_rows())
     print_table("Memory", ["job", "`check`, MB", "peak, MB", "miss", "seconds"], _memory_rows())

@@ -46,6 +46,13 @@ def node_memory() -> int:
     return min(found)
 
 
+def _resident_bytes() -> int:
+    """Now, where the system tells: the peak may be a parent's, or that of a caller's earlier work."""
+    with contextlib.suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def require_memory(each_rank: float, leader_extra: float, ranks_on_node: int) -> None:
     needed, available = each_rank * ranks_on_node + leader_extra, node_memory()
     if needed > available:
@@ -88,7 +95,6 @@ def memory(plan: Plan, ranks: int) -> tuple[float, float]:
     """Bytes on each rank at its peak, and what rank 0 needs on top."""
     ensemble, dimension, replicas = plan.ensemble, plan.model.setup.dimension, plan.ensemble.replicas
     held = math.ceil(ensemble.size / ranks)
-    program = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     shard = (
         8 * held * (ensemble.stepper.layout.state_length + ORIGIN_LENGTH) + ensemble.stepper.workspace_bytes
     )
@@ -113,7 +119,7 @@ def memory(plan: Plan, ranks: int) -> tuple[float, float]:
                 leader_workspace,
                 fields * (replicas + 2) + 24 * replicas * values * forms.is_quadratic(observable),
             )
-    return program + shard + max(workspace), stored_bytes(plan) + leader_workspace
+    return _resident_bytes() + shard + max(workspace), stored_bytes(plan) + leader_workspace
 
 
 def _seconds(action: Callable[[], object]) -> float:
