@@ -44,7 +44,7 @@ class Spectrum(Autocorrelation, SeriesObservable):
         self._window, self._side_lobes = WINDOWS[options.window]
         resolution = self._resolution = math.pi * self._epsilon / setup.stop
         setup.notes.append(
-            f"in a spectrum this long, levels closer than about {3 * resolution:.2g} {unit}".strip()
+            f"in a spectrum this long, levels closer than about {3 * resolution:.4g} {unit}".strip()
             + " merge"
         )
         occupied = _occupied_energies(setup, self._per_unit, 4 * resolution)
