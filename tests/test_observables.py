@@ -9,6 +9,7 @@ import pytest
 import fgsmpi
 from benchmarks import baselines
 from benchmarks.driving import exact, run, simulate
+from fgsmpi.parallel.team import Team
 from support import assert_same, every_observable, small_job
 
 
@@ -167,3 +168,12 @@ def test_an_escape_fails_the_run_unless_the_job_discards_it():
     assert 0 < result.diagnostics["discarded"][-1] < 256
     assert np.isfinite(result["position"].value).all()
     assert any("were discarded" in text for text in result.warnings)
+
+
+def test_a_long_autocorrelation_does_not_pay_a_collective_a_step(monkeypatch):
+    calls = []
+    for name in ("sum", "max"):
+        monkeypatch.setattr(Team, name, lambda self, array: calls.append(array) or array)
+    result = run(small_job({"time.step": 2e-4, "observe": [{"kind": "autocorrelation"}]}))
+    assert len(result["autocorrelation"].time) == 5001
+    assert len(calls) < 250
