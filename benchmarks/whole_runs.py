@@ -44,9 +44,7 @@ def _growth_rows() -> Iterator[list[Any]]:
     ):
         larger = job | {"sampling": {"trajectories": 10 * job["sampling"]["trajectories"]}}
         # Means, since a long run cannot pick the machine's best moments as a short one can.
-        rounds = [
-            [np.mean([_spent(job, phases) for _ in range(5)]), _spent(larger, phases)] for _ in range(2)
-        ]
+        rounds = [[sum(_spent(job, phases) for _ in range(5)) / 5, _spent(larger, phases)] for _ in range(2)]
         usual, tenfold = np.mean(rounds, axis=0)
         yield [label, usual, tenfold, f"{tenfold / usual:.1f}×"]
 

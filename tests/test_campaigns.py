@@ -119,6 +119,26 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, stop_after, name
     assert_same(fgsmpi.load("job.h5"), run(job), 1e-12)
 
 
+def test_a_kill_while_checkpoints_are_removed_leaves_no_damaged_one(cli, stop_after, monkeypatch):
+    def remove_a_part(folder, ignore_errors):
+        (folder / "run.h5").unlink(missing_ok=True)
+
+    stop_after(4)
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "rmtree", remove_a_part)
+        assert cli(write(small_job({"output.checkpoint_every": "0s"}))).returncode == 75
+    done = cli("job.toml", "--set", "output.checkpoint_every=1h")
+    assert (done.returncode, "damaged" in done.stderr, CHECKPOINTS.exists()) == (0, False, False)
+
+
+def test_already_done_clears_its_own_checkpoints_and_no_others(cli):
+    cli(write(small_job()))
+    for settings, kept in (([], False), (["--set", "time.stop=2"], True)):
+        assert cli("job.toml", "--overwrite", "--walltime", "0", *settings).returncode == 75
+        assert "already done" in cli("job.toml").stderr
+        assert CHECKPOINTS.exists() == kept
+
+
 @contextlib.contextmanager
 def no_room_for_more_than(size):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -56,6 +56,8 @@ class Runner:
             earlier, unwritable = self.team.from_leader(lambda: claim(output, held))
             complete_job, fingerprint = prepare(job, self.team, earlier)
             if earlier.is_done(fingerprint) and not self.repeat_finished:
+                if self.team.leads:
+                    earlier.clear_finished(fingerprint)
                 return Outcome("already done")
             if not self.overwrite:
                 earlier.refuse_another_job(fingerprint)

@@ -4,6 +4,7 @@ Each rank writes its own shard and rank 0 the run's record. A generation gets it
 when all are on disk. Everything in one carries a checksum.
 """
 
+import contextlib
 import json
 import math
 import re
@@ -55,9 +56,11 @@ class Checkpoints:
         shutil.rmtree(draft, ignore_errors=True)
 
     def _remove_all_but(self, *kept: Path | None) -> None:
-        for entry in self.directory.iterdir():
+        for entry in list(self.directory.iterdir()):
             if _GENERATION.match(entry.name) and entry not in kept:
-                shutil.rmtree(entry, ignore_errors=True)
+                # Renamed first, so that a kill leaves no half-removed one that still counts.
+                with contextlib.suppress(OSError):
+                    self.discard(entry.rename(entry.with_suffix(".partial")))
 
     def clear(self) -> None:
         if self.directory.is_dir():
