@@ -20,15 +20,20 @@ from .target import CPU_FEATURES, CPU_NAME
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
-def subroutine(function: Callable[..., Any]) -> Any:
+def subroutine(function: Callable[..., Any], inline: bool = False) -> Any:
     """Compile a function that only kernels call, once for each set of types and not for each constant."""
 
     def implementation(*arguments: Any) -> Callable[..., Any]:
         return function
 
     implementation.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
-    overload(function, jit_options=_OPTIONS, strict=False)(implementation)
+    overload(function, jit_options=_OPTIONS | {"forceinline": inline}, strict=False)(implementation)
     return function
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A subroutine too short to pay for its call, which copies every tuple of arrays. Slower to compile."""
+    return subroutine(function, inline=True)
 
 
 class Compilations:

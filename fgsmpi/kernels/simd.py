@@ -202,6 +202,12 @@ def if_above(builder: Any, x: Real, bound: Real, then: Real, otherwise: Real) ->
     return x.if_above(bound, then, otherwise)
 
 
+@_primitive(REAL)
+def if_one_positive(builder: Any, x: Real, y: Real, then: Real) -> Real:
+    """`then` in the lanes where just one of x and y is above zero, and zero elsewhere."""
+    return x.choose(builder.xor(x.above(0.0), y.above(0.0)), then, 0.0)
+
+
 @_primitive(types.float64)
 def max_lanes(builder: Any, x: Real) -> Any:
     return x.reduced(lambda a, b: a.if_above(b, a, b))

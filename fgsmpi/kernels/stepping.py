@@ -11,7 +11,7 @@ It starts and ends with a kick, so a step's last force call serves the next step
 from typing import NamedTuple
 
 from . import tangent
-from .compiler import Kernel, subroutine
+from .compiler import Kernel, inlined, subroutine
 from .layout import ACTION, FACTOR, POTENTIAL, Axes, Blocks
 from .simd import Array, Pointer, at, call_force, load, store
 from .target import WIDTH
@@ -33,24 +33,24 @@ class Flow(NamedTuple):
     """Runge–Kutta's starting point and summed slopes: (2, 2m + 1, lane)."""
 
 
-@subroutine
-def _move_centres(flow: Flow, axes: Axes, count: int, owed: float, kick: float, drift: float) -> None:
-    """The owed kick is not merged with the next, so a pause between steps changes no bit of Q, P or S."""
+@inlined
+def _move_centres(flow: Flow, axes: Axes, count: int, kick: float, drift: float) -> None:
+    """The compiler hoists both conditions out of the inner loop."""
     stride, dimension = flow.rows.shape[1], len(axes.inverse_mass)
     rows, forces = at(flow.rows, 0), at(flow.forces, 0)
     actions = at(rows, (2 * dimension + ACTION) * stride)
-    for lane in range(0, count, WIDTH):
-        potential = load(forces, lane)
-        store(actions, lane, load(actions, lane) - owed * potential - kick * potential)
     for axis in range(dimension):
         positions, momenta = at(rows, axis * stride), at(rows, (dimension + axis) * stride)
         slopes, rate = at(forces, (1 + axis) * stride), drift * axes.inverse_mass[axis]
         for lane in range(0, count, WIDTH):
-            slope = load(slopes, lane)
-            momentum = load(momenta, lane) - owed * slope - kick * slope
+            momentum, action = load(momenta, lane) - kick * load(slopes, lane), load(actions, lane)
+            if axis == 0:
+                action -= kick * load(forces, lane)
+            if drift:
+                store(positions, lane, load(positions, lane) + rate * momentum)
+                action += (0.5 * rate) * momentum * momentum
             store(momenta, lane, momentum)
-            store(positions, lane, load(positions, lane) + rate * momentum)
-            store(actions, lane, load(actions, lane) + (0.5 * rate) * momentum * momentum)
+            store(actions, lane, action)
 
 
 @subroutine
@@ -94,7 +94,7 @@ def _interpolate_hessian(flow: Flow, dimension: int, count: int, s: float) -> Po
     return at(flow.forces, 4 * gap)
 
 
-@subroutine
+@inlined
 def _evaluate(flow: Flow, count: int, time: float, buffer: int) -> int:
     stride = flow.rows.shape[1]
     out = at(flow.forces, buffer * flow.forces.shape[1] * stride)
@@ -121,9 +121,12 @@ def _step(
             tangent.shear(flow.rows, count, axes, blocks, hessian, flow.kicks[stage] * step, drift * step)
             elapsed += drift
         return _evaluate(flow, count, end, 0)
+    if owed:
+        # Not merged with the next kick, so that a pause between steps changes no bit of Q, P or S.
+        _move_centres(flow, axes, count, owed, 0.0)
     for stage in range(last + 1):
         kick, drift = flow.kicks[stage] * step, flow.drifts[stage] * step
-        _move_centres(flow, axes, count, owed, kick, drift)
+        _move_centres(flow, axes, count, kick, drift)
         tangent.shear(flow.rows, count, axes, blocks, at(flow.forces, 0), owed + kick, drift)
         owed = 0.0
         elapsed += drift
@@ -150,7 +153,7 @@ def _advance(
                 return 1
             owed = 0.0 if flow.runge_kutta else flow.kicks[-1] * (times[index + 1] - times[index])
             if recorded[index] or flow.check_every_step or index == len(times) - 2:
-                _move_centres(flow, axes, count, owed, 0.0, 0.0)
+                _move_centres(flow, axes, count, owed, 0.0)
                 tangent.shear(rows, count, axes, blocks, at(flow.forces, 0), owed, 0.0)
                 owed = 0.0
                 tangent.update_factor(rows, count, axes, blocks, flow.epsilon, flow.max_prefactor)

@@ -11,7 +11,7 @@ the right half-plane, which fixes the branch of sqrt Z.
 import math
 
 from . import frames
-from .compiler import subroutine
+from .compiler import inlined, subroutine
 from .layout import ACTION, FACTOR, HALF_TURNS, ROOT, SCALARS, Axes, Blocks
 from .simd import (
     Array,
@@ -19,10 +19,10 @@ from .simd import (
     at,
     cis,
     if_above,
+    if_one_positive,
     imag_part,
     load,
     load_complex,
-    magnitude,
     principal_root,
     squared_modulus,
     store,
@@ -37,7 +37,7 @@ def _frame(blocks: Blocks, block: int, lane: int) -> Pointer:
     return at(blocks.frames, lane // WIDTH * blocks.frame_offsets[-1] + blocks.frame_offsets[block])
 
 
-@subroutine
+@inlined
 def shear(
     rows: Array, count: int, axes: Axes, blocks: Blocks | None, forces: Pointer, kick: float, drift: float
 ) -> None:
@@ -50,11 +50,12 @@ def shear(
         for lane in range(0, count, WIDTH):
             a = load_complex(a_row, lane, stride)
             b = load_complex(b_row, lane, stride) - (push * load(curvature, lane)) * a
-            moved = a + rate * b
-            crossed = if_above(imag_part(a), 0.0, 1.0, 0.0) - if_above(imag_part(moved), 0.0, 1.0, 0.0)
-            store(turns, lane, load(turns, lane) + direction * magnitude(crossed))
-            store_complex(a_row, lane, moved, stride)
             store_complex(b_row, lane, b, stride)
+            if drift:
+                moved = a + rate * b
+                crossed = if_one_positive(imag_part(a), imag_part(moved), direction)
+                store(turns, lane, load(turns, lane) + crossed)
+                store_complex(a_row, lane, moved, stride)
     if blocks is not None:
         for lane in range(0, count, WIDTH):
             root = at(scalars, ROOT * stride + lane)

@@ -94,10 +94,12 @@ class Real:
     def sqrt(self) -> Real:
         return self.intrinsic("sqrt")
 
+    def above(self, bound: Real | float) -> Any:
+        """A mask. NaN is above nothing."""
+        return self.builder.fcmp_ordered(">", self.value, self.like(bound).value)
+
     def if_above(self, bound: Real | float, then: Real | float, otherwise: Real | float) -> Real:
-        """`then` in the lanes above `bound`. NaN is above nothing."""
-        above = self.builder.fcmp_ordered(">", self.value, self.like(bound).value)
-        return self.choose(above, then, otherwise)
+        return self.choose(self.above(bound), then, otherwise)
 
     def choose(self, mask: Any, then: Real | float, otherwise: Real | float) -> Real:
         chosen = self.builder.select(mask, self.like(then).value, self.like(otherwise).value)
