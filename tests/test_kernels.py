@@ -48,6 +48,32 @@ def test_stepping(name, integrator):
     )
 
 
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("part", range(3), ids=["value", "gradient", "hessian"])
+@pytest.mark.parametrize("integrator", ["symplectic4", "verlet"])
+def test_a_last_force_that_is_not_finite_loses_the_trajectory(integrator, part, bad):
+    class FailsAtTheEnd(fgsmpi.Options):
+        def build(self, setup):
+            return self
+
+        def evaluate(self, x, t):
+            parts = [np.sum(x**2, axis=1), 2 * x, np.full_like(x, 2)]
+            if t == 0.123:
+                parts[part][0] = bad
+            return tuple(parts)
+
+    class Plugin:
+        @fgsmpi.hookimpl
+        def fgsmpi_potentials(self):
+            return {"fails": FailsAtTheEnd}
+
+    job = small_job({"time.integrator": integrator}) | {"potential": {"kind": "fails"}}
+    ensemble = plan(job, [Plugin]).ensemble
+    state = ensemble.draw(np.arange(5))[0]
+    ensemble.stepper.advance(state, np.array([0, 0.123]), allow_nan=True)
+    assert np.isnan(ensemble.stepper.factor(state)).tolist() == [True, False, False, False, False]
+
+
 @pytest.mark.parametrize(("dimension", "count"), [(1, 52), (6, 1204), (13, 300)])
 def test_pair_sums(dimension, count):
     job = example5(dimension, count)

@@ -48,9 +48,9 @@ def _move_centres(flow: Flow, axes: Axes, count: int, kick: float, drift: float)
                 action -= kick * load(forces, lane)
             if drift:
                 store(positions, lane, load(positions, lane) + rate * momentum)
-                action += (0.5 * rate) * momentum * momentum
             store(momenta, lane, momentum)
-            store(actions, lane, action)
+            # Also with no drift: a momentum that is not finite must make the action NaN.
+            store(actions, lane, action + (0.5 * rate) * momentum * momentum)
 
 
 @subroutine
