@@ -20,13 +20,14 @@ UNARY = (
 
 
 def compiled(formula, x, time):
-    """The rows V, ∇V and the Hessian's entries, by the machine code. `x` has a multiple of 8 points."""
+    """The rows V, ∇V and the Hessian's entries, by the machine code."""
     program = force_program(formula)[1]
-    native, rows = NativeForce(program.instructions, program.outputs), np.ascontiguousarray(x.T)
-    out = np.empty((len(program.outputs), len(x)))
+    native = NativeForce(program.instructions, program.outputs)
+    rows = np.ascontiguousarray(np.pad(x, [(0, -len(x) % native.width), (0, 0)]).T)
+    out = np.empty((len(program.outputs), rows.shape[1]))
     function = ctypes.cast(native.address, FORCE_CALLBACK)
-    assert function(time, rows.ctypes.data, out.ctypes.data, len(x), len(x)) == 0
-    return out.T
+    assert function(time, rows.ctypes.data, out.ctypes.data, len(x), rows.shape[1]) == 0
+    return out.T[: len(x)]
 
 
 @pytest.mark.parametrize(

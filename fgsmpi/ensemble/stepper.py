@@ -41,7 +41,7 @@ class Stepper:
         if isinstance(setup.potential.source, Formula):
             program = force_program(setup.potential.source)[1]
             self.native = NativeForce(program.instructions, program.outputs)
-            address, lanes = self.native.address, self._lanes(_COMPILED_BATCH, least=1)
+            address, lanes = self.native.address, self._lanes(_COMPILED_BATCH, 1, self.native.width)
         else:
             self._callback = FORCE_CALLBACK(self._call_plugin)
             address, lanes = (
@@ -67,9 +67,9 @@ class Stepper:
     def _doubles_per_lane(self) -> int:
         return self.layout.lane_rows + self.layout.force_rows + self.layout.frame_doubles
 
-    def _lanes(self, doubles: int, least: int) -> int:
+    def _lanes(self, doubles: int, least: int, width: int = WIDTH) -> int:
         # An odd number of vectors keeps the rows from landing in the same cache sets.
-        return WIDTH * (max(doubles // self._doubles_per_lane(), least) // WIDTH | 1)
+        return width * (max(doubles // self._doubles_per_lane(), least) // width | 1)
 
     def advance(
         self, state: Floats, times: Floats, recorded: Floats | None = None, allow_nan: bool = False

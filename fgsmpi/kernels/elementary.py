@@ -9,8 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from .target import WIDTH
-from .vectors import BITS, DOUBLE, INDEX, VECTOR, Complex, Real, declare
+from .vectors import DOUBLE, INDEX, Complex, Real, declare
 
 # Adding this rounds to an integer, and leaves that integer in the low bits.
 ROUNDER = 1.5 * 2.0**52
@@ -22,12 +21,8 @@ _SIN_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _COS_SERIES = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
 
 
-def _integers(value: int) -> Any:
-    return ir.Constant(BITS, [value] * WIDTH)
-
-
 def shifted(x: Real, places: int) -> Any:
-    return x.builder.shl(x.bits(), _integers(places))
+    return x.builder.shl(x.bits(), x.integers(places))
 
 
 def horner(x: Real, coefficients: Sequence[float]) -> Real:
@@ -87,8 +82,8 @@ def cis(x: Real) -> Complex:
     rest = x - quarter_turns * _HALF_PI_PARTS[0] - quarter_turns * _HALF_PI_PARTS[1]
     square = rest * rest
     sine, cosine = rest * horner(square, _SIN_SERIES), horner(square, _COS_SERIES)
-    odd = builder.icmp_unsigned("!=", builder.and_(rounded.bits(), _integers(1)), _integers(0))
-    half_turn = builder.and_(shifted(rounded, 62), _integers(1 << 63))
+    odd = builder.icmp_unsigned("!=", builder.and_(rounded.bits(), x.integers(1)), x.integers(0))
+    half_turn = builder.and_(shifted(rounded, 62), x.integers(1 << 63))
     real, imag = x.choose(odd, -sine, cosine), x.choose(odd, cosine, sine)
     return Complex(*(x.with_bits(builder.xor(part.bits(), half_turn)) for part in (real, imag)))
 
@@ -106,7 +101,7 @@ def libm(name: str, *arguments: Real) -> Real:
     """A rarer function, lane by lane from the C library."""
     builder = arguments[0].builder
     function = declare(builder, name, DOUBLE, [DOUBLE] * len(arguments))
-    result = ir.Constant(VECTOR, ir.Undefined)
+    result = ir.Constant(arguments[0].value.type, ir.Undefined)
     for lane, scalars in enumerate(zip(*(argument.lanes() for argument in arguments), strict=True)):
         result = builder.insert_element(result, builder.call(function, scalars), INDEX(lane))
     return Real(builder, result)

@@ -24,6 +24,8 @@ Instruction = tuple[Any, ...]
 
 # LLVM's time grows faster than a function's length, so long programs go in pieces.
 _PIECE_COST = 400
+# A short program is one chain of dependent operations, so two vectors go through it side by side.
+_SHORT_COST = 120
 _CHEAP: dict[str, Callable[..., Real]] = {
     "add": operator.add,
     "mul": operator.mul,
@@ -46,10 +48,15 @@ _PIECE_TYPE = ir.FunctionType(ir.VoidType(), [DOUBLE, *[DOUBLE.as_pointer()] * 3
 
 
 class NativeForce(MachineCode):
-    """Machine code of type FORCE_TYPE that writes `outputs[k]` of `program` to row k."""
+    """Machine code of type FORCE_TYPE that writes `outputs[k]` of `program` to row k.
+
+    It rounds its count up to a multiple of `width`, for which the rows must have room.
+    """
 
     def __init__(self, program: Sequence[Instruction], outputs: Sequence[int]) -> None:
-        super().__init__(_Emitter(program, outputs).module, "force", optimisation=1)
+        emitter = _Emitter(program, outputs)
+        super().__init__(emitter.module, "force", optimisation=1)
+        self.width = emitter.width
 
 
 class _Emitter:
@@ -59,6 +66,7 @@ class _Emitter:
         self.rows: dict[int, list[int]] = {}
         for row, index in enumerate(outputs):
             self.rows.setdefault(index, []).append(row)
+        self.width = WIDTH * (2 if sum(map(self._cost, range(len(program)))) <= _SHORT_COST else 1)
         pieces = self._split()
         self.slots = self._shared_values(pieces)
         self._emit_loop(pieces)
@@ -66,14 +74,18 @@ class _Emitter:
     def _operands(self, index: int) -> Sequence[int]:
         return () if self.program[index][0] in _LEAVES else self.program[index][1:]
 
+    def _cost(self, index: int) -> int:
+        operation = self.program[index][0]
+        arithmetic = 0 if operation in _LEAVES else 1 if operation in _CHEAP else 20
+        return arithmetic + len(self.rows.get(index, ()))
+
     def _split(self) -> list[range]:
         starts, cost = [0], 0
-        for index, (operation, *_) in enumerate(self.program):
+        for index in range(len(self.program)):
             if cost >= _PIECE_COST:
                 starts.append(index)
                 cost = 0
-            cost += len(self.rows.get(index, ()))
-            cost += 0 if operation in _LEAVES else 1 if operation in _CHEAP else 20
+            cost += self._cost(index)
         return [range(*ends) for ends in zip(starts, [*starts[1:], len(self.program)], strict=True)]
 
     def _shared_values(self, pieces: list[range]) -> dict[int, int]:
@@ -100,11 +112,11 @@ class _Emitter:
         def compute(index: int) -> Real:
             operation, *rest = self.program[index]
             if operation == "variable":
-                return Real.load(builder, positions, builder.mul(stride, INT(rest[0])))
+                return Real.load(builder, positions, builder.mul(stride, INT(rest[0])), self.width)
             if operation in _LEAVES:
-                return Real.broadcast(builder, rest[0] if rest else time)
+                return Real.broadcast(builder, rest[0] if rest else time, self.width)
             if index < piece.start:
-                return Real.load(builder, scratch, INT(self.slots[index] * WIDTH))
+                return Real.load(builder, scratch, INT(self.slots[index] * self.width), self.width)
             operands = [value(operand) for operand in rest]
             emit = _CHEAP.get(operation) or _SERIES.get(operation)
             return emit(*operands) if emit else elementary.libm(operation, *operands)
@@ -118,18 +130,18 @@ class _Emitter:
             if self._operands(index):
                 value(index)
             if index in self.slots:
-                value(index).store(scratch, INT(self.slots[index] * WIDTH))
+                value(index).store(scratch, INT(self.slots[index] * self.width))
             for row in self.rows.get(index, ()):
                 value(index).store(out, builder.mul(stride, INT(row)))
 
     def _emit_loop(self, pieces: list[range]) -> None:
         function = ir.Function(self.module, FORCE_TYPE, "force")
         time, positions, out, count, stride = function.args
-        storage = ir.ArrayType(DOUBLE, WIDTH * (len(self.slots) + 1))
+        storage = ir.ArrayType(DOUBLE, self.width * (len(self.slots) + 1))
         scratch = ir.GlobalVariable(self.module, storage, "scratch")
         scratch.initializer, scratch.align = ir.Constant(storage, None), 64
         builder = ir.IRBuilder(function.append_basic_block())
-        with loop(builder, count, WIDTH) as (lane, _):
+        with loop(builder, count, self.width) as (lane, _):
             pointers = [builder.gep(positions, [lane]), builder.gep(out, [lane])]
             arguments = [time, *pointers, builder.bitcast(scratch, DOUBLE.as_pointer()), stride]
             for piece in pieces[:-1]:

@@ -11,7 +11,6 @@ from .target import WIDTH
 
 DOUBLE = ir.DoubleType()
 VECTOR = ir.VectorType(DOUBLE, WIDTH)
-BITS = ir.VectorType(ir.IntType(64), WIDTH)
 INDEX = ir.IntType(32)
 # Fused multiply-adds only. Full fast-math would reorder range reductions and assume away NaN.
 _FLAGS = ("contract",)
@@ -23,31 +22,33 @@ def declare(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
 
 
 class Real:
-    """WIDTH doubles."""
+    """WIDTH doubles, or a multiple, which LLVM spreads over registers that it works on in step."""
 
     def __init__(self, builder: Any, value: Any) -> None:
         self.builder = builder
         self.value = value
+        self.width: int = value.type.count
 
     @classmethod
-    def broadcast(cls, builder: Any, scalar: Any) -> Real:
+    def broadcast(cls, builder: Any, scalar: Any, width: int = WIDTH) -> Real:
+        vector = ir.VectorType(DOUBLE, width)
         if isinstance(scalar, int | float):
-            return cls(builder, ir.Constant(VECTOR, [float(scalar)] * WIDTH))
-        first = builder.insert_element(ir.Constant(VECTOR, ir.Undefined), scalar, INDEX(0))
-        every_lane = ir.Constant(ir.VectorType(INDEX, WIDTH), None)
+            return cls(builder, ir.Constant(vector, [float(scalar)] * width))
+        first = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, INDEX(0))
+        every_lane = ir.Constant(ir.VectorType(INDEX, width), None)
         return cls(builder, builder.shuffle_vector(first, first, every_lane))
 
     @classmethod
-    def load(cls, builder: Any, pointer: Any, offset: Any) -> Real:
-        address = builder.bitcast(builder.gep(pointer, [offset]), VECTOR.as_pointer())
+    def load(cls, builder: Any, pointer: Any, offset: Any, width: int = WIDTH) -> Real:
+        address = builder.bitcast(builder.gep(pointer, [offset]), ir.VectorType(DOUBLE, width).as_pointer())
         return cls(builder, builder.load(address, align=8))
 
     def store(self, pointer: Any, offset: Any) -> None:
-        address = self.builder.bitcast(self.builder.gep(pointer, [offset]), VECTOR.as_pointer())
+        address = self.builder.bitcast(self.builder.gep(pointer, [offset]), self.value.type.as_pointer())
         self.builder.store(self.value, address, align=8)
 
     def like(self, other: Real | float) -> Real:
-        return other if isinstance(other, Real) else Real.broadcast(self.builder, other)
+        return other if isinstance(other, Real) else Real.broadcast(self.builder, other, self.width)
 
     def _arithmetic(self, instruction: str, other: Any) -> Any:
         if isinstance(other, Complex):
@@ -81,7 +82,8 @@ class Real:
 
     def intrinsic(self, name: str, *others: Real | float) -> Real:
         values = [self.value, *(self.like(other).value for other in others)]
-        function = declare(self.builder, f"llvm.{name}.v{WIDTH}f64", VECTOR, [VECTOR] * len(values))
+        vector = self.value.type
+        function = declare(self.builder, f"llvm.{name}.v{self.width}f64", vector, [vector] * len(values))
         return Real(self.builder, self.builder.call(function, values))
 
     def fused(self, factor: Real | float, addend: Real | float) -> Real:
@@ -106,23 +108,28 @@ class Real:
         return Real(self.builder, chosen)
 
     def bits(self) -> Any:
-        return self.builder.bitcast(self.value, BITS)
+        return self.builder.bitcast(self.value, ir.VectorType(ir.IntType(64), self.width))
+
+    def integers(self, value: int) -> Any:
+        """A constant to combine with `bits`."""
+        return ir.Constant(ir.VectorType(ir.IntType(64), self.width), [value] * self.width)
 
     def with_bits(self, bits: Any) -> Real:
-        return Real(self.builder, self.builder.bitcast(bits, VECTOR))
+        return Real(self.builder, self.builder.bitcast(bits, self.value.type))
 
     def lanes(self) -> list[Any]:
-        return [self.builder.extract_element(self.value, INDEX(lane)) for lane in range(WIDTH)]
+        return [self.builder.extract_element(self.value, INDEX(lane)) for lane in range(self.width)]
 
     def reduced(self, combine: Callable[[Real, Real], Real]) -> Any:
         """All lanes, combined into one double."""
         x = self
-        for level in range(WIDTH.bit_length() - 1):
+        for level in range(self.width.bit_length() - 1):
             x = combine(x, x._rotated(1 << level))
         return x.lanes()[0]
 
     def _rotated(self, shift: int) -> Real:
-        order = ir.Constant(ir.VectorType(INDEX, WIDTH), [(lane + shift) % WIDTH for lane in range(WIDTH)])
+        lanes = [(lane + shift) % self.width for lane in range(self.width)]
+        order = ir.Constant(ir.VectorType(INDEX, self.width), lanes)
         return Real(self.builder, self.builder.shuffle_vector(self.value, self.value, order))
 
 
