@@ -112,7 +112,7 @@ def pair_seconds(dimension: int) -> list[float]:
         summed.partial.next_ket = 15 * 1024
         summed.turn()
 
-    ours, twin = best_seconds(last_turn, lambda: baselines.pair_sums(packets, packets, 0.0256), rounds=40)
+    ours, twin = best_seconds(last_turn, lambda: baselines.pair_sums(packets, packets, 0.0256), rounds=100)
     assert summed.done
     return [ours / (15 * 1024**2), twin / 1024**2]
 
@@ -156,6 +156,7 @@ def _plugin_rows() -> Iterator[list[Any]]:
     formula, plugin = best_seconds(
         stepping_action(job, 4096, 32),
         stepping_action(job | {"potential": {"kind": "numpy-morse"}}, 4096, 32),
+        rounds=100,
     )
     yield ["a NumPy plugin's step over the formula's, m = 6", f"{plugin / formula:.1f}×"]
     for coupling in COUPLINGS:
