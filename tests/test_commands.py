@@ -2,9 +2,12 @@
 
 import csv
 import io
+import itertools
+import os
 import re
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -13,6 +16,7 @@ import xarray
 from PIL import Image
 
 import fgsmpi
+from fgsmpi.cli import console
 from support import PROGRAM, every_observable, launch, small_job, write
 
 
@@ -138,3 +142,18 @@ def test_help_loads_nothing_heavy():
     done = launch(None, sys.executable, "-X", "importtime", PROGRAM, "--help")
     assert "usage: fgs-mpi" in done.stdout
     assert not re.search("numpy|numba|pydantic|mpi4py", done.stderr)
+
+
+@pytest.mark.parametrize(
+    ("connect", "shown"),
+    [(os.pipe, r"%  t = .* left\n"), (os.openpty, r"% \|.{30}\| t = .* left")],
+    ids=["a log", "a terminal that reports no size"],
+)
+def test_progress_gives_the_time_left(cli, monkeypatch, connect, shown):
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=itertools.count(step=5).__next__))
+    reading, writing = connect()
+    with open(reading, "rb") as screen, open(writing, "w", encoding="utf-8") as stream:
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "stderr", stream)
+            assert cli(write(small_job())).returncode == 0
+        assert re.search(shown, screen.read1().decode(errors="replace"))

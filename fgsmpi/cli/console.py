@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import sys
 import time
 from pathlib import Path
@@ -103,6 +104,9 @@ class Console(Listener):
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(total=1, bar_format="{percentage:3.0f}% |{bar:30}| {desc}", leave=False)
+            # Left to measure a terminal that reports no size, tqdm would draw nothing.
+            columns, rows = shutil.get_terminal_size()
+            layout = "{percentage:3.0f}% |{bar:30}| {desc}"
+            self._bar = tqdm(total=1, bar_format=layout, leave=False, ncols=columns - 1, nrows=rows)
         self._bar.n = fraction
         self._bar.set_description_str(status)
