@@ -51,9 +51,7 @@ class Earlier:
     def clear_finished(self, fingerprint: Mapping[str, Any]) -> None:
         """A run that was killed just after writing its result has left its checkpoints."""
         if self.resumable(fingerprint) == self.generations and not (self.obstacle or self.damage):
-            with contextlib.suppress(OSError):
-                checkpoints.Checkpoints(self.output).clear()
-                files.remove_leftovers(self.output)
+            checkpoints.Checkpoints(self.output).clear()
 
     def refuse_another_job(self, fingerprint: Mapping[str, Any]) -> None:
         remedy = "Choose another --output, or replace it with --overwrite."

@@ -7,7 +7,6 @@ from typing import Any
 from fgsmpi.errors import RunError
 from fgsmpi.result import Result
 from fgsmpi.simulation import Simulation
-from fgsmpi.store import files
 from fgsmpi.store.checkpoints import Checkpoints
 from fgsmpi.store.results import write_result
 
@@ -96,7 +95,5 @@ class Keeper:
             saved = f" The same command goes on from {self._last_good}." if self._last_good else ""
             raise RunError(f"{failure} Earlier files are intact.{saved}")
         if self._team.leads:
-            with contextlib.suppress(OSError):
-                self._store.clear()
-                files.remove_leftovers(self._output)
+            self._store.clear()
         return result

@@ -50,9 +50,9 @@ def _check(given: Job, ranks: int) -> None:
     resources.require_memory(resources.least_memory(job, ranks), 0, 1)
     model = Model(job)
     plan = Plan(model, team)
-    resources.require_memory(*resources.memory(plan, ranks), 1)
-    model.check_plugins()
     each_rank, leader_extra = resources.memory(plan, ranks)
+    resources.require_memory(each_rank, leader_extra, 1)
+    model.check_plugins()
     totals = resources.core_seconds(plan)
     seconds = {phase: total / ranks for phase, total in totals.items()}
     _check_step(plan, totals["advance"])

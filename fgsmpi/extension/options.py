@@ -40,16 +40,12 @@ class Table(BaseModel):
         return value
 
 
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().lower().replace("_", "-")
+
+
 def same_name(first: str, second: str) -> bool:
-    return (
-        len(
-            {
-                unicodedata.normalize("NFKC", name).strip().lower().replace("_", "-")
-                for name in (first, second)
-            }
-        )
-        == 1
-    )
+    return _folded(first) == _folded(second)
 
 
 class Options(Table):

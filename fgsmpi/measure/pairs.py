@@ -95,10 +95,11 @@ class PairSum:
         kets = _PAIRS_PER_TURN / self._tiles.relative_cost * ranks / ((replica + self._plain) * size)
         each_rank = max(int(kets / ranks) // 64, 1) * 64
         end = min(first + each_rank * ranks, (replica + 1) * size)
+        most_held = -(-(end - first) // ranks)
 
         # On many ranks each brings only a few kets, so they wait here until they fill a tile.
         waiting: list[Complexes] = []
-        visits_to_a_tile = max(self._tiles.width // -(-(end - first) // ranks), 1)
+        visits_to_a_tile = max(self._tiles.width // most_held, 1)
 
         def visit(buffer: Complexes, owner: int, keep_moving: Callable[[], Any]) -> None:
             held = shard.rows(first, end, owner)
@@ -108,7 +109,7 @@ class PairSum:
                 waiting.clear()
 
         own = self._rows[shard.rows(first, end)]
-        buffer = np.zeros((-(-(end - first) // ranks), self._tiles.row_length), dtype=complex)
+        buffer = np.zeros((most_held, self._tiles.row_length), dtype=complex)
         buffer[: len(own)] = own
         self._team.ring(buffer, visit)
         self.partial.next_ket = end

@@ -95,9 +95,8 @@ def _label_peaks(axes: Any, observation: Observation) -> None:
     if not {"energy", "height"} <= observation.peaks.keys():
         return
     labelled: list[float] = []
-    for height, energy in sorted(zip(observation.peaks["height"], observation.peaks["energy"], strict=True))[
-        ::-1
-    ]:
+    peaks = zip(observation.peaks["height"], observation.peaks["energy"], strict=True)
+    for height, energy in sorted(peaks, reverse=True):
         if all(abs(energy - other) > np.ptp(axes.get_xlim()) / 40 for other in labelled):
             labelled.append(energy)
             look = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small", "rotation": 90}

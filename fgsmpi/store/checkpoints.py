@@ -27,6 +27,7 @@ _DOUBLES_AT_ONCE = 2**20
 
 class Checkpoints:
     def __init__(self, output: Path) -> None:
+        self._output = output
         self.directory = output.with_name(f"{output.name}.checkpoint")
         self.unfinished_result = self.directory / "unfinished.h5"
         """Where the observations so far go while an older result must stay in place."""
@@ -63,12 +64,15 @@ class Checkpoints:
                     self.discard(entry.rename(entry.with_suffix(".partial")))
 
     def clear(self) -> None:
-        if self.directory.is_dir():
-            self._remove_all_but()
-            self.unfinished_result.unlink(missing_ok=True)
-            files.remove_leftovers(self.unfinished_result)
-            if not any(self.directory.iterdir()):
-                self.directory.rmdir()
+        """Once the result is whole, remove what was kept on the way to it. What will not go does no harm."""
+        with contextlib.suppress(OSError):
+            if self.directory.is_dir():
+                self._remove_all_but()
+                self.unfinished_result.unlink(missing_ok=True)
+                files.remove_leftovers(self.unfinished_result)
+                if not any(self.directory.iterdir()):
+                    self.directory.rmdir()
+            files.remove_leftovers(self._output)
 
 
 def _number(generation: Path) -> int:
