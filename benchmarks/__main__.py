@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import sys
 
-from fgsmpi import threads
+from fgsmpi.parallel import threads
 
 PARTS = ("kernels", "two_ranks", "whole_runs", "against_grids", "projection")
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fgsmpi.arrays import Complexes, Floats
-from fgsmpi.ensemble.integrators import Integrator
+from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.dynamics.integrators import Integrator
 
 Force = Callable[[Floats, float], tuple[Floats, Floats, Floats]]
 

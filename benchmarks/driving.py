@@ -8,14 +8,14 @@ from typing import Any
 import fgsmpi
 from fgsmpi.campaign.exact import solve_exactly
 from fgsmpi.campaign.preparation import prepare
-from fgsmpi.comparison import differences
-from fgsmpi.job.model import Job
+from fgsmpi.job.definition import Job
 from fgsmpi.job.overrides import with_values
 from fgsmpi.job.reader import read_job
-from fgsmpi.model import Model
 from fgsmpi.parallel.team import Team
-from fgsmpi.plan import Plan
-from fgsmpi.simulation import Simulation
+from fgsmpi.problem.model import Model
+from fgsmpi.reference.comparison import differences
+from fgsmpi.simulation.loop import Simulation
+from fgsmpi.simulation.plan import Plan
 
 JOBS = Path(__file__).parent.parent / "jobs"
 Document = dict[str, Any]

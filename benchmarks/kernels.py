@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 import fgsmpi
-from fgsmpi.arrays import Floats
+from fgsmpi.common.arrays import Floats
 from fgsmpi.kernels import grids, pairs, stepping, target
-from fgsmpi.measure.fields import GridSum
-from fgsmpi.measure.pairs import PairSum
+from fgsmpi.measure.grid_sum import GridSum
+from fgsmpi.measure.pair_sums import PairSum
 from fgsmpi.parallel.team import Team
 
 from . import baselines
@@ -126,7 +126,7 @@ def _grid_seconds(job: Document, axes: list[Any], few: int) -> list[float]:
     coordinates = list(grid.coordinates().values())
 
     def whole_sum() -> None:
-        summed.add(batch)
+        summed.add(batch.packets, batch.weight)
         summed.take()
 
     ours, twin = best_seconds(

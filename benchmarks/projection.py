@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.ensemble.shard import Shard
-from fgsmpi.measure.pairs import PairSum
+from fgsmpi.measure.pair_sums import PairSum
 from fgsmpi.parallel.team import Team, Visit
+from fgsmpi.sampling.shard import Shard
 
 from .driving import example5, plan
 from .timing import best_seconds, print_table

@@ -13,7 +13,7 @@ from typing import Any
 import tomli_w
 
 import fgsmpi
-from fgsmpi.job.model import plain
+from fgsmpi.job.definition import plain
 
 from .driving import Document
 

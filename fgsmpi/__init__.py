@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from .api import run
     from .errors import FgsError, JobError, RunError
     from .extension.conformance import check_observable, check_potential, check_sampler
-    from .extension.fields import (
+    from .extension.hooks import hookimpl
+    from .extension.key_types import (
         ComplexNumber,
         Count,
         FilePath,
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
         PositivePerAxis,
         Variables,
     )
-    from .extension.hooks import hookimpl
     from .extension.observables import (
         Field,
         Grid,
@@ -46,7 +46,7 @@ _HOMES = {
     "api": "run",
     "errors": "FgsError JobError RunError",
     "extension.conformance": "check_observable check_potential check_sampler",
-    "extension.fields": "ComplexNumber Count FilePath GridAxes Number Numbers Parameters PerAxis Positive "
+    "extension.key_types": "ComplexNumber Count FilePath GridAxes Number Numbers Parameters PerAxis Positive "
     "PositivePerAxis Variables",
     "extension.hooks": "hookimpl",
     "extension.observables": "Field Grid GridObservable LinearObservable PairObservable "

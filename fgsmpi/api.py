@@ -8,15 +8,15 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from fgsmpi import threads
-from fgsmpi.campaign.listener import Listener
+from fgsmpi.campaign.progress import Listener
 from fgsmpi.campaign.runner import Runner
 from fgsmpi.campaign.stopping import StopRequest
 from fgsmpi.errors import JobError
-from fgsmpi.extension.fields import path_in_job
+from fgsmpi.extension.key_types import path_in_job
 from fgsmpi.job.overrides import sweep_axes, with_values
 from fgsmpi.job.reader import read_job
 from fgsmpi.job.source import read_document
+from fgsmpi.parallel import threads
 from fgsmpi.parallel.launch import team_on
 from fgsmpi.result import Result
 from fgsmpi.store.results import load

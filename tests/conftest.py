@@ -4,7 +4,7 @@ import subprocess
 import pytest
 from hypothesis import settings
 
-from fgsmpi import threads
+from fgsmpi.parallel import threads
 
 threads.default_to_one()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)

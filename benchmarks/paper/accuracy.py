@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.driving import distances, exact, example, run
 from benchmarks.timing import print_table
-from fgsmpi.comparison import differences
+from fgsmpi.reference.comparison import differences
 
 
 def _example_rows() -> Iterator[list[Any]]:

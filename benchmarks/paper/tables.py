@@ -10,9 +10,9 @@ import numpy as np
 import fgsmpi
 from benchmarks.driving import Document, distances, exact, example, example5, run, simulate
 from benchmarks.timing import print_table
-from fgsmpi.arrays import Floats
+from fgsmpi.common.arrays import Floats
 from fgsmpi.job.overrides import with_values
-from fgsmpi.measure.fields import GridSum
+from fgsmpi.measure.grid_sum import GridSum
 
 from . import DEFAULTS, PAPER_SETTINGS, STATIONARY_PHASE, printed
 
@@ -31,7 +31,8 @@ def _mean_distance(job: Document, count: int, truth: fgsmpi.Result, seed: int, r
     simulation = simulate(job | {"sampling": job["sampling"] | sampling, "observe": [_NOTHING]})
     summed, found = GridSum(fgsmpi.Grid(_GRID), simulation.plan.model.setup), []
     for first in range(0, repeats * count, count):
-        summed.add(simulation.shard.batch(slice(first, first + count), simulation.time))
+        batch = simulation.shard.batch(slice(first, first + count), simulation.time)
+        summed.add(batch.packets, batch.weight)
         found.append(np.linalg.norm(summed.take() / count - truth["wavefunction"].value[0]))
     return float(np.mean(found)) * math.sqrt(2 * math.pi / 4095)
 

@@ -2,7 +2,7 @@
 
 from fgsmpi import hookimpl
 
-from .observables import grids, operators, spectrum
+from .observables import fields, operators, spectrum
 from .potentials import formulas
 from .samplers import gaussian, mixture, wkb
 
@@ -28,9 +28,9 @@ def fgsmpi_samplers() -> dict[str, type]:
 @hookimpl
 def fgsmpi_observables() -> dict[str, type]:
     return {
-        "wavefunction": grids.WavefunctionOptions,
-        "density": grids.DensityOptions,
-        "current": grids.CurrentOptions,
+        "wavefunction": fields.WavefunctionOptions,
+        "density": fields.DensityOptions,
+        "current": fields.CurrentOptions,
         "norm": operators.NormOptions,
         "position": operators.PositionOptions,
         "momentum": operators.MomentumOptions,

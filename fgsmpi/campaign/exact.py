@@ -1,11 +1,11 @@
 """Solve a job with a reference solver, at the times that the method would observe."""
 
-from fgsmpi.job.model import Job
-from fgsmpi.model import Model
+from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
-from fgsmpi.plan import Plan
+from fgsmpi.problem.model import Model
 from fgsmpi.reference.solve import TOLERANCE, Reference
 from fgsmpi.result import Result
+from fgsmpi.simulation.plan import Plan
 
 from . import resources
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from fgsmpi.extension.options import Component, Options
 from fgsmpi.extension.setup import build
-from fgsmpi.job.model import Job
+from fgsmpi.job.definition import Job
 from fgsmpi.job.reader import complete
 from fgsmpi.job.validation import Validator
 from fgsmpi.parallel.team import Team
 
-from .earlier import Earlier
+from .existing import Earlier
 
 
 def prepare(job: Job, team: Team, earlier: Earlier | None = None) -> tuple[Job, dict[str, Any]]:

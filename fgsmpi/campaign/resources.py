@@ -12,17 +12,17 @@ from pathlib import Path
 
 import numpy as np
 
-from fgsmpi.ensemble.shard import ORIGIN_LENGTH, Shard, chunk_length
 from fgsmpi.errors import JobError
 from fgsmpi.extension import observables as forms
-from fgsmpi.job.model import Job
+from fgsmpi.job.definition import Job
 from fgsmpi.kernels.layout import SCALARS
-from fgsmpi.measure.fields import GridSum
+from fgsmpi.measure.grid_sum import GridSum
 from fgsmpi.measure.linear import LinearSums
 from fgsmpi.measure.ordering import NormalOrder
 from fgsmpi.measure.tiles import PairTiles
-from fgsmpi.plan import Plan
-from fgsmpi.simulation import LEG_DOUBLES, LONGEST_LEG
+from fgsmpi.sampling.shard import ORIGIN_LENGTH, Shard, chunk_length
+from fgsmpi.simulation.loop import LEG_DOUBLES, LONGEST_LEG
+from fgsmpi.simulation.plan import Plan
 
 
 def size_text(size: float) -> str:
@@ -160,13 +160,13 @@ def core_seconds(plan: Plan) -> dict[str, float]:
             1 + stepper.setup.dimension * track.observable.uses_gradient,
         )
         each_time = (
-            _seconds(functools.partial(summed.add, batch)) * share
+            _seconds(functools.partial(summed.add, batch.packets, batch.weight)) * share
             + 3 * _seconds(summed.take) * ensemble.replicas
         )
         seconds["grids"] = seconds.get("grids", 0.0) + each_time * parts * len(track.steps)
     if plan.pair_tracks:
         tiles = _pair_tiles(plan)
-        packets, factors = tiles.rows(batch)
+        packets, factors = tiles.rows(batch.packets, batch.weight)
         bras, kets = (np.arange(size) % count for size in (min(tiles.height, 1024), min(tiles.width, 1024)))
         arguments = (
             packets[bras],

@@ -10,19 +10,19 @@ from typing import Literal
 import numpy as np
 
 from fgsmpi.errors import JobError
-from fgsmpi.job.model import Job
+from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import seconds
-from fgsmpi.model import Model
 from fgsmpi.parallel.team import Team
-from fgsmpi.plan import Plan
+from fgsmpi.problem.model import Model
 from fgsmpi.result import Result
-from fgsmpi.simulation import Simulation
+from fgsmpi.simulation.loop import Simulation
+from fgsmpi.simulation.plan import Plan
 
 from . import resources, snapshot
-from .earlier import claim
-from .keeper import Keeper
-from .listener import Listener
+from .checkpointing import Keeper
+from .existing import claim
 from .preparation import prepare
+from .progress import Listener
 from .stopping import StopRequest
 
 _SLOW_DISK_BYTES_A_SECOND = 5e7

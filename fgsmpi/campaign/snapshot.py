@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.errors import RunError
-from fgsmpi.measure.pairs import PartialSum
-from fgsmpi.simulation import Simulation
+from fgsmpi.measure.pair_sums import PartialSum
+from fgsmpi.simulation.loop import Simulation
 from fgsmpi.store import checkpoints, files
 
 

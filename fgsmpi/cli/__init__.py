@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from fgsmpi import threads
+from fgsmpi.parallel import threads
 from fgsmpi.parallel.launch import launched
 
 from .arguments import parse

@@ -7,16 +7,16 @@ import numpy as np
 
 from fgsmpi.campaign import resources
 from fgsmpi.campaign.preparation import prepare
-from fgsmpi.ensemble.step_error import twin_count
 from fgsmpi.errors import JobError
-from fgsmpi.job.model import Job
+from fgsmpi.job.definition import Job
 from fgsmpi.measure.diagnostics import step_warning
-from fgsmpi.model import Model
 from fgsmpi.parallel.team import Team
-from fgsmpi.plan import Plan
+from fgsmpi.problem.model import Model
+from fgsmpi.sampling.step_error import twin_count
+from fgsmpi.simulation.plan import Plan
 
 from .jobs import Request
-from .tables import duration_text
+from .text import duration_text
 
 _PATIENCE = 30.0
 """Seconds."""

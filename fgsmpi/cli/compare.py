@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fgsmpi.comparison import differences
 from fgsmpi.errors import JobError
-from fgsmpi.job.model import differences as job_differences
+from fgsmpi.job.definition import differences as job_differences
+from fgsmpi.reference.comparison import differences
 from fgsmpi.result import Observation
 from fgsmpi.store.results import load
 
-from .tables import aligned, some_rows
+from .text import aligned, some_rows
 
 _SURPRISING = 4.0
 """Error bars."""

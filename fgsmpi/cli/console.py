@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.campaign.listener import Listener
+from fgsmpi.campaign.progress import Listener
 from fgsmpi.extension.observables import GridObservable
 from fgsmpi.kernels.compiler import Compilations
-from fgsmpi.simulation import Simulation
+from fgsmpi.simulation.loop import Simulation
 
-from .tables import duration_text
+from .text import duration_text
 
 _SECONDS_A_PAIR = 3e-9
 """A guess, until a pair sum has been timed."""

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from fgsmpi.errors import JobError
-from fgsmpi.extension.fields import path_in_job
-from fgsmpi.job.model import Job
+from fgsmpi.extension.key_types import path_in_job
+from fgsmpi.job.definition import Job
 from fgsmpi.job.overrides import at_point, parse_setting, sweep_points, with_values
 from fgsmpi.job.reader import read_job
 from fgsmpi.job.source import read_document

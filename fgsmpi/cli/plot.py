@@ -5,7 +5,7 @@ import importlib.util
 import sys
 from pathlib import Path
 
-from fgsmpi.campaign.earlier import check_destination
+from fgsmpi.campaign.existing import check_destination
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.store.files import written_aside
 

@@ -5,11 +5,11 @@ import inspect
 from pathlib import Path
 
 from fgsmpi.errors import JobError, suggestion
-from fgsmpi.extension.fields import shown
+from fgsmpi.extension.key_types import shown
 from fgsmpi.extension.options import same_name
 from fgsmpi.extension.registry import FAMILIES, Entry, Registry
 
-from .tables import aligned
+from .text import aligned
 
 _TABLE_NAMES = {"initial": "samplers", "observe": "observables"}
 

@@ -4,8 +4,8 @@ import argparse
 import contextlib
 import dataclasses
 
-from fgsmpi.campaign.earlier import claim
 from fgsmpi.campaign.exact import solve_exactly
+from fgsmpi.campaign.existing import claim
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.parallel.team import Team
@@ -13,7 +13,7 @@ from fgsmpi.store.results import write_result
 
 from .console import Console
 from .jobs import Request
-from .tables import closing_table, duration_text
+from .text import closing_table, duration_text
 
 
 def main(options: argparse.Namespace) -> int:

@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from fgsmpi.campaign.earlier import check_destination
-from fgsmpi.campaign.listener import Listener
+from fgsmpi.campaign.existing import check_destination
+from fgsmpi.campaign.progress import Listener
 from fgsmpi.campaign.runner import Outcome, Runner
 from fgsmpi.campaign.stopping import STOPPED, StopRequest
 from fgsmpi.errors import JobError
@@ -17,7 +17,7 @@ from . import status
 from .console import Console
 from .jobs import Point, Request
 from .summary import summarise
-from .tables import closing_table, diagnostics_line, duration_text
+from .text import closing_table, diagnostics_line, duration_text
 
 
 class Session:

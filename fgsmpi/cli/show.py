@@ -9,7 +9,7 @@ from fgsmpi.errors import JobError, suggestion
 from fgsmpi.result import Observation, diagnostics_table
 from fgsmpi.store.results import load
 
-from .tables import aligned, duration_text, observation_rows, some_rows, values_at, with_error, write_csv
+from .text import aligned, duration_text, observation_rows, some_rows, values_at, with_error, write_csv
 
 _MOST_COLUMNS = 4
 

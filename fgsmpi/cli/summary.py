@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from fgsmpi.campaign.earlier import Earlier
+from fgsmpi.campaign.existing import Earlier
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.errors import JobError
 from fgsmpi.parallel.team import Team
@@ -13,7 +13,7 @@ from fgsmpi.store.files import written_aside
 from fgsmpi.store.results import read_result
 
 from .jobs import Point, Request
-from .tables import aligned, last_values, with_error, write_csv
+from .text import aligned, last_values, with_error, write_csv
 
 _MOST_PRINTED = 6
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.errors import JobError
 from fgsmpi.formula.function import Formula, force_program
 from fgsmpi.formula.polynomial import Polynomial

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fgsmpi.arrays import Floats
+from fgsmpi.common.arrays import Floats
 
 Function = Callable[[Floats], Floats]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.formula.polynomial import Polynomial
 
 from .protocols import Packets

@@ -9,11 +9,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 from pydantic.fields import FieldInfo
 from pydantic_core import core_schema
 
-from fgsmpi import limits
+from fgsmpi.common import limits
 from fgsmpi.errors import JobError
 from fgsmpi.formula.binding import least_dimension
 
-from .fields import Number, OnePerAxis, Positive, Variables
+from .key_types import Number, OnePerAxis, Positive, Variables
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Complexes, Floats
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fgsmpi.arrays import Floats
+from fgsmpi.common.arrays import Floats
 from fgsmpi.formula.function import Formula, force_program
 
 from .protocols import defines

@@ -18,8 +18,8 @@ import pluggy
 from fgsmpi.errors import JobError, suggestion
 from fgsmpi.version import __version__
 
-from .fields import path_in_job
 from .hooks import PROJECT, Hooks
+from .key_types import path_in_job
 from .options import ObservableOptions, Options, same_name
 
 FAMILIES = ("potentials", "samplers", "observables")

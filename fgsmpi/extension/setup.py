@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.arrays import Floats
+from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
 
 from .checked import CheckedPotential, CheckedSampler

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from fgsmpi import limits
+from fgsmpi.common import limits
 from fgsmpi.errors import JobError, suggestion
 
 from .graph import FUNCTIONS, Graph

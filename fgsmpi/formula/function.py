@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.arrays import Floats
+from fgsmpi.common.arrays import Floats
 
 from . import calculus
 from .binding import Binder, check_names

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi import limits
-from fgsmpi.arrays import Floats
+from fgsmpi.common import limits
+from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
 
 Instruction = tuple[Any, ...]

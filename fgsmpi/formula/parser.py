@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from fgsmpi import limits
+from fgsmpi.common import limits
 from fgsmpi.errors import JobError
 
 Tree = tuple[Any, ...]

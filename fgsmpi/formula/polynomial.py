@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fgsmpi import limits
+from fgsmpi.common import limits
 
 from .graph import Graph
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from fgsmpi import limits
+from fgsmpi.common import limits
 from fgsmpi.errors import JobError
 from fgsmpi.extension.options import same_name
 

@@ -8,13 +8,13 @@ from typing import Any, cast
 import numpy as np
 from pydantic import BaseModel
 
-from fgsmpi import limits
+from fgsmpi.common import limits
 from fgsmpi.errors import JobError, suggestion
-from fgsmpi.extension.fields import path_in_job, shown
+from fgsmpi.extension.key_types import path_in_job, shown
 from fgsmpi.extension.options import Component, ObservableOptions, Options, dimension_clues
 from fgsmpi.extension.registry import Registry
 
-from .model import Job
+from .definition import Job
 from .tables import Output, Sampling, System, Time
 from .validation import Validator
 

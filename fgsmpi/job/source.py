@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from fgsmpi import limits
+from fgsmpi.common import limits
 from fgsmpi.errors import JobError
 
 _MARKS = (

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from fgsmpi import limits
-from fgsmpi.extension.fields import Count, Number, Positive, PositivePerAxis, shown
+from fgsmpi.common import limits
+from fgsmpi.extension.key_types import Count, Number, Positive, PositivePerAxis, shown
 from fgsmpi.extension.options import Table
 
 _UNITS = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}

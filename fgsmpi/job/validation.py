@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from fgsmpi.errors import JobError, suggestion
-from fgsmpi.extension.fields import shown
+from fgsmpi.extension.key_types import shown
 from fgsmpi.extension.options import Component
 from fgsmpi.extension.registry import Registry
 

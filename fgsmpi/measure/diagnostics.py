@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from fgsmpi.ensemble.shard import Shard
 from fgsmpi.extension.observables import GridObservable, is_quadratic
 from fgsmpi.parallel.team import Team
+from fgsmpi.sampling.shard import Shard
 
 from .tracks import Track
 

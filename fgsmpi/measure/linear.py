@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fgsmpi.arrays import Indices
-from fgsmpi.ensemble.shard import Batch, Ensemble, pieces
+from fgsmpi.common.arrays import Indices
 from fgsmpi.extension.guards import call, finite, shaped
 from fgsmpi.extension.observables import LinearObservable, SeriesObservable
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.parallel.team import Team
+from fgsmpi.sampling.shard import Batch, Ensemble, pieces
 
 from .statistics import mean_and_error
 from .tracks import Track

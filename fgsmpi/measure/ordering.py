@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi import limits
-from fgsmpi.arrays import Complexes, Floats, Indices
+from fgsmpi.common import limits
+from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.errors import JobError
 from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.polynomial import Polynomial

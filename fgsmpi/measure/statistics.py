@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Complexes, Floats
 
 
 def mean_and_error(replicas: Complexes) -> tuple[Complexes, Floats]:

@@ -9,8 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fgsmpi.arrays import Complexes, Floats
-from fgsmpi.ensemble.shard import Batch
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.extension.guards import call, finite, shaped
 from fgsmpi.extension.observables import PairObservable, PolynomialObservable
 from fgsmpi.extension.protocols import Packets
@@ -51,16 +50,14 @@ class PairTiles:
             polynomials += [returned] if isinstance(returned, Mapping) else returned  # type: ignore[list-item]
         return polynomials
 
-    def rows(self, batch: Batch) -> tuple[Complexes, Complexes]:
+    def rows(self, packets: Packets, weight: Complexes) -> tuple[Complexes, Complexes]:
         """The rows that travel, and the bra factors, which stay."""
-        alpha = self._order.alpha(batch.packets.position, batch.packets.momentum)
-        factors = self._order.factors(self._polynomials(batch.packets), alpha)
+        alpha = self._order.alpha(packets.position, packets.momentum)
+        factors = self._order.factors(self._polynomials(packets), alpha)
         for track in self._polynomial:
-            finite(
-                track.label, factors.single[:, self.outputs[track.name]], batch.packets.position, self._time
-            )
+            finite(track.label, factors.single[:, self.outputs[track.name]], packets.position, self._time)
         with np.errstate(divide="ignore"):
-            scale = self._order.log_scale(alpha) + np.log(batch.weight)
+            scale = self._order.log_scale(alpha) + np.log(weight)
         return np.column_stack([alpha, scale, factors.single, factors.ket]), factors.bra
 
     def pack_bras(self, rows: Complexes) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.arrays import Floats, Indices
+from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.errors import JobError
 from fgsmpi.extension.guards import call, finite, shaped
 from fgsmpi.extension.observables import GridObservable, SeriesObservable

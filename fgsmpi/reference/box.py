@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import next_fast_len
 
-from fgsmpi.arrays import Floats
-from fgsmpi.model import Model
+from fgsmpi.common.arrays import Floats
+from fgsmpi.problem.model import Model
 
 _FAINTEST = 1e-9
 """Of a classical point's probability, relative to the largest."""

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DOP853
 
-from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.errors import RunError
 from fgsmpi.extension.observables import Field, Grid
-from fgsmpi.model import Model
+from fgsmpi.problem.model import Model
 
 
 def applies(model: Model) -> bool:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.arrays import Floats
+from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
 from fgsmpi.extension.observables import SeriesObservable
 from fgsmpi.measure.tracks import observation, series_observation
-from fgsmpi.model import Model
+from fgsmpi.problem.model import Model
 from fgsmpi.result import Result
 
 from . import hagedorn

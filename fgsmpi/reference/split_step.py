@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from fgsmpi.arrays import Complexes, Floats, Indices
+from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.extension.guards import finite
 from fgsmpi.extension.observables import Field, Grid
-from fgsmpi.model import Model
+from fgsmpi.problem.model import Model
 
 from .box import Box
 

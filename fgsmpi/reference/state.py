@@ -7,7 +7,7 @@ import numpy as np
 
 from fgsmpi.extension import observables as forms
 from fgsmpi.measure.tracks import Track
-from fgsmpi.model import Model
+from fgsmpi.problem.model import Model
 
 
 class State(Protocol):

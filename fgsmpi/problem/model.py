@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from fgsmpi.arrays import Floats
-from fgsmpi.ensemble.schedule import multiples
+from fgsmpi.common.arrays import Floats
+from fgsmpi.dynamics.schedule import multiples
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.extension import observables as forms
 from fgsmpi.extension import pulses
@@ -21,7 +21,7 @@ from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.registry import BUILT_IN
 from fgsmpi.extension.setup import Setup, build, use_registry
 from fgsmpi.formula.function import Formula
-from fgsmpi.job.model import Job, plain
+from fgsmpi.job.definition import Job, plain
 from fgsmpi.measure.tracks import Track, last_axes
 from fgsmpi.version import __version__
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from fgsmpi.errors import RunError
 from fgsmpi.result import Result
-from fgsmpi.simulation import Simulation
+from fgsmpi.simulation.loop import Simulation
 from fgsmpi.store.checkpoints import Checkpoints
 from fgsmpi.store.results import write_result
 
 from . import snapshot
-from .earlier import Earlier, survey
-from .listener import Listener
+from .existing import Earlier, survey
+from .progress import Listener
 
 
 class Keeper:

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from fgsmpi.arrays import Floats, Indices
+from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.dynamics.schedule import Schedule
+from fgsmpi.dynamics.stepper import Stepper
 from fgsmpi.errors import JobError
 from fgsmpi.kernels import layout
 from fgsmpi.parallel.team import Team
 
-from .schedule import Schedule
 from .shard import Ensemble, Shard, pieces
-from .stepper import Stepper
 
 TOLERANCE = 1e-4
 """The relative error of a weighted packet that a chosen step keeps below."""

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, PlainSerializer, ValidationInfo
 from pydantic_core import core_schema
 
-from fgsmpi import limits
+from fgsmpi.common import limits
 from fgsmpi.formula.binding import check_names, constant
 
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from fgsmpi.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.errors import RunError
 from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.function import Formula, force_program

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.arrays import Complexes, Floats
-from fgsmpi.ensemble.shard import Shard, pieces
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.parallel.team import Team
+from fgsmpi.sampling.shard import Shard, pieces
 
 from .ordering import NormalOrder
 from .statistics import jackknife_error, pair_means
@@ -53,7 +53,8 @@ class PairSum:
         self._bra_factors = np.empty((len(shard.state), tiles.mixed_count), dtype=complex)
         for chunk in shard.chunks():
             for rows in pieces(chunk, max(2**19 // tiles.row_length, 64)):
-                self._rows[rows], self._bra_factors[rows] = tiles.rows(shard.batch(rows, time))
+                batch = shard.batch(rows, time)
+                self._rows[rows], self._bra_factors[rows] = tiles.rows(batch.packets, batch.weight)
         self._bras = [
             [
                 (rows, tiles.pack_bras(self._rows[rows]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fgsmpi.extension.fields import shown
+from fgsmpi.extension.key_types import shown
 from fgsmpi.extension.options import Component
 from fgsmpi.extension.registry import Registry, file_digest
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fgsmpi.errors import JobError
-from fgsmpi.job.model import differences
+from fgsmpi.job.definition import differences
 from fgsmpi.store import checkpoints, files, lock
 from fgsmpi.store.results import read_result
 

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.ensemble.shard import Shard, chunk_length
-from fgsmpi.ensemble.step_error import Twins
 from fgsmpi.extension.observables import GridObservable, LinearObservable
 from fgsmpi.kernels.compiler import Compilations
 from fgsmpi.measure.diagnostics import QUANTITIES
-from fgsmpi.measure.fields import measure_grid
 from fgsmpi.measure.linear import LinearSums
-from fgsmpi.measure.pairs import PairSum, PartialSum
+from fgsmpi.measure.pair_sums import PairSum, PartialSum
+from fgsmpi.measure.wavefunction import measure_grid
 from fgsmpi.parallel.team import Team
-from fgsmpi.plan import Plan
 from fgsmpi.result import Result
+from fgsmpi.sampling.shard import Shard, chunk_length
+from fgsmpi.sampling.step_error import Twins
+from fgsmpi.simulation.plan import Plan
 
 LONGEST_LEG = 256
 """Steps between two chances to stop."""

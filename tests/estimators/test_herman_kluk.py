@@ -5,8 +5,8 @@ import pytest
 
 import fgsmpi
 from benchmarks.driving import distances, exact, example, example5, plan, run
-from fgsmpi.comparison import differences
 from fgsmpi.extension.registry import Registry
+from fgsmpi.reference.comparison import differences
 from support import every_observable, small_job
 
 

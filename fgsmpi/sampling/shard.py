@@ -9,16 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fgsmpi.arrays import Complexes, Floats, Indices
+from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.dynamics.schedule import Schedule
+from fgsmpi.dynamics.stepper import Stepper
 from fgsmpi.errors import RunError
 from fgsmpi.extension.checked import ESCAPE_ADVICE
 from fgsmpi.extension.guards import point_text
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.job.tables import Sampling
 from fgsmpi.kernels.streams import Streams
-
-from .schedule import Schedule
-from .stepper import Stepper
 
 ORIGIN_LENGTH = 4
 """What a trajectory keeps of its start: its weight (real, imaginary), probability and energy."""

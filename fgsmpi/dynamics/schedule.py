@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fgsmpi import limits
-from fgsmpi.arrays import Floats, Indices
+from fgsmpi.common import limits
+from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.errors import JobError
 
 _ROUNDING = 1e-9

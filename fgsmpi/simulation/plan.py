@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.arrays import Indices
-from fgsmpi.ensemble.integrators import INTEGRATORS
-from fgsmpi.ensemble.schedule import Schedule
-from fgsmpi.ensemble.shard import Ensemble
-from fgsmpi.ensemble.step_error import Pilot
-from fgsmpi.ensemble.stepper import Stepper
+from fgsmpi.common.arrays import Indices
+from fgsmpi.dynamics.integrators import INTEGRATORS
+from fgsmpi.dynamics.schedule import Schedule
+from fgsmpi.dynamics.stepper import Stepper
 from fgsmpi.extension import observables as forms
 from fgsmpi.measure.diagnostics import Diagnostics
 from fgsmpi.measure.tracks import Track
-from fgsmpi.model import Model
 from fgsmpi.parallel.team import Team
+from fgsmpi.problem.model import Model
+from fgsmpi.sampling.shard import Ensemble
+from fgsmpi.sampling.step_error import Pilot
 
 _DIAGNOSED_TIMES = 9
 """Among the times of linear observables, which otherwise need no pause."""

@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from fgsmpi.comparison import cell
+from fgsmpi.reference.comparison import cell
 from fgsmpi.result import Observation, Result
 
 _MOST_COMPONENTS = 64

@@ -1,0 +1,1 @@
+"""Names and limits that every part shares."""

@@ -1,1 +1,0 @@
-"""A rank's trajectories, and their way through time."""

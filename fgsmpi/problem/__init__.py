@@ -1,0 +1,1 @@
+"""A job's potential, initial state and observables, built and checked."""

@@ -1,0 +1,1 @@
+"""Which trajectories there are, and which rank holds them."""

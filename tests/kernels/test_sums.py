@@ -1,0 +1,44 @@
+"""The pair and grid kernels against plain NumPy."""
+
+import numpy as np
+import pytest
+
+import fgsmpi
+from benchmarks import baselines
+from benchmarks.driving import example5, simulate
+from fgsmpi.measure.grid_sum import GridSum
+
+
+@pytest.mark.parametrize(("dimension", "count"), [(1, 52), (6, 1204), (13, 300)])
+def test_pair_sums(dimension, count):
+    job = example5(dimension, count)
+    job["sampling"] |= {"estimator": "plain", "frozen_exponent": 1, "replicas": 4}
+    job["observe"].insert(0, {"kind": "norm"})
+    simulation = simulate(job)
+    batch = simulation.shard.batch(slice(0, count), 0.5)
+    packets = batch.packets.position, batch.packets.momentum, batch.weight / count
+    found = np.concatenate([track.measured()[0].ravel() for track in simulation.plan.tracks])
+    np.testing.assert_allclose(found, baselines.pair_sums(packets, packets, 0.0256), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "axes",
+    [
+        [[-3, 3, 4099]],
+        [[0.1, 0.2, 3]],
+        [[-1, 1.2, 131], [-0.3, 2, 77]],
+        [[-1, 1, 21], [-1, 1, 18], [-0.5, 0.5, 35]],
+        [[-1, 1, 50], 0.05, [-1, 1, 43]],
+        [[-1, 1, 50], -0.1],
+    ],
+)
+def test_grid_sums(axes):
+    random, dimension, grid = np.random.default_rng(1), len(axes), fgsmpi.Grid(axes)
+    setup = fgsmpi.Setup(dimension, 0.01, frozen_exponent=np.linspace(1.7, 0.6, dimension))
+    q, p = random.normal(0, 0.6, (2, 301, dimension))
+    weight = random.normal(size=(301, 2)).view(complex)[:, 0]
+    summed = GridSum(grid, setup)
+    summed.add(fgsmpi.Packets(q, p), weight)
+    coordinates = [np.linspace(*span) for span in grid.spans]
+    expected = baselines.grid_sum(q, p, weight, coordinates, setup.frozen_exponent, 0.01).reshape(grid.shape)
+    np.testing.assert_allclose(summed.take(), expected, rtol=0, atol=1e-12 * np.abs(expected).max())
