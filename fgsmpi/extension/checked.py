@@ -118,6 +118,7 @@ class CheckedSampler:
         """What the plugin built."""
         self.label = f"the sampler '{kind}'"
         self.uniforms: int = getattr(source, "uniforms", None) or 2 * dimension
+        self.exact_gaussian: tuple[Floats, Floats, Floats] | None = getattr(source, "exact_gaussian", None)
         self._dimension = dimension
         self._log_cell = dimension * math.log(2 * math.pi * epsilon)
         self.draws_weighted = defines(source, "weighted_points")

@@ -24,6 +24,9 @@ class Observable:
 class LinearObservable(Observable):
     """L(ψ), for a linear L."""
 
+    is_autocorrelation: bool = False
+    """Whether `values` is ⟨ψ₀|g⟩. That has a known bound, a better sampling density and an exact solution."""
+
     def values(self, packets: Packets) -> Complexes:
         """L(g) for each packet, (n, …)."""
         raise NotImplementedError
@@ -57,6 +60,8 @@ class PolynomialObservable(Observable):
 
     normalised: bool = True
     """Whether to divide by ⟨ψ|ψ⟩."""
+    is_energy: bool = False
+    """Whether this stands for H, so that a solver with no packets may use V itself."""
 
     def polynomials(self, packets: Packets) -> Polynomial | Sequence[Polynomial]:
         """Real coefficients by monomial. Variables 0 … m−1 are x and m … 2m−1 are p: {(0, m): 1} is x₁p₁.

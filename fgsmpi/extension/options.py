@@ -73,6 +73,7 @@ class ObservableOptions(Options):
     name: str | None = Field(None, description="its group in the result; the kind by default")
     times: list[Number] | None = Field(None, description="when to observe")
     every: Positive | None = Field(None, description="observe at 0, every, 2 every, … up to time.stop")
+    tolerance: Positive | None = Field(None, description="add trajectories until the error bar is below this")
 
     @field_validator("name")
     @classmethod

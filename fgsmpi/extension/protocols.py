@@ -52,6 +52,8 @@ class Sampler:
 
     uniforms: int | None = None
     """How many uniform numbers make one point; 2m by default."""
+    exact_gaussian: tuple[Floats, Floats, Floats] | None = None
+    """If ψ₀ is a Gaussian of unit norm: its position (m), momentum (m) and exponent matrix (m, m)."""
 
     def points(self, u: Floats) -> tuple[Floats, Floats]:
         """Numbers in (0, 1), (n, uniforms), to positions and momenta distributed as π."""

@@ -1,14 +1,15 @@
 """The tables of a job that no plugin defines. None stands for a default that depends on the rest."""
 
+import contextlib
 import datetime
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, TypeAdapter
 
 from fgsmpi.common import limits
 from fgsmpi.extension.key_types import Count, Number, Positive, PositivePerAxis, shown
-from fgsmpi.extension.options import Table
+from fgsmpi.extension.options import Table, same_name
 
 _UNITS = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _AMOUNT = r"(\d+\.?\d*)\s*(sec|min|[smhd])\s*"
@@ -33,6 +34,15 @@ def _duration(value: Any) -> str:
     return str(value) if isinstance(value, str | datetime.time) else f"{value}s"
 
 
+def _batch(value: Any) -> int | str:
+    if isinstance(value, str) and same_name(value, "all"):
+        return "all"
+    with contextlib.suppress(ValueError):
+        if (count := TypeAdapter(Count).validate_python(value)) > 0:
+            return int(count)
+    raise ValueError(f'expected a number of trajectories, or "all", not {shown(value)}.')
+
+
 class System(Table):
     epsilon: Positive | None = None
     mass: PositivePerAxis | None = None
@@ -45,6 +55,7 @@ class Sampling(Table):
     sequence: Literal["sobol", "random"] = "sobol"
     replicas: Count = Field(16, ge=4, le=limits.REPLICAS)
     estimator: Literal["unbiased", "plain"] = "unbiased"
+    batch: Annotated[int | Literal["all"] | None, BeforeValidator(_batch)] = None
     frozen_exponent: PositivePerAxis | None = None
     power: Annotated[Positive, Field(le=2)] | None = None
     max_prefactor: Annotated[Number, Field(gt=1)] | None = None

@@ -21,7 +21,8 @@ from fgsmpi.problem.model import Model
 
 def applies(model: Model) -> bool:
     polynomial = model.setup.potential.polynomial()
-    return model.job.initial.kind == "gaussian" and polynomial is not None and max(map(len, polynomial)) <= 2
+    quadratic = polynomial is not None and max(map(len, polynomial)) <= 2
+    return quadratic and model.setup.initial.exact_gaussian is not None
 
 
 class WavePacket:
@@ -88,11 +89,11 @@ def _unpack(packed: Complexes, m: int) -> tuple[Any, ...]:
 
 
 def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
-    setup, options = model.setup, model.job.initial.table()
-    given = options["exponent"]
-    rates, directions = np.linalg.eigh(given if np.ndim(given) == 2 else np.diag(setup.per_axis(given)))
+    setup = model.setup
+    assert setup.initial.exact_gaussian is not None
+    *centre, exponent = setup.initial.exact_gaussian
+    rates, directions = np.linalg.eigh(exponent)
     frames = [(directions * rates**-0.5) @ directions.T, 1j * (directions * rates**0.5) @ directions.T]
-    centre = [setup.per_axis(options["position"]), setup.per_axis(options["momentum"])]
     initial = np.concatenate([*centre, np.ravel(frames), [0, -np.log(rates).sum() / 2]])
 
     def slope(time: float, packed: Complexes) -> Complexes:

@@ -23,6 +23,8 @@ class Fixed(PolynomialObservable):
 class Energy(PolynomialObservable):
     """A V that is no polynomial acts on each packet as its second-order expansion about that packet."""
 
+    is_energy = True
+
     def __init__(self, setup: Setup) -> None:
         self._potential = setup.potential
         self._kinetic = {(setup.dimension + axis,) * 2: 0.5 / mass for axis, mass in enumerate(setup.mass)}

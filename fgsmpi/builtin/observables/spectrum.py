@@ -27,6 +27,7 @@ _SHOULDER_WIDTH, _SHOULDER_HEIGHT = 6, 0.03
 
 class Autocorrelation(LinearObservable):
     every: float | None = 0.0
+    is_autocorrelation = True
 
     def __init__(self, setup: Setup) -> None:
         self._initial = setup.initial

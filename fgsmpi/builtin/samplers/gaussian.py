@@ -19,6 +19,7 @@ class Gaussian(Sampler):
 
     def __init__(self, position: Any, momentum: Any, exponent: Any, setup: Setup) -> None:
         self._position, self._momentum, self._exponent = position, momentum, exponent
+        self.exact_gaussian = position, momentum, exponent
         self._epsilon = setup.epsilon
         root = np.sqrt(setup.frozen_exponent)
         scaled = exponent / np.outer(root, root)
