@@ -2,18 +2,21 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: run test test-openmpi lint benchmarks paper
+.PHONY: run test trials test-openmpi lint benchmarks paper
 
 run: .venv/installed
 	$(BIN)/mpirun -n 2 $(BIN)/fgs-mpi jobs/quickstart.toml --overwrite
 	$(BIN)/fgs-mpi plot quickstart.h5
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not trial"
+
+trials: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m trial
 
 # The tests that start ranks, again under the Open MPI of Debian's openmpi-bin.
 test-openmpi: .venv/installed-dev
-	FGSMPI_TEST_MPI=openmpi $(BIN)/pytest -m mpi
+	FGSMPI_TEST_MPI=openmpi $(BIN)/pytest -m "mpi and not trial"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
