@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .api import run
     from .errors import FgsError, JobError, RunError
     from .extension.conformance import check_observable, check_potential, check_sampler
+    from .extension.encodings import read_text
     from .extension.hooks import hookimpl
     from .extension.key_types import (
         ComplexNumber,
@@ -48,6 +49,7 @@ _HOMES = {
     "extension.conformance": "check_observable check_potential check_sampler",
     "extension.key_types": "ComplexNumber Count FilePath GridAxes Number Numbers Parameters PerAxis Positive "
     "PositivePerAxis Variables",
+    "extension.encodings": "read_text",
     "extension.hooks": "hookimpl",
     "extension.observables": "Field Grid GridObservable LinearObservable PairObservable "
     "PolynomialObservable SeriesObservable",
@@ -65,7 +67,7 @@ __all__ = [
     "Observation", "Options", "Packets", "PairObservable", "Parameters", "PerAxis", "PolynomialObservable",
     "Positive", "PositivePerAxis", "Potential", "Result", "RunError", "Sampler", "SeriesObservable",
     "Setup", "SystemDefaults", "Variables", "__version__", "check_observable", "check_potential",
-    "check_sampler", "hookimpl", "load", "run",
+    "check_sampler", "hookimpl", "load", "read_text", "run",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

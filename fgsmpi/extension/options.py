@@ -1,5 +1,6 @@
 """The base of every kind: a pydantic model of its keys, which builds the object that does the work."""
 
+import inspect
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from fgsmpi.common import limits
 from fgsmpi.errors import JobError
 from fgsmpi.formula.binding import least_dimension
 
+from .encodings import without_invisibles
 from .key_types import Number, OnePerAxis, Positive, Variables
 
 
@@ -41,7 +43,7 @@ class Table(BaseModel):
 
 
 def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).strip().lower().replace("_", "-")
+    return unicodedata.normalize("NFKC", without_invisibles(name)).strip().lower().replace("_", "-")
 
 
 def same_name(first: str, second: str) -> bool:
@@ -66,6 +68,13 @@ class Options(Table):
     def system_defaults(self) -> SystemDefaults:
         return SystemDefaults()
 
+    def suggest_frozen_exponent(self, setup: Any) -> float | list[float] | None:
+        """For an initial state whose width depends on ε or the dimension: γ, if nothing else sets it.
+
+        `setup` has the system alone. Round the answer, so that every machine gets the same.
+        """
+        return None
+
 
 class ObservableOptions(Options):
     """The keys that every observable has."""
@@ -80,8 +89,13 @@ class ObservableOptions(Options):
     def _fit_for_a_group(cls, name: str | None) -> str | None:
         if name is None:
             return None
-        if name.strip() in ("", ".", "..", "diagnostics") or "/" in name or not name.isprintable():
-            raise ValueError(f"{name!r} cannot name a group: avoid /, control characters and 'diagnostics'.")
+        name = without_invisibles(name)
+        if "\ufffd" in name:
+            raise ValueError(f"{name!r} has a character that could not be decoded. Save the job as UTF-8.")
+        if unfit := [character for character in name if character == "/" or not character.isprintable()]:
+            raise ValueError(f"{name!r} cannot name a group, because it holds {unfit[0]!r}. Take that out.")
+        if name.strip() in ("", ".", "..", "diagnostics"):
+            raise ValueError(f"{name!r} cannot name a group: it is empty or reserved. Choose another name.")
         if len(name) > limits.NAME_CHARACTERS:
             raise ValueError(f"longer than the limit of {limits.NAME_CHARACTERS} characters.")
         return name
@@ -93,6 +107,19 @@ class ObservableOptions(Options):
         if self.times == []:
             raise ValueError("times is empty.")
         return self
+
+
+def tolerance_of(options: Options) -> float | None:
+    """The error bar at which to stop. None also if the kind has a `tolerance` of its own meaning."""
+    if not isinstance(options, ObservableOptions):
+        return None
+    redefined = any(
+        "tolerance" in {*vars(base), *inspect.get_annotations(base)}
+        for base in type(options).__mro__
+        if base is not ObservableOptions
+    )
+    aliased = any(field.alias == "tolerance" for field in type(options).model_fields.values())
+    return None if redefined or aliased else options.tolerance
 
 
 @dataclass(frozen=True)

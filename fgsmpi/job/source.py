@@ -1,6 +1,5 @@
 """Read a job file as people save it."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
@@ -8,20 +7,13 @@ from typing import Any
 
 from fgsmpi.common import limits
 from fgsmpi.errors import JobError
+from fgsmpi.extension.encodings import decode, without_invisibles
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-# Strings and comments, which keep their characters, or one character that a paste has changed.
+# A string or a comment, which keeps its characters, or one character that a paste may have changed.
 _PASTED = re.compile(
-    r'''"""(?:[^\\]|\\.)*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*|[−\u00a0\u202f\u200b\ufeff]''',
+    r'''("""(?:[^\\]|\\.)*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*)|[^\0-\x7f]''',
     re.DOTALL,
 )
-_PLAIN = {"−": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""}
 _ADVICE = (
     (r"[“”‘’„]", 'Curly quotes are not TOML. Use straight ones: "…".'),
     (r'"[^"]*\\', "A backslash starts an escape in TOML. Separate folders with /."),
@@ -48,22 +40,9 @@ def read_document(path: Path) -> dict[str, Any]:
     return document
 
 
-def decode(data: bytes) -> str:
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
-        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    raise JobError("the file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
-
-
 def parse_document(text: str) -> dict[str, Any]:
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if not text.isascii():
-        text = _PASTED.sub(lambda match: _PLAIN.get(match[0], match[0]), text)
+        text = _PASTED.sub(lambda match: match[1] or without_invisibles(match[0]).replace("−", "-"), text)
     try:
         return tomllib.loads(text)
     except RecursionError:
