@@ -4,12 +4,13 @@ import ast
 import hashlib
 import importlib
 import importlib.metadata
+import os
 import sys
 import types
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,13 @@ from .options import ObservableOptions, Options, same_name
 
 FAMILIES = ("potentials", "samplers", "observables")
 BUILT_IN = "built-in"
+# Any other built-in kind yields to a plugin's of that name, whose jobs may be older than it.
+_FIRST_RELEASE = {
+    "potentials": "formula free harmonic torsion morse henon-heiles gaussian-barrier",
+    "samplers": "gaussian wkb mixture",
+    "observables": "wavefunction density current norm position momentum energy expectation "
+    "autocorrelation spectrum",
+}
 
 
 @dataclass(frozen=True)
@@ -41,11 +49,12 @@ class Registry:
         self.entries: list[Entry] = []
         self.broken: list[str] = []
         self.versions: dict[str, str] = {}
+        self.used_versions: dict[str, str] = {}
+        """Of the installed packages whose kinds have been looked up, and so are used by the job."""
         self.digests: dict[str, str] = {}
         """Of the code that the job itself names."""
         self._add(BUILT_IN, partial(importlib.import_module, "fgsmpi.builtin"), __version__)
-        for point in importlib.metadata.entry_points(group=PROJECT):
-            source, version = (point.dist.name, point.dist.version) if point.dist else (point.name, "")
+        for source, version, point in _entry_points(_import_path_state()):
             try:
                 self._add(source, point.load, version)
             except JobError as error:
@@ -101,7 +110,11 @@ class Registry:
         return plugin
 
     def claims(self, family: str, kind: str) -> list[Entry]:
-        return [entry for entry in self.entries if entry.family == family and same_name(entry.kind, kind)]
+        """The entries that have a right to this name. More than one is a clash."""
+        named = [entry for entry in self.entries if entry.family == family and same_name(entry.kind, kind)]
+        if any(same_name(kind, old) for old in _FIRST_RELEASE[family].split()):
+            return named
+        return [entry for entry in named if entry.source != BUILT_IN] or named
 
     def find(self, family: str, kind: str) -> Entry:
         claims = self.claims(family, kind)
@@ -115,15 +128,29 @@ class Registry:
                 advice += ' A kind of your own needs plugins = ["its_file.py"].'
             raise JobError(" Note that ".join([f"{kind[:60]!r} is not a known kind. {advice}", *self.broken]))
         entry = claims[0]
-        # A package that is installed for editing changes without a new version.
-        path = Path(getattr(sys.modules.get(entry.options.__module__), "__file__", None) or "")
-        if (
-            entry.source in self._installed
-            and path.is_file()
-            and not {"site-packages", "dist-packages"} & set(path.parts)
-        ):
-            self.digests[entry.source + "/" + path.name] = file_digest(path)
+        if entry.source in self._installed:
+            self.used_versions[entry.source] = self.versions[entry.source]
+            # A package that is installed for editing changes without a new version.
+            path = Path(getattr(sys.modules.get(entry.options.__module__), "__file__", None) or "")
+            if not {"site-packages", "dist-packages"} & set(path.parts) and path.is_file():
+                self.digests[entry.source + "/" + path.name] = file_digest(path)
         return entry
+
+
+def _import_path_state() -> tuple[tuple[str, int], ...]:
+    """Changes when a package is installed or removed, as may happen under a notebook."""
+    folders = [folder for folder in sys.path if folder and os.path.isdir(folder)]
+    return tuple((folder, os.stat(folder).st_mtime_ns) for folder in folders)
+
+
+@lru_cache(maxsize=1)
+def _entry_points(path_state: object) -> list[tuple[str, str, importlib.metadata.EntryPoint]]:
+    """Each with its package and version. The scan opens a file of every installed package."""
+    points = importlib.metadata.entry_points(group=PROJECT)
+    return [
+        (point.dist.name, point.dist.version, point) if point.dist else (point.name, "", point)
+        for point in points
+    ]
 
 
 def file_digest(path: Path) -> str:

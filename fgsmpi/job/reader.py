@@ -11,8 +11,9 @@ from pydantic import BaseModel
 from fgsmpi.common import limits
 from fgsmpi.errors import JobError, suggestion
 from fgsmpi.extension.key_types import path_in_job, shown
-from fgsmpi.extension.options import Component, ObservableOptions, Options, dimension_clues
+from fgsmpi.extension.options import Component, ObservableOptions, Options, dimension_clues, tolerance_of
 from fgsmpi.extension.registry import Registry
+from fgsmpi.extension.setup import Setup, build, use_registry
 
 from .definition import Job
 from .tables import Output, Sampling, System, Time
@@ -20,6 +21,7 @@ from .validation import Validator
 
 _TABLES: dict[str, type[BaseModel]] = {"system": System, "sampling": Sampling, "time": Time, "output": Output}
 _KEYS = ("plugins", "potential", "initial", "observe", "sweep", *_TABLES)
+_MOST_TRAJECTORIES_FOR_A_TOLERANCE = 2**30
 
 
 def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Iterable[Any] = ()) -> Job:
@@ -56,6 +58,10 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
     if tables["sampling"] and tables["sampling"].trajectories > limits.TRAJECTORIES:
         validator.problems.append(
             f"sampling.trajectories: past any memory, and the limit of {limits.TRAJECTORIES:.0e}."
+        )
+    if (sampling := tables["sampling"]) and sampling.estimator == "plain" and isinstance(sampling.batch, int):
+        validator.problems.append(
+            'sampling.batch: estimator = "plain" sums all pairs. Leave batch out, or the estimator.'
         )
     validator.raise_problems()
     assert potential and initial
@@ -137,7 +143,7 @@ def _dimension(validator: Validator, tables: Mapping[str, BaseModel | None]) -> 
 
 
 def complete(job: Job) -> Job:
-    """Fill in the system and the frozen exponent, once the potential is prepared, and round M up."""
+    """Fill in the system and the sampling, once the potential is prepared."""
     validator = Validator(job.registry, Path.cwd())
     components = {"potential": job.potential, "initial": job.initial}
     components |= {f"observe[{index}]": component for index, component in enumerate(job.observe, 1)}
@@ -154,11 +160,39 @@ def complete(job: Job) -> Job:
         system[key] = given or fixed or default
     if system["epsilon"] is None:
         raise JobError("system.epsilon is required.")
-    own_exponent = job.initial.options.system_defaults().frozen_exponent
     sampling = {
-        "frozen_exponent": job.sampling.frozen_exponent or own_exponent or offered.frozen_exponent or 1.0,
-        "trajectories": -(-job.sampling.trajectories // job.sampling.replicas) * job.sampling.replicas,
+        "frozen_exponent": _frozen_exponent(job, system),
+        "trajectories": _whole_replicas(_trajectories(job), job.sampling),
     }
     return dataclasses.replace(
         job, system=System(**system), sampling=job.sampling.model_copy(update=sampling)
     )
+
+
+def _frozen_exponent(job: Job, system: Mapping[str, Any]) -> Any:
+    setup = Setup(system["dimension"], system["epsilon"], system["mass"])
+    use_registry(setup, job.registry)
+    return (
+        job.sampling.frozen_exponent
+        or job.initial.options.system_defaults().frozen_exponent
+        or job.potential.options.system_defaults().frozen_exponent
+        or build("initial", job.initial.options.suggest_frozen_exponent, setup)
+        or 1.0
+    )
+
+
+def _whole_replicas(count: int, sampling: Sampling) -> int:
+    return -(-count // sampling.replicas) * sampling.replicas
+
+
+def _trajectories(job: Job) -> int:
+    has_tolerance = any(tolerance_of(component.options) for component in job.observe)
+    if has_tolerance and "trajectories" not in job.sampling.model_fields_set:
+        return _MOST_TRAJECTORIES_FOR_A_TOLERANCE
+    return job.sampling.trajectories
+
+
+def batch_size(sampling: Sampling, dimension: int) -> int | str:
+    if sampling.estimator == "plain" or sampling.batch == "all":
+        return "all"
+    return _whole_replicas(sampling.batch or min(16384 * 2 ** max(0, dimension - 6), 2**50), sampling)

@@ -54,7 +54,7 @@ class Sampling(Table):
     seed: Count = Field(0, ge=0, lt=2**63)
     sequence: Literal["sobol", "random"] = "sobol"
     replicas: Count = Field(16, ge=4, le=limits.REPLICAS)
-    estimator: Literal["unbiased", "plain"] = "unbiased"
+    estimator: Literal["unbiased", "plain", "classical"] = "unbiased"
     batch: Annotated[int | Literal["all"] | None, BeforeValidator(_batch)] = None
     frozen_exponent: PositivePerAxis | None = None
     power: Annotated[Positive, Field(le=2)] | None = None

@@ -3,6 +3,7 @@
 import importlib.metadata
 import logging
 import signal
+import sys
 import types
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 
 import fgsmpi
 from benchmarks.driving import run
+from fgsmpi.extension.registry import BUILT_IN, Entry, Registry
 from support import assert_same, every_observable, small_job, write
 
 
@@ -164,9 +166,37 @@ def test_the_sampler_check_finds_faults(method, spoil, message):
         fgsmpi.check_sampler(sampler, setup)
 
 
+def install(monkeypatch, package, module):
+    folder = Path(f"site/{package}-1.2.dist-info")
+    folder.mkdir(parents=True)
+    (folder / "METADATA").write_text(f"Name: {package}\nVersion: 1.2\n")
+    (folder / "entry_points.txt").write_text(f"[fgsmpi]\n{package} = {module}\n")
+    monkeypatch.syspath_prepend(folder.parent.resolve())
+
+
+def test_packages_are_scanned_once_and_only_used_ones_count(monkeypatch):
+    install(monkeypatch, "wells", "wells_plugin")
+    hook = "@fgsmpi.hookimpl\ndef fgsmpi_potentials(): return {'well': fgsmpi.Options}"
+    Path("site/wells_plugin.py").write_text(f"import fgsmpi\n{hook}\n")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Registry()
+    monkeypatch.delattr(importlib.metadata, "entry_points")
+    registry = Registry()
+    registry.find("potentials", "free")
+    assert registry.used_versions == {}
+    registry.find("potentials", "well")
+    assert registry.used_versions == {"wells": "1.2"}
+
+
+def test_a_plugin_keeps_a_name_that_a_later_built_in_kind_takes():
+    registry = Registry()
+    registry.entries.append(Entry("potentials", "latecomer", fgsmpi.Options, BUILT_IN))
+    registry.add_object(plugin("potentials", None, "Latecomer"))
+    assert registry.find("potentials", "latecomer").source != BUILT_IN
+
+
 def test_a_broken_package_fails_only_the_jobs_that_need_it(cli, monkeypatch):
-    point = importlib.metadata.EntryPoint("shaky", "no_such_module", "fgsmpi")
-    monkeypatch.setattr(importlib.metadata, "entry_points", lambda group: [point])
+    install(monkeypatch, "shaky", "no_such_module")
     report = "the plugin shaky is broken: ModuleNotFoundError"
     unaffected, affected = cli(write(small_job())), cli(write(small_job({"potential": {"kind": "its-own"}})))
     assert (unaffected.returncode, report in unaffected.stderr) == (0, True)

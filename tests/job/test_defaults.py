@@ -1,0 +1,55 @@
+"""The defaults that depend on several tables."""
+
+from pathlib import Path
+
+import pytest
+
+import fgsmpi
+from fgsmpi.extension.options import tolerance_of
+from fgsmpi.job.reader import batch_size, complete, read_job
+from support import small_job
+
+
+def sampling_of(settings):
+    return complete(read_job(small_job(settings), Path())).sampling
+
+
+@pytest.mark.parametrize(
+    ("settings", "batch"),
+    [
+        ({}, 16384),
+        ({"system.dimension": 8}, 65536),
+        ({"system.dimension": 300}, 2**50),
+        ({"sampling.batch": 100}, 112),
+        ({"sampling.replicas": 5}, 16385),
+        ({"sampling.batch": "ALL"}, "all"),
+        ({"sampling.estimator": "plain"}, "all"),
+    ],
+)
+def test_the_batch(settings, batch):
+    job = complete(read_job(small_job(settings), Path()))
+    assert batch_size(job.sampling, job.system.dimension) == batch
+
+
+def test_the_plain_estimator_refuses_a_batch():
+    with pytest.raises(fgsmpi.JobError, match="sums all pairs"):
+        sampling_of({"sampling.estimator": "plain", "sampling.batch": 64})
+
+
+def test_a_tolerance_lifts_only_the_default_number_of_trajectories():
+    assert sampling_of({"observe[1].tolerance": 0.1}).trajectories == 256
+    assert sampling_of({"observe[1].tolerance": 0.1, "sampling": {}}).trajectories == 2**30
+    assert sampling_of({"sampling": {}}).trajectories == 16384
+
+
+def test_a_kind_with_a_tolerance_of_its_own_keeps_it():
+    class Own(fgsmpi.ObservableOptions):
+        tolerance: float = 0.5
+
+    class Heir(Own):
+        pass
+
+    class Ordinary(fgsmpi.ObservableOptions):
+        pass
+
+    assert [tolerance_of(kind(tolerance=0.1)) for kind in (Own, Heir, Ordinary)] == [None, None, 0.1]
