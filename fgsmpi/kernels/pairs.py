@@ -70,15 +70,15 @@ def pack_kets(packets: Array) -> Array:
 
 
 class _Emitter:
-    """overlaps(bras, kets, row sums, column sums, tile, height, width). All but the first two are
-    (real or imaginary, …), and the sums' imaginary parts come out halved."""
+    """overlaps(bras, kets, row sums, column sums, tile, groups, height, width), as `Overlaps` has them.
+    The sums' imaginary parts come out halved."""
 
     def __init__(self, dimension: int, keeps_tile: bool) -> None:
         self.module, self._dimension, self._keeps_tile = ir.Module("pairs"), dimension, keeps_tile
-        signature = ir.FunctionType(ir.VoidType(), [*[DOUBLE.as_pointer()] * 5, INT, INT])
+        signature = ir.FunctionType(ir.VoidType(), [*[DOUBLE.as_pointer()] * 5, INT.as_pointer(), INT, INT])
         function = ir.Function(self.module, signature, "overlaps")
         builder = self._builder = ir.IRBuilder(function.append_basic_block())
-        bras, kets, self._row_sums, self._column_sums, self._tile, self._height, self._width = function.args
+        bras, kets, self._row_sums, column_sums, self._tile, groups, self._height, self._width = function.args
         self._length = 3 * dimension + 2
         block = max(_DOUBLES_IN_CACHE // (self._length + 3 * BAND) // (SPAN * WIDTH), 2) * SPAN * WIDTH
         self._reduced = builder.alloca(DOUBLE, 3 * BAND * block)
@@ -87,6 +87,8 @@ class _Emitter:
             rest = builder.sub(self._width, first)
             columns = builder.select(builder.icmp_signed("<", rest, INT(block)), rest, INT(block))
             with loop(builder, self._height, BAND) as (row, _):
+                group = builder.load(self._at(groups, row))
+                self._column_sums = self._at(column_sums, builder.add(group, group), self._width)
                 with loop(builder, columns, SPAN * WIDTH) as (column, _):
                     self._exponents(
                         self._at(bras, row, self._length),
@@ -170,20 +172,22 @@ class _Emitter:
 class Overlaps(MachineCode):
     def __init__(self, dimension: int, keeps_tile: bool) -> None:
         super().__init__(_Emitter(dimension, keeps_tile).module, "overlaps", optimisation=3)
-        self._function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, *[ctypes.c_int64] * 2)(self.address)
+        self._function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6, *[ctypes.c_int64] * 2)(self.address)
         self._keeps_tile = keeps_tile
 
-    def __call__(self, bras: Array, kets: Array, room: Array) -> tuple[Array, Array, Array]:
-        """Row sums, column sums and the tile, each with real and imaginary parts along its first
-        dimension, and with the padding. The tile lies in `room`, and has no rows if it is not kept."""
+    def __call__(self, bras: Array, groups: Array, kets: Array, room: Array) -> tuple[Array, Array, Array]:
+        """Row sums (part, row), column sums over each group of rows (group, part, column), and the tile
+        (part, row, column); the parts are real and imaginary. `groups` numbers the rows' groups from 0,
+        in order and alike within a band. The tile lies in `room`, and has no rows if it is not kept."""
         height, width = len(bras), len(kets) * WIDTH
-        rows, columns = np.zeros((2, height)), aligned_zeros(2, width)
+        rows, columns = np.zeros((2, height)), aligned_zeros(groups[-1] + 1, 2, width)
         kept = height * self._keeps_tile
         tile = room[: 2 * kept * width].reshape(2, kept, width)
-        if height and width:
-            self._function(*(array.ctypes.data for array in (bras, kets, rows, columns, tile)), height, width)
+        if width:
+            arrays = bras, kets, rows, columns, tile, groups
+            self._function(*(array.ctypes.data for array in arrays), height, width)
         rows[1] *= 2
-        columns[1] *= 2
+        columns[:, 1] *= 2
         return rows, columns, tile
 
 

@@ -6,10 +6,11 @@ Output 0 is always the norm.
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.extension.guards import call, finite, shaped
 from fgsmpi.extension.observables import PairObservable, PolynomialObservable
 from fgsmpi.extension.protocols import Packets
@@ -19,6 +20,16 @@ from fgsmpi.kernels.target import aligned_zeros
 
 from .ordering import NormalOrder
 from .tracks import Track
+
+
+@dataclass(frozen=True)
+class Bras:
+    """Bras in order of replica. Rows of no weight fill each replica up to whole bands of the kernel."""
+
+    rows: Complexes
+    factors: Complexes
+    replica: Indices
+    packed: Floats
 
 
 class PairTiles:
@@ -32,7 +43,7 @@ class PairTiles:
             self.outputs[track.name] = slice(self.output_count, self.output_count + math.prod(track.shape))
             self.output_count += math.prod(track.shape)
         factors = order.factors(self._polynomials(probe), order.alpha(probe.position, probe.momentum))
-        self._mixed_output = factors.output
+        self._mixed_outputs = np.eye(self.output_count)[factors.output]
         self._singles = slice(self._dimension + 1, self._dimension + 1 + factors.single.shape[1])
         self.mixed_count = len(factors.output)
         self.row_length = self._singles.stop + self.mixed_count
@@ -60,6 +71,59 @@ class PairTiles:
             scale = self._order.log_scale(alpha) + np.log(weight)
         return np.column_stack([alpha, scale, factors.single, factors.ket]), factors.bra
 
+    def bras(self, rows: Complexes, bra_factors: Complexes, replica: Indices) -> Bras:
+        """Prepare what `rows` returned for `sum_by_replica`. `replica` numbers the rows, in order."""
+        counts = np.bincount(replica)
+        padded = -(-counts // pairs.BAND) * pairs.BAND
+        owner = np.repeat(np.arange(len(counts)), padded)
+        place = np.arange(len(owner)) - (np.cumsum(padded) - padded)[owner]
+        source = (np.cumsum(counts) - counts)[owner] + np.minimum(place, counts[owner] - 1)
+        rows = rows[source]
+        rows[place >= counts[owner], self._dimension] = -math.inf
+        return Bras(rows, bra_factors[source], owner, self.pack_bras(rows))
+
+    def sum_by_replica(self, bras: Bras, kets: Complexes, count: int) -> Floats:
+        """(count, outputs): the real part of Σ_jk w̄_j w_k ⟨g_j|Ô|g_k⟩, over the bras j of each of the
+        first `count` replicas and all the rows `kets`."""
+        sums, end = np.zeros((count, self.output_count)), np.searchsorted(bras.replica, count)
+        for left in range(0, len(kets) if end else 0, self.width):
+            columns = kets[left : left + self.width]
+            packed = self.pack_kets(columns)
+            for top in range(0, end, self.height):
+                self._add_tile(bras, slice(top, min(top + self.height, end)), columns, packed, sums)
+        return sums
+
+    def _add_tile(self, bras: Bras, rows: slice, kets: Complexes, packed_kets: Floats, sums: Floats) -> None:
+        replica = bras.replica[rows]
+        groups = replica - replica[0]
+        row_sums, column_sums, tile = self._overlaps(bras.packed[rows], groups, packed_kets, self._tile)
+        sums = sums[replica[0] : replica[-1] + 1]
+        single = bras.rows[rows, self._singles]
+        by_row = np.zeros((len(replica), self.output_count))
+        by_row[:, : single.shape[1]] = row_sums[0, :, None] * single.real + row_sums[1, :, None] * single.imag
+        products = column_sums.reshape(2 * len(sums), -1)[:, : len(kets)] @ kets[:, self._singles].view(float)
+        sums[:, : single.shape[1]] += products[::2, ::2] - products[1::2, 1::2]
+        tile = tile[:, :, : len(kets)]
+        if self.mixed_count:
+            real, imag = (tile @ kets[:, self._singles.stop :].view(float)).view(complex)
+            by_row += (bras.factors[rows].conj() * (real + 1j * imag)).real @ self._mixed_outputs
+        for track in self._general:
+            by_row[:, self.outputs[track.name]] = self._general_sums(track, bras.rows[rows], kets, tile)
+        sums += (groups == np.arange(len(sums))[:, None]) @ by_row
+
+    def _general_sums(self, track: Track, bras: Complexes, kets: Complexes, tile: Floats) -> Floats:
+        """(bra, output), for an observable that gives its own ratios ⟨g_j|Ô|g_k⟩/⟨g_j|g_k⟩."""
+        bra, ket = (
+            Packets(*self._order.centres(side[:, : self._dimension]), self._time) for side in (bras, kets)
+        )
+        returned = call(track.label, track.observable.ratios, bra, ket)
+        ratios = shaped(track.label, returned, (len(bra), len(ket), *track.shape))
+        ratios, overlaps = ratios.reshape(len(bra), len(ket), -1), tile[0] + 1j * tile[1]
+        if not overlaps.all():
+            # Between distant packets a ratio may overflow where the overlap has long vanished.
+            ratios = np.where(overlaps[:, :, None] == 0, 0, ratios)
+        return (overlaps[:, None] @ finite(track.label, ratios, time=self._time))[:, 0].real
+
     def pack_bras(self, rows: Complexes) -> Floats:
         return pairs.pack_bras(rows[:, : self._dimension + 1])
 
@@ -74,33 +138,4 @@ class PairTiles:
         kets: Complexes,
         packed_kets: Floats,
     ) -> Floats:
-        """The real part of Σ_jk w̄_j w_k ⟨g_j|Ô|g_k⟩ for each output."""
-        row_sums, column_sums, tile = self._overlaps(packed_bras, packed_kets, self._tile)
-        from_bras = row_sums[:, : len(bras)] @ bras[:, self._singles].view(float)
-        from_kets = column_sums[:, : len(kets)] @ kets[:, self._singles].view(float)
-        sums = np.zeros(self.output_count)
-        sums[: from_bras.shape[1] // 2] = (
-            from_bras[0, ::2] + from_bras[1, 1::2] + from_kets[0, ::2] - from_kets[1, 1::2]
-        )
-        tile = tile[:, : len(bras), : len(kets)]
-        if self.mixed_count:
-            real, imag = (tile @ kets[:, self._singles.stop :].view(float)).view(complex)
-            columns = np.einsum("jc,jc->c", bra_factors.conj(), real + 1j * imag).real
-            sums += np.bincount(self._mixed_output, columns, self.output_count)
-        for track in self._general:
-            bra, ket = (
-                Packets(*self._order.centres(side[:, : self._dimension]), self._time) for side in (bras, kets)
-            )
-            ratios = shaped(
-                track.label,
-                call(track.label, track.observable.ratios, bra, ket),
-                (len(bra), len(ket), *track.shape),
-            )
-            overlaps = (tile[0] + 1j * tile[1]).ravel()
-            # Between distant packets a ratio may overflow where the overlap has long vanished.
-            near = np.flatnonzero(overlaps)
-            ratios = ratios.reshape(len(overlaps), -1)
-            if len(near) < len(overlaps):
-                overlaps, ratios = overlaps[near], ratios[near]
-            sums[self.outputs[track.name]] = (overlaps @ finite(track.label, ratios, time=self._time)).real
-        return sums
+        return self.sum_by_replica(self.bras(bras, bra_factors, np.zeros(len(bras), dtype=int)), kets, 1)[0]

@@ -6,6 +6,8 @@ import pytest
 import fgsmpi
 from benchmarks import baselines
 from benchmarks.driving import example5, simulate
+from fgsmpi.builtin.samplers.gaussian import Gaussian
+from fgsmpi.kernels.autocorrelation import GaussianAutocorrelation
 from fgsmpi.measure.grid_sum import GridSum
 
 
@@ -42,3 +44,23 @@ def test_grid_sums(axes):
     coordinates = [np.linspace(*span) for span in grid.spans]
     expected = baselines.grid_sum(q, p, weight, coordinates, setup.frozen_exponent, 0.01).reshape(grid.shape)
     np.testing.assert_allclose(summed.take(), expected, rtol=0, atol=1e-12 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("dimension", "full", "replicas"), [(1, False, 16), (5, False, 6), (3, True, 5)])
+def test_autocorrelation_sums(dimension, full, replicas):
+    random, count, first = np.random.default_rng(2), 203, 7
+    setup = fgsmpi.Setup(dimension, 0.3, frozen_exponent=np.linspace(1.7, 0.6, dimension), power=2)
+    mixing = random.normal(size=(dimension, dimension))
+    matrix = np.diag(random.uniform(0.5, 2, dimension)) + full * mixing @ mixing.T
+    state = Gaussian(*random.normal(0, 0.3, (2, dimension)), matrix, setup)
+    record = random.normal(0, 0.7, (3, 2 * dimension + 2, 208))
+    record[1, :, 5] = record[2, -2, 9] = record[:, :, count:] = np.nan
+    record, weight = record[:, :, :count], random.normal(size=(count, 2)).view(complex)[:, 0]
+    expected = np.zeros((3, replicas), dtype=complex)
+    for sums, rows in zip(expected, record, strict=True):
+        overlap = np.exp(state.log_overlap(rows[:dimension].T, rows[dimension:-2].T))
+        terms = np.nan_to_num(weight * (rows[-2] + 1j * rows[-1]) * overlap.conj())
+        np.add.at(sums, (first + np.arange(count)) % replicas, terms)
+    kernel = GaussianAutocorrelation(state.exact_gaussian, setup.frozen_exponent, 0.3)
+    for layout in (record, record.copy(), np.asfortranarray(record)):
+        np.testing.assert_allclose(kernel.sums(layout, weight, first, replicas), expected, rtol=1e-12)
