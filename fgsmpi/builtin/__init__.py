@@ -3,8 +3,8 @@
 from fgsmpi import hookimpl
 
 from .observables import fields, operators, spectrum
-from .potentials import formulas
-from .samplers import gaussian, mixture, wkb
+from .potentials import force_field, formulas
+from .samplers import gaussian, mixture, vibration, wkb
 
 
 @hookimpl
@@ -17,12 +17,18 @@ def fgsmpi_potentials() -> dict[str, type]:
         "morse": formulas.Morse,
         "henon-heiles": formulas.HenonHeiles,
         "gaussian-barrier": formulas.GaussianBarrier,
+        "force-field": force_field.ForceFieldOptions,
     }
 
 
 @hookimpl
 def fgsmpi_samplers() -> dict[str, type]:
-    return {"gaussian": gaussian.GaussianOptions, "wkb": wkb.WkbOptions, "mixture": mixture.MixtureOptions}
+    return {
+        "gaussian": gaussian.GaussianOptions,
+        "wkb": wkb.WkbOptions,
+        "mixture": mixture.MixtureOptions,
+        "vibration": vibration.VibrationOptions,
+    }
 
 
 @hookimpl

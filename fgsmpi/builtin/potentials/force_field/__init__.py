@@ -1,0 +1,82 @@
+"""The potential `force-field`: a molecule's Taylor series in normal coordinates, read from a file."""
+
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from fgsmpi import FilePath, Formula, Options, Setup, SystemDefaults, read_text
+
+from . import gaussian_log, mctdh, vhci
+from .constants import WAVENUMBERS_PER_HARTREE, ForceConstants, LineError, Modes
+
+
+class ForceField(Formula):
+    """V in mass-weighted normal coordinates x = q/√ω, in atomic units."""
+
+    energy_unit = ("cm⁻¹", WAVENUMBERS_PER_HARTREE)
+
+    def __init__(self, constants: ForceConstants) -> None:
+        self.frequencies = omega = np.array(constants.frequencies) / WAVENUMBERS_PER_HARTREE
+        terms: dict[Modes, float] = {(mode, mode): value**2 / 2 for mode, value in enumerate(omega)}
+        for modes, value in constants.coefficients.items():
+            scale = math.sqrt(math.prod(omega[mode] for mode in modes)) / WAVENUMBERS_PER_HARTREE
+            terms[modes] = terms.get(modes, 0.0) + value * scale
+        # A series for each degree, over tables of its terms, keeps the text short for any molecule.
+        series = []
+        tables: dict[str, Any] = {}
+        for degree in sorted(set(map(len, terms))):
+            chosen = sorted(modes for modes in terms if len(modes) == degree)
+            tables[f"c{degree}"] = [float(terms[modes]) for modes in chosen]
+            tables[f"axes{degree}"] = [[mode + 1 for mode in modes] for modes in chosen]
+            factors = "".join(f" * x[axes{degree}[k, {place + 1}]]" for place in range(degree))
+            series.append(f"sum(c{degree}[k]{factors}, k, 1, {len(chosen)})")
+        super().__init__(" + ".join(series), len(omega), 1.0, tables)
+
+
+def read_force_field(path: Path) -> ForceConstants:
+    text = read_text(path).replace("−", "-")
+    try:
+        return _parse(text)
+    except ValueError as error:
+        raise ValueError(f"{path.name}{',' if isinstance(error, LineError) else ''} {error}") from None
+
+
+@functools.lru_cache(maxsize=4)
+def _parse(text: str) -> ForceConstants:
+    lines = list(enumerate(text.rstrip().split("\n"), 1))
+    # Gaussian's name may stand in a comment of the other two.
+    for reader in (mctdh, vhci, gaussian_log):
+        if reader.SIGNATURE.search(text):
+            return reader.read(lines)
+    raise ValueError(
+        "is none of the known formats: a VHCI input with `Modes:` and `Force_constants:`, "
+        "the log of Gaussian's Freq=Anharmonic, or an MCTDH operator with a HAMILTONIAN-SECTION."
+    )
+
+
+class ForceFieldOptions(Options):
+    """A molecule's anharmonic force field, in mass-weighted normal modes and atomic units."""
+
+    file: FilePath = Field(description="a VHCI input, a Gaussian log with Freq=Anharmonic, or an MCTDH .op")
+
+    @field_validator("file")
+    @classmethod
+    def _readable(cls, file: Path) -> Path:
+        read_force_field(file)
+        return file
+
+    def system_defaults(self) -> SystemDefaults:
+        omega = [value / WAVENUMBERS_PER_HARTREE for value in read_force_field(self.file).frequencies]
+        return SystemDefaults(len(omega), epsilon=1.0, mass=1.0, frozen_exponent=omega)
+
+    def build(self, setup: Setup) -> ForceField:
+        constants = read_force_field(self.file)
+        setup.notes.append(
+            f"{self.file.name}: {len(constants.frequencies)} modes from {min(constants.frequencies):.1f} to "
+            f"{max(constants.frequencies):.1f} cm⁻¹, and {len(constants.coefficients)} anharmonic terms"
+        )
+        return ForceField(constants)
