@@ -10,6 +10,7 @@ from .version import __version__
 
 if TYPE_CHECKING:
     from .api import run
+    from .builtin.potentials.force_field import ForceField
     from .errors import FgsError, JobError, RunError
     from .extension.conformance import check_observable, check_potential, check_sampler
     from .extension.encodings import read_text
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from .store.results import load
 
 _HOMES = {
+    "builtin.potentials.force_field": "ForceField",
     "api": "run",
     "errors": "FgsError JobError RunError",
     "extension.conformance": "check_observable check_potential check_sampler",
@@ -62,7 +64,8 @@ _HOMES = {
 }
 
 __all__ = [
-    "ComplexNumber", "Component", "Count", "FgsError", "Field", "FilePath", "Formula", "Grid", "GridAxes",
+    "ComplexNumber", "Component", "Count", "FgsError", "Field", "FilePath", "ForceField", "Formula",
+    "Grid", "GridAxes",
     "GridObservable", "JobError", "LinearObservable", "Number", "Numbers", "ObservableOptions",
     "Observation", "Options", "Packets", "PairObservable", "Parameters", "PerAxis", "PolynomialObservable",
     "Positive", "PositivePerAxis", "Potential", "Result", "RunError", "Sampler", "SeriesObservable",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from fgsmpi.builtin.potentials.force_field import ForceField, read_force_field
+from fgsmpi.builtin.potentials.force_field import read_force_field
 from fgsmpi.builtin.samplers.vibration import VibrationOptions
 from support import write
 
@@ -127,7 +127,8 @@ def by_hand(x):
 @pytest.mark.parametrize("text", [VHCI, GAUSSIAN_16, GAUSSIAN_09, NUMBERED, COLUMNS], ids=range(5))
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_every_format_gives_the_same_potential(text, encoding):
-    potential = ForceField(read_force_field(written(text.replace("\n", "\r\n"), encoding)))
+    constants = read_force_field(written(text.replace("\n", "\r\n"), encoding))
+    potential = fgsmpi.ForceField(constants.frequencies, constants.derivatives)
     x = np.random.default_rng(1).normal(0, 20, (9, 2))
     np.testing.assert_allclose(potential.value(x), by_hand(x), rtol=1e-9)
     np.testing.assert_allclose(potential.frequencies * HARTREE, [1700, 900], rtol=1e-9)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +12,24 @@ from pydantic import Field, field_validator
 from fgsmpi import FilePath, Formula, Options, Setup, SystemDefaults, read_text
 
 from . import gaussian_log, mctdh, vhci
-from .constants import WAVENUMBERS_PER_HARTREE, ForceConstants, LineError, Modes
+from .constants import WAVENUMBERS_PER_HARTREE, ForceConstants, LineError, Modes, factorials
 
 
 class ForceField(Formula):
-    """V in mass-weighted normal coordinates x = q/√ω, in atomic units."""
+    """The potential Σ ω q²/2 + Σ φ Π qⁿ/n!, in atomic units and mass-weighted coordinates x = q/√ω.
+
+    `wavenumbers` holds each ω, and `derivatives` each φ, in cm⁻¹. A key lists the modes of one term, from 0
+    and with repeats: (0, 0, 2) is ∂³V/∂q₀²∂q₂. Give each term once.
+    """
 
     energy_unit = ("cm⁻¹", WAVENUMBERS_PER_HARTREE)
 
-    def __init__(self, constants: ForceConstants) -> None:
-        self.frequencies = omega = np.array(constants.frequencies) / WAVENUMBERS_PER_HARTREE
+    def __init__(self, wavenumbers: Sequence[float], derivatives: Mapping[Modes, float]) -> None:
+        self.frequencies = omega = np.array(wavenumbers) / WAVENUMBERS_PER_HARTREE
         terms: dict[Modes, float] = {(mode, mode): value**2 / 2 for mode, value in enumerate(omega)}
-        for modes, value in constants.coefficients.items():
+        for modes, value in derivatives.items():
             scale = math.sqrt(math.prod(omega[mode] for mode in modes)) / WAVENUMBERS_PER_HARTREE
-            terms[modes] = terms.get(modes, 0.0) + value * scale
+            terms[modes] = terms.get(modes, 0.0) + value * scale / factorials(modes)
         # A series for each degree, over tables of its terms, keeps the text short for any molecule.
         series = []
         tables: dict[str, Any] = {}
@@ -77,6 +82,6 @@ class ForceFieldOptions(Options):
         constants = read_force_field(self.file)
         setup.notes.append(
             f"{self.file.name}: {len(constants.frequencies)} modes from {min(constants.frequencies):.1f} to "
-            f"{max(constants.frequencies):.1f} cm⁻¹, and {len(constants.coefficients)} anharmonic terms"
+            f"{max(constants.frequencies):.1f} cm⁻¹, and {len(constants.derivatives)} anharmonic terms"
         )
-        return ForceField(constants)
+        return ForceField(constants.frequencies, constants.derivatives)

@@ -23,10 +23,10 @@ class LineError(ValueError):
 
 @dataclass(frozen=True)
 class ForceConstants:
-    """H = Σ ω (p² + q²)/2 + Σ c Π q, in dimensionless coordinates. All values are in cm⁻¹."""
+    """H = Σ ω (p² + q²)/2 + Σ φ Π qⁿ/n!, in dimensionless coordinates. All values are in cm⁻¹."""
 
     frequencies: list[float]
-    coefficients: dict[Modes, float]
+    derivatives: dict[Modes, float]
 
 
 def number(text: str, line: int) -> float:
@@ -46,9 +46,13 @@ def real_frequency(value: float, mode: object, line: int) -> float:
     return value
 
 
-def add_derivative(coefficients: dict[Modes, float], modes: list[int], value: float, line: int) -> None:
-    """Add the term φ Π qⁿ/n! of a Taylor series, whose derivative φ is `value`."""
+def add_derivative(derivatives: dict[Modes, float], modes: list[int], value: float, line: int) -> None:
     key = tuple(sorted(modes))
-    if key in coefficients:
+    if key in derivatives:
         raise LineError(line, "these modes have a constant already. List each set once, in any one order.")
-    coefficients[key] = value / math.prod(map(math.factorial, Counter(key).values()))
+    derivatives[key] = value
+
+
+def factorials(modes: Modes) -> int:
+    """Π n!, by which a derivative exceeds its monomial's coefficient."""
+    return math.prod(map(math.factorial, Counter(modes).values()))

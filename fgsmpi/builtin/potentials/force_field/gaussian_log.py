@@ -34,12 +34,12 @@ def read(lines: list[Line]) -> ForceConstants:
         frequencies.append(real_frequency(value, label, line))
     if not frequencies:
         raise LineError(lines[0][0], "the block lists no frequency.")
-    coefficients: dict[Modes, float] = {}
+    derivatives: dict[Modes, float] = {}
     for line, labels, value in _block(lines, 3) + _block(lines, 4):
         if unknown := [label for label in labels if label not in index_of]:
             raise LineError(line, f"mode {unknown[0]} has no frequency in the quadratic block.")
-        add_derivative(coefficients, [index_of[label] for label in labels], value, line)
-    return ForceConstants(frequencies, coefficients)
+        add_derivative(derivatives, [index_of[label] for label in labels], value, line)
+    return ForceConstants(frequencies, derivatives)
 
 
 def _title(order: int) -> str:

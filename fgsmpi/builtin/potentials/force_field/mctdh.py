@@ -16,6 +16,7 @@ from .constants import (
     Line,
     LineError,
     Modes,
+    factorials,
     number,
     real_frequency,
 )
@@ -183,8 +184,10 @@ def _dimensionless(
         signed = math.copysign(2 * math.sqrt(a * abs(k)), k) * WAVENUMBERS_PER_HARTREE
         frequencies.append(real_frequency(signed, name, line))
         lengths.append((a / k) ** 0.25)
-    coefficients = {
-        modes: float(value * WAVENUMBERS_PER_HARTREE * math.prod(lengths[mode] for mode in modes))
+    derivatives = {
+        modes: float(
+            value * factorials(modes) * WAVENUMBERS_PER_HARTREE * math.prod(lengths[mode] for mode in modes)
+        )
         for modes, value in potential.items()
     }
-    return ForceConstants(frequencies, coefficients)
+    return ForceConstants(frequencies, derivatives)

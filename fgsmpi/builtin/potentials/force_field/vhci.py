@@ -16,7 +16,7 @@ def read(lines: list[Line]) -> ForceConstants:
             raise LineError(line, f"expected mode {len(frequencies)}, as `index frequency quanta`.")
         value = -number(words[1][:-1], line) if words[1].endswith("i") else number(words[1], line)
         frequencies.append(real_frequency(value, words[0], line))
-    coefficients: dict[Modes, float] = {}
+    derivatives: dict[Modes, float] = {}
     for line, (order, *rest) in _section(lines, "Force_constants"):
         if order != str(len(rest) - 1) or not all(word.isdecimal() for word in rest[:-1]):
             raise LineError(
@@ -27,8 +27,8 @@ def read(lines: list[Line]) -> ForceConstants:
             raise LineError(
                 line, f"there is no mode {max(modes)}: they count from 0 to {len(frequencies) - 1}."
             )
-        add_derivative(coefficients, modes, number(rest[-1], line), line)
-    return ForceConstants(frequencies, coefficients)
+        add_derivative(derivatives, modes, number(rest[-1], line), line)
+    return ForceConstants(frequencies, derivatives)
 
 
 def _section(lines: list[Line], name: str) -> list[tuple[int, list[str]]]:
