@@ -14,7 +14,7 @@ from .parser import DECIMAL_COMMA, Tree, normalise, parse
 _ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in FUNCTIONS if name[0] == "a" and name != "abs"}
 _RECIPROCALS = {"sech": "cosh", "csch": "sinh", "coth": "tanh", "sec": "cos", "csc": "sin", "cot": "tan"}
 _ARITY = (
-    dict.fromkeys([*FUNCTIONS, *_ALIASES, *_RECIPROCALS, "log2", "log10", "erfc"], 1)
+    dict.fromkeys([*FUNCTIONS, *_ALIASES, *_RECIPROCALS, "log2", "log10", "erfc", "heaviside"], 1)
     | dict.fromkeys(["min", "max", "atan2", "pow"], 2)
     | dict.fromkeys(["sum", "prod"], 4)
 )
@@ -187,6 +187,9 @@ class Binder:
             return graph.scale(1 / math.log(int(name[3:])), graph.apply("log", *nodes))
         if name == "erfc":
             return graph.subtract(graph.constant(1), graph.apply("erf", *nodes))
+        if name == "heaviside":
+            above, below = (graph.apply("step", graph.scale(sign, *nodes)) for sign in (1, -1))
+            return graph.scale(0.5, graph.add(graph.constant(1), graph.subtract(above, below)))
         if name == "min":
             return graph.scale(-1, graph.apply("max", *(graph.scale(-1, node) for node in nodes)))
         return graph.power(*nodes) if name == "pow" else graph.apply(_ALIASES.get(name, name), *nodes)

@@ -87,11 +87,27 @@ class Formula:
         return self._graph.program([self._root])
 
     @cached_property
-    def _derivatives(self) -> tuple[list[tuple[int, int]], Program]:
+    def _gradient(self) -> list[int]:
         slopes = calculus.gradient(self._graph, self._root)
-        curvatures = calculus.hessian(self._graph, slopes)
-        gradient = [slopes.get(axis, self._graph.constant(0)) for axis in range(self._dimension)]
-        return list(curvatures), self._graph.program([self._root, *gradient, *curvatures.values()])
+        return [slopes.get(axis, self._graph.constant(0)) for axis in range(self._dimension)]
+
+    @cached_property
+    def _gradient_program(self) -> Program:
+        return self._graph.program([self._root, *self._gradient])
+
+    @cached_property
+    def _derivatives(self) -> tuple[list[tuple[int, int]], Program]:
+        curvatures = calculus.hessian(self._graph, dict(enumerate(self._gradient)))
+        return list(curvatures), self._graph.program([self._root, *self._gradient, *curvatures.values()])
+
+
+def uses_time(formula: Formula) -> bool:
+    return ("time",) in formula._value_program.instructions
+
+
+def gradient_program(formula: Formula) -> Program:
+    """The program for V and ∇V. No Hessian is formed for it."""
+    return formula._gradient_program
 
 
 def force_program(formula: Formula) -> tuple[list[tuple[int, int]], Program]:

@@ -83,7 +83,7 @@ class Graph:
         with np.errstate(all="ignore"):
             return self.constant(_NUMPY[operation](*values))
 
-    def _split(self, node: int) -> tuple[float, int | None]:
+    def split(self, node: int) -> tuple[float, int | None]:
         """A node as a constant times the rest."""
         operation, *operands = self.nodes[node]
         if operation == "constant":
@@ -93,14 +93,14 @@ class Graph:
         return 1.0, node
 
     def scale(self, factor: float, node: int | None) -> int:
-        own, rest = (1.0, None) if node is None else self._split(node)
+        own, rest = (1.0, None) if node is None else self.split(node)
         factor *= own
         if rest is None or factor == 0:
             return self.constant(factor)
         return rest if factor == 1 else self.node("mul", self.constant(factor), rest)
 
     def add(self, a: int, b: int) -> int:
-        (left, a_rest), (right, b_rest) = self._split(a), self._split(b)
+        (left, a_rest), (right, b_rest) = self.split(a), self.split(b)
         if a_rest == b_rest:
             return self.scale(left + right, a_rest)
         return b if left == 0 else a if right == 0 else self.node("add", min(a, b), max(a, b))
@@ -109,7 +109,7 @@ class Graph:
         return self.add(a, self.scale(-1, b))
 
     def multiply(self, a: int, b: int) -> int:
-        (left, a_rest), (right, b_rest) = self._split(a), self._split(b)
+        (left, a_rest), (right, b_rest) = self.split(a), self.split(b)
         if a_rest is None or b_rest is None:
             return self.scale(left * right, b_rest if a_rest is None else a_rest)
         return self.scale(left * right, self.node("mul", min(a_rest, b_rest), max(a_rest, b_rest)))
@@ -172,7 +172,7 @@ class Program:
             for operand in operands
         } | dict.fromkeys(outputs, len(instructions))
 
-    def __call__(self, variables: Floats, time: float = 0.0) -> Floats:
+    def __call__(self, variables: Floats, time: Any = 0.0) -> Floats:
         """Evaluate with NumPy: (…, variable) to (…, output)."""
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):

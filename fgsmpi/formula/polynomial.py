@@ -10,6 +10,7 @@ from .graph import Graph
 
 Polynomial: TypeAlias = dict[tuple[int, ...], Any]
 """Coefficients by monomial. A monomial lists its variables, with repeats: (0, 0, 1) is x₁² x₂."""
+_IN_WORDS = {"div": "a division by a variable", "pow": "a power that is not whole", "step": "heaviside"}
 
 
 class NotPolynomialError(ValueError):
@@ -40,10 +41,7 @@ def expand(graph: Graph, root: int, time: float) -> Polynomial:
         elif operation == "mul":
             expanded[node] = _product(expanded[rest[0]], expanded[rest[1]])
         else:
-            what = {"div": "a division by a variable", "pow": "a power that is not whole"}.get(
-                operation, operation
-            )
-            raise NotPolynomialError(f"it contains {what}")
+            raise NotPolynomialError(f"it contains {_IN_WORDS.get(operation, operation)}")
         if len(expanded[node]) > limits.POLYNOMIAL_TERMS:
             raise NotPolynomialError(f"it is past the limit of {limits.POLYNOMIAL_TERMS} terms")
     return expanded[root]

@@ -17,7 +17,7 @@ from numba.extending import overload
 from .target import CPU_FEATURES, CPU_NAME
 
 # Kernels allocate nothing, so reference counting (_nrt) would only slow their calls.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "nogil": True}
 
 
 def subroutine(function: Callable[..., Any], inline: bool = False) -> Any:

@@ -51,13 +51,17 @@ class Blocks(NamedTuple):
 
 
 class Layout:
-    def __init__(self, entries: Sequence[tuple[int, int]], mass: Floats, exponent: Floats) -> None:
-        """`entries` lists the Hessian's upper triangle, in the order that a force call writes it."""
+    def __init__(self, entries: Sequence[tuple[int, int]] | None, mass: Floats, exponent: Floats) -> None:
+        """`entries` lists the Hessian's upper triangle, in the order that a force call writes it.
+
+        With None, trajectories are classical, and a row ends with the SCALARS.
+        """
+        groups = [] if entries is None else _connected_axes(len(mass), entries)
+        entries = entries or []
         self.dimension = len(mass)
         self._mass, self._exponent = mass, exponent
         self._source = {entry: 1 + self.dimension + index for index, entry in enumerate(entries)}
         self.force_rows = 2 + self.dimension + len(entries)
-        groups = _connected_axes(self.dimension, entries)
         self.uncoupled = [group[0] for group in groups if len(group) == 1]
         self.coupled = [group for group in groups if len(group) > 1]
         self.lane_rows = 2 * self.dimension + SCALARS + 4 * len(self.uncoupled)

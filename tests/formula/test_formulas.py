@@ -147,3 +147,11 @@ def test_any_text_is_a_formula_or_a_clean_refusal(text):
         formula = Formula(text, 2, 0.1, {"w": [1.0, 2.0]})
         assert formula.evaluate(np.full((3, 2), 0.4), 0.3)[2].shape == (3, 2, 2)
         assert isinstance(formula.polynomial(0.3), dict | None)
+
+
+def test_heaviside_is_a_half_at_zero_and_its_name_stays_free():
+    x = np.array([[-2.0], [1.0], [1.5]])
+    formula = Formula("heaviside*x*heaviside(x - 1)", 1, 1, {"heaviside": 4})
+    assert formula.value(x).tolist() == [0, 2, 6]
+    assert compiled(formula, x, 0).tolist() == [[0, 0], [2, 2], [6, 4]]
+    assert constant("heaviside(0)") == 0.5
