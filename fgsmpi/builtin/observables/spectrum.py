@@ -4,13 +4,15 @@ I(E) = (1/πε) Re ∫₀ᵀ w(t/T) C(t) exp(iEt/ε) dt,    so that ∫ I dE = �
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from fgsmpi import Count, LinearObservable, Number, ObservableOptions, Packets, SeriesObservable, Setup
+
+from .peaks import WindowedTransform, find_peaks
 
 # Each window, and a height, relative to the tallest peak, that its side lobes stay below.
 WINDOWS: dict[str, tuple[Callable[[Any], Any], float]] = {
@@ -21,8 +23,9 @@ WINDOWS: dict[str, tuple[Callable[[Any], Any], float]] = {
 }
 _MOST_POINTS = 10**6
 _OVERSAMPLING = 1.25
-# Within this many πε/T of a peak, the method's own error makes ripples of up to this relative height.
-_SHOULDER_WIDTH, _SHOULDER_HEIGHT = 6, 0.03
+_SAMPLE_SIZE = 512
+_MOST_NOISE = 0.4
+"""The error of C(t), averaged under the window, over |C(0)|. Past this, a few trajectories make the peaks."""
 
 
 class Autocorrelation(LinearObservable):
@@ -42,18 +45,22 @@ class Spectrum(Autocorrelation, SeriesObservable):
         unit, self._per_unit = setup.potential.energy_unit or ("", 1.0)
         self.units = dict.fromkeys(["energy", "peak_energy", "peak_energy_stderr"], unit) if unit else {}
         self._epsilon = setup.epsilon * self._per_unit
+        self._name, self._unit, self._setup = options.name or "spectrum", unit, setup
         self._window, self._side_lobes = WINDOWS[options.window]
-        resolution = self._resolution = math.pi * self._epsilon / setup.stop
+        resolution = math.pi * self._epsilon / setup.stop
         setup.notes.append(
             f"in a spectrum this long, levels closer than about {3 * resolution:.4g} {unit}".strip()
             + " merge"
         )
-        occupied = _occupied_energies(setup, self._per_unit, 4 * resolution)
-        low, high = options.energy_range or occupied
+        occupied = _OccupiedEnergies(setup, self._per_unit, 4 * resolution)
+        low, high = options.energy_range or occupied.range
         points = options.points or math.ceil(8 * (high - low) / resolution) + 3
+        self._occupied, self._searched = occupied, _union(occupied.range, [low, high])
         # Sampling folds the spectrum with the period 2πε/every, which must keep its copies apart.
-        longest = 2 * math.pi * self._epsilon / (max(high, occupied[1]) - min(low, occupied[0]))
-        if max(points, _OVERSAMPLING * setup.stop / longest) > _MOST_POINTS:
+        longest = 2 * math.pi * self._epsilon / np.ptp(self._searched)
+        classical = _union(occupied.classical_range, options.energy_range or occupied.classical_range)
+        times = _OVERSAMPLING * setup.stop / min(longest, 2 * math.pi * self._epsilon / np.ptp(classical))
+        if max(points, times) > _MOST_POINTS:
             raise ValueError(
                 f"past the limit of {_MOST_POINTS:.0e} energies or times. "
                 "Narrow energy_range or shorten time.stop."
@@ -63,48 +70,83 @@ class Spectrum(Autocorrelation, SeriesObservable):
                 f"every = {options.every:g} would fold peaks onto wrong energies. Leave it out, "
                 f"or keep it below {longest:.3g}."
             )
-        self.every = setup.stop / math.ceil(_OVERSAMPLING * setup.stop / longest)
+        self.every = setup.stop / math.ceil(times)
         self.axes = {"energy": np.linspace(low, high, points)}
         self.defaults = {"energy_range": [low, high], "points": points}
 
     def transform(self, times: Any, series: Any) -> Any:
-        from scipy.signal import zoom_fft
-
-        step, energy = times[-1] / (len(times) - 1), self.axes["energy"]
-        weights = self._window(times / times[-1]) * step / (math.pi * self._epsilon)
+        weights = self._window(times / times[-1]) * times[-1] / (len(times) - 1) / (math.pi * self._epsilon)
         weights[[0, -1]] /= 2
-        rate = 2 * math.pi * self._epsilon / step
-        return zoom_fft(series.conj() * weights, energy[[0, -1]], len(energy), fs=rate, endpoint=True).real
+        self._transform, self._series = WindowedTransform(times / self._epsilon, weights), series
+        return self._transform.on_grid(series, self.axes["energy"])
 
     def peaks(self, replicas: Any) -> dict[str, Any]:
-        """Maxima that stand clear of the noise and of the window's side lobes, refined by a parabola."""
-        energy, count, mean = self.axes["energy"], len(replicas), replicas.mean(axis=0)
-        stderr = replicas.std(axis=0, ddof=1) / math.sqrt(count)
-        clear = mean > np.maximum(5 * stderr, self._side_lobes * mean.max())
-        at = 1 + np.flatnonzero(clear[1:-1] & (mean[1:-1] > mean[:-2]) & (mean[1:-1] >= mean[2:]))
-        near = np.abs(energy[at, None] - energy[at]) < _SHOULDER_WIDTH * self._resolution
-        at = at[mean[at] > _SHOULDER_HEIGHT * np.max(near * mean[at], axis=1, initial=0)]
-        # The first row is the mean; the others leave one replica out, for a jackknife.
-        curves = np.vstack([mean, (count * mean - replicas) / (count - 1)])
-        left, top, right = curves[:, at - 1], curves[:, at], curves[:, at + 1]
-        shift = (left - right) / (2 * (left - 2 * top + right))
-        place = energy[at] + shift * (energy[1] - energy[0])
-        return {
-            "energy": place[0],
-            "energy_stderr": np.sqrt((count - 1) * place[1:].var(axis=0)),
-            "height": (top - (left - right) * shift / 4)[0],
-            "height_stderr": stderr[at],
-        }
+        """Found in the history itself, at all energies. The drawn range only chooses which are listed."""
+        found = find_peaks(self._transform, self._series, *self._searched, self._side_lobes)
+        share = found["height"] / self._transform.weights.sum() / abs(self._series[:, 0].mean())
+        unfolded = ~self._occupied.may_be_folded(found["energy"], share)
+        found = {name: column[unfolded] for name, column in found.items()}
+        energy, (low, high) = found["energy"], self.axes["energy"][[0, -1]]
+        listed = (low <= energy) & (energy <= high)
+        if (since := self._lost_since()) is not None:
+            listed[:] = False
+            self._warn_of_no_peak(
+                f"the autocorrelation is lost in noise from t = {since:.4g}. Shorten time.stop to about "
+                "that, or add trajectories. For the vibrational levels of many modes, use [levels]"
+            )
+        elif not len(energy):
+            self._warn_of_no_peak("none stands clear of the noise. Add trajectories, or change time.stop")
+        elif not listed.any():
+            nearest = energy[np.argmin(np.abs(energy - (low + high) / 2))]
+            self._warn_of_no_peak(
+                f"there is none in its energy_range, and the nearest is at {nearest:.6g} {self._unit}".strip()
+                + ". Widen energy_range, or leave it out"
+            )
+        return {name: column[listed] for name, column in found.items()}
+
+    def _lost_since(self) -> float | None:
+        """When the noise grew too large, if that spoils the whole spectrum."""
+        variance = self._series.var(axis=0, ddof=1) / len(self._series)
+        most = (_MOST_NOISE * abs(self._series[:, 0].mean())) ** 2
+        if np.average(variance, weights=self._transform.weights**2) <= most:
+            return None
+        return float(self._transform.delays[np.argmax(variance > most)] * self._epsilon)
+
+    def _warn_of_no_peak(self, reason: str) -> None:
+        self._setup.warnings.append(f"the observable '{self._name}' lists no peak: {reason}.")
 
 
-def _occupied_energies(setup: Setup, per_unit: float, margin: float) -> list[float]:
-    """The classical energies that hold all but a thousandth of the probability, and a little more."""
-    q, p, _, probability = setup.initial.draw(setup.uniforms(512, setup.initial.uniforms))
-    energy = (p**2 @ (0.5 / setup.mass) + setup.potential.value(q)) * per_unit
-    low, high = np.quantile(energy, [5e-4, 1 - 5e-4], weights=probability, method="inverted_cdf")
-    margin += (high - low) / 10
-    digits = 1 - math.floor(math.log10(margin))
-    return [round(float(low - margin), digits), round(float(high + margin), digits)]
+def _union(first: Sequence[float], second: Sequence[float]) -> tuple[float, float]:
+    return min(first[0], second[0]), max(first[1], second[1])
+
+
+class _OccupiedEnergies:
+    """The energies that hold all but a thousandth of the probability, from a sample of trajectories."""
+
+    def __init__(self, setup: Setup, per_unit: float, margin: float) -> None:
+        q, p, _, probability = setup.initial.draw(setup.uniforms(_SAMPLE_SIZE, setup.initial.uniforms))
+        energy = (p**2 @ (0.5 / setup.mass) + setup.potential.value(q)) * per_unit
+        low, high = np.quantile(energy, [5e-4, 1 - 5e-4], weights=probability, method="inverted_cdf")
+        margin += (high - low) / 10
+        digits = 1 - math.floor(math.log10(margin))
+        self.classical_range = [round(float(low - margin), digits), round(float(high + margin), digits)]
+        # In many dimensions the excess outgrows the spread, and would carry the range past the levels.
+        excess = _excess_energy(setup, q[np.argsort(-probability, kind="stable")[:16]]) * per_unit
+        shift = round(excess, digits) if excess**2 > np.cov(energy, aweights=probability, ddof=0) else 0.0
+        self.range = [round(end - shift, digits) for end in self.classical_range]
+        self._sampled = low - shift, high - shift
+
+    def may_be_folded(self, energy: Any, share: Any) -> Any:
+        """Whether a peak with this share of the norm could be the copy of a level that the sample missed."""
+        return ((energy < self._sampled[0]) | (energy > self._sampled[1])) & (share < 1 / _SAMPLE_SIZE)
+
+
+def _excess_energy(setup: Setup, q: Any) -> float:
+    """How far the trajectories' mean energy lies above the state's: by the zero-point energy of a packet."""
+    offset = np.sign(setup.uniforms(*q.shape) - 0.5) * setup.width / math.sqrt(2)
+    below, centre, above = (setup.potential.value(q + side * offset) for side in (-1, 0, 1))
+    kinetic = setup.epsilon / 4 * np.sum(setup.frozen_exponent / setup.mass)
+    return float(np.nan_to_num(kinetic + np.mean((below + above) / 2 - centre), posinf=0))
 
 
 class AutocorrelationOptions(ObservableOptions):
