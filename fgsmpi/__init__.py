@@ -40,7 +40,9 @@ if TYPE_CHECKING:
     from .extension.options import Component, ObservableOptions, Options, SystemDefaults
     from .extension.protocols import Packets, Potential, Sampler
     from .extension.setup import Setup
+    from .extension.shared_work import SharedWork
     from .formula.function import Formula
+    from .parallel.inheritance import without_launcher
     from .result import Observation, Result
     from .store.results import load
 
@@ -58,7 +60,9 @@ _HOMES = {
     "extension.options": "Component ObservableOptions Options SystemDefaults",
     "extension.protocols": "Packets Potential Sampler",
     "extension.setup": "Setup",
+    "extension.shared_work": "SharedWork",
     "formula.function": "Formula",
+    "parallel.inheritance": "without_launcher",
     "result": "Observation Result",
     "store.results": "load",
 }
@@ -69,8 +73,8 @@ __all__ = [
     "GridObservable", "JobError", "LinearObservable", "Number", "Numbers", "ObservableOptions",
     "Observation", "Options", "Packets", "PairObservable", "Parameters", "PerAxis", "PolynomialObservable",
     "Positive", "PositivePerAxis", "Potential", "Result", "RunError", "Sampler", "SeriesObservable",
-    "Setup", "SystemDefaults", "Variables", "__version__", "check_observable", "check_potential",
-    "check_sampler", "hookimpl", "load", "read_text", "run",
+    "Setup", "SharedWork", "SystemDefaults", "Variables", "__version__", "check_observable",
+    "check_potential", "check_sampler", "hookimpl", "load", "read_text", "run", "without_launcher",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

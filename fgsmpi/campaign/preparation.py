@@ -1,41 +1,119 @@
 """Complete a job, once its potential has done what must be done only once."""
 
 import dataclasses
+import hashlib
+import inspect
+import itertools
+import json
+import pickle
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from fgsmpi.errors import JobError, RunError
 from fgsmpi.extension.options import Component, Options
 from fgsmpi.extension.setup import build
+from fgsmpi.extension.shared_work import SharedWork
 from fgsmpi.job.definition import Job
 from fgsmpi.job.reader import complete
 from fgsmpi.job.validation import Validator
 from fgsmpi.parallel.team import Team
+from fgsmpi.store.files import written_aside
 
-from .existing import Earlier
+if TYPE_CHECKING:
+    from .existing import Earlier
+
+Request = tuple[dict[str, Any], str, list[Any]]
+"""The potential's table, the name of a method of its options, and at most one item for each rank."""
 
 
-def prepare(job: Job, team: Team, earlier: Earlier | None = None) -> tuple[Job, dict[str, Any]]:
+def prepare(job: Job, team: Team, existing: "Earlier | None" = None) -> tuple[Job, dict[str, Any]]:
     """The complete job and its fingerprint.
 
-    What a potential prepares need not come out the same twice. So rank 0 alone does it, an earlier
+    What a potential prepares need not come out the same twice. So rank 0 leads the work, an earlier
     run's findings are taken over, and the fingerprint has the keys as they were given.
     """
     given = job.potential
     if type(given.options).prepare is not Options.prepare:
-
-        def validated(table: dict[str, Any]) -> Component:
-            validator = Validator(job.registry, Path.cwd())
-            component = validator.component("potentials", table, "potential")
-            validator.raise_problems()
-            assert component
-            return component
-
-        def prepared_table() -> dict[str, Any]:
-            found = earlier.prepared_potential(job.fingerprint()) if earlier else {}
-            return Component(
-                given.kind, build("potential", validated(found | given.table()).options.prepare)
-            ).table()
-
-        job = dataclasses.replace(job, potential=validated(team.from_leader(prepared_table)))
+        if team.leads:
+            found = existing.prepared_potential(job.fingerprint()) if existing else {}
+            method = _potential(job, found | given.table()).options.prepare
+            work = _TeamWork(job, team, existing.output.parent if existing and existing.output.name else None)
+            arguments = [work] if "work" in inspect.signature(method).parameters else []
+            table = Component(given.kind, build("potential", method, *arguments)).table()
+            team.from_leader(lambda: None)
+        else:
+            while request := team.from_leader(lambda: None):
+                _answer(job, team, request)
+        job = dataclasses.replace(job, potential=_potential(job, team.from_leader(lambda: table)))
     job = complete(job)
     return job, team.from_leader(dataclasses.replace(job, potential=given).fingerprint)
+
+
+def _potential(job: Job, table: dict[str, Any]) -> Component:
+    validator = Validator(job.registry, Path.cwd())
+    component = validator.component("potentials", table, "potential")
+    validator.raise_problems()
+    assert component
+    return component
+
+
+def _answer(job: Job, team: Team, request: Request) -> list[Any]:
+    """Each rank takes its item of the request. Returns all the outcomes."""
+    table, name, items = request
+    own = b""
+    if team.rank < len(items):
+        method = getattr(_potential(job, table).options, name)
+        own = pickle.dumps(build("potential", method, items[team.rank]))
+    sizes = team.sum(np.where(np.arange(len(items)) == team.rank, len(own), 0))
+    joined, start = np.zeros(sizes.sum(), np.uint8), sizes[: team.rank].sum()
+    joined[start : start + len(own)] = np.frombuffer(own, np.uint8)
+    return [pickle.loads(part.tobytes()) for part in np.split(team.sum(joined), np.cumsum(sizes)[:-1])]
+
+
+class _TeamWork(SharedWork):
+    """On rank 0, while the others wait for its requests."""
+
+    def __init__(self, job: Job, team: Team, folder: Path | None) -> None:
+        self._job, self._team, self._folder = job, team, folder
+
+    def map(self, method: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        given, options = self._job.potential, getattr(method, "__self__", None)
+        if type(options) is not type(given.options):
+            raise JobError(f"potential: work.map takes a method of the options, not {method!r}.")
+        table, remaining = Component(given.kind, options).table(), iter(items)
+        while dealt := list(itertools.islice(remaining, self._team.size)):
+            yield from self._ask((table, method.__name__, dealt))
+
+    def _ask(self, request: Request) -> list[Any]:
+        return _answer(self._job, self._team, self._team.from_leader(lambda: request))
+
+    def _path(self, name: str) -> Path | None:
+        if self._folder is None:
+            return None
+        keys = self._job.fingerprint()
+        keys = {key: value for key, value in keys.items() if key.startswith(("potential.", "plugins."))}
+        text = json.dumps([keys, self._job.registry.used_versions], sort_keys=True)
+        digest = hashlib.sha256(text.encode()).hexdigest()[:12]
+        return self._folder / f"{Path(name).stem}-{digest}{Path(name).suffix}"
+
+    def save(self, name: str, text: str) -> Path | None:
+        path = self._path(name)
+        if path is not None and self.load(name) != text:
+            try:
+                with written_aside(path) as aside:
+                    aside.write_text(text, encoding="utf-8")
+            except OSError as error:
+                raise RunError(f"cannot write {path}: {error.strerror}.") from None
+        return path
+
+    def load(self, name: str) -> str | None:
+        path = self._path(name)
+        try:
+            return None if path is None else path.read_text(encoding="utf-8", errors="replace")
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise RunError(f"cannot read {path}: {error.strerror}. Try again, or remove it.") from None
