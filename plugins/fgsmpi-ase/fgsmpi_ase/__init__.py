@@ -2,7 +2,6 @@
 
 from fgsmpi import hookimpl
 
-from .initial import VibrationOptions
 from .options import MoleculeOptions
 
 __all__ = ["MoleculeOptions"]
@@ -11,8 +10,3 @@ __all__ = ["MoleculeOptions"]
 @hookimpl
 def fgsmpi_potentials() -> dict[str, type]:
     return {"molecule": MoleculeOptions}
-
-
-@hookimpl
-def fgsmpi_samplers() -> dict[str, type]:
-    return {"vibration": VibrationOptions}

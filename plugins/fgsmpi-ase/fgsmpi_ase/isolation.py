@@ -1,6 +1,8 @@
 """Keep ranks out of each other's calculations: each has a molecule of its own, at other positions."""
 
 import contextlib
+import os
+import re
 import shutil
 import tempfile
 import weakref
@@ -9,8 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from ase import parallel
-from ase.calculators.calculator import FileIOCalculator
-from ase.calculators.genericfileio import GenericFileIOCalculator
+from ase.calculators.calculator import BaseCalculator
+
+from fgsmpi import without_launcher
+
+_NAMES_PATHS = re.compile(r"ASE_\w+|\w+_COMMAND|\w+_PP_PATH|PATH")
 
 
 @contextlib.contextmanager
@@ -26,10 +31,53 @@ def alone() -> Iterator[None]:
         world.comm = callers
 
 
-def with_own_folder(calculator: Any) -> Any:
-    """Calculators that talk through files would otherwise read each other's forces."""
-    if isinstance(calculator, FileIOCalculator | GenericFileIOCalculator):
-        folder = tempfile.mkdtemp(prefix="fgsmpi-ase-")
-        calculator.directory = Path(folder)
-        weakref.finalize(calculator, shutil.rmtree, folder, ignore_errors=True)
-    return calculator
+def _absolute(word: re.Match[str]) -> str:
+    is_path = "/" in word[0] or word[0].endswith((".", ".py", ".sh"))
+    return os.path.join(os.getcwd(), word[0]) if is_path and os.path.exists(word[0]) else word[0]
+
+
+class Workplace:
+    """A temporary folder for one calculator, and the environment in which it starts its programs."""
+
+    def __init__(self) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="fgsmpi-ase-")).absolute()
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        # A command such as ./program must still be found from the new folder.
+        settings = {name: value for name, value in os.environ.items() if _NAMES_PATHS.fullmatch(name)}
+        self._settings = {name: re.sub(r"[^\s:]+", _absolute, value) for name, value in settings.items()}
+        self._originals = settings
+
+    @contextlib.contextmanager
+    def entered(self, move: bool = True) -> Iterator[None]:
+        """Some calculators, such as turbomole, know no folder but the current one. So `move` goes there."""
+        with alone(), without_launcher(), contextlib.chdir(self.folder) if move else contextlib.nullcontext():
+            os.environ.update(self._settings)
+            try:
+                yield
+            finally:
+                os.environ.update(self._originals)
+
+    def house(self, calculator: Any) -> None:
+        """Point a calculator, and each that it wraps, away from any folder that it has been given."""
+        for index, member in enumerate(_calculators_in(calculator, depth=3)):
+            folder = self.folder / str(index) if index else self.folder
+            folder.mkdir(exist_ok=True)
+            if any(base.__name__ == "Castep" for base in type(member).__mro__):
+                member._directory = str(folder)  # Castep takes any plain attribute for a keyword.
+            elif hasattr(member, "directory"):
+                with contextlib.suppress(AttributeError):
+                    member.directory = folder
+
+
+def _calculators_in(value: Any, depth: int) -> Iterator[Any]:
+    """Wrappers hold others in an attribute (dftd3), or in a list in a mixer (SumCalculator)."""
+    if isinstance(value, BaseCalculator):
+        yield value
+    if isinstance(value, list | tuple):
+        parts = list(value)
+    elif isinstance(value, BaseCalculator) or type(value).__module__ == "ase.calculators.mixing":
+        parts = list(vars(value).values())
+    else:
+        return
+    for part in parts if depth else ():
+        yield from _calculators_in(part, depth - 1)

@@ -1,21 +1,37 @@
 """The keys of the potential `molecule`."""
 
-import importlib
-from typing import Any, Self
+import contextlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, StrictInt, field_validator
 
-from fgsmpi import Count, FilePath, Numbers, Options, Positive, Potential, Setup, SystemDefaults
+import fgsmpi
+from fgsmpi import Count, FilePath, Numbers, Options, Positive, Setup, SharedWork, SystemDefaults
+
+if TYPE_CHECKING:
+    from .molecule import Molecule
+    from .surface import Surface
 
 
 class MoleculeOptions(Options):
     """A molecule in mass-weighted normal modes and atomic units, with forces from an ASE calculator."""
 
-    geometry: FilePath = Field(description="an .xyz file, in ångström; it is relaxed first")
+    geometry: FilePath = Field(
+        description="an .xyz, .gjf, .mol or .pdb file, or another; it is relaxed first"
+    )
+    frame: Count | None = Field(None, description="of a file with several, from 1; the last by default")
+    charge: StrictInt | None = Field(None, description="by default the file's, or else the calculator's")
+    multiplicity: Count | None = Field(None, description="2S + 1; by default as for the charge")
     calculator: str = Field("tblite", description="tblite, or a name that ASE knows, such as emt")
     arguments: dict[str, Any] = Field({}, description="for the calculator")
-    masses: list[Positive] | None = Field(None, description="in daltons; by default, the commonest isotopes")
+    surface: Literal["direct", "quartic"] | None = Field(
+        None, description="direct, the default, asks the calculator at each step; quartic makes a force field"
+    )
+    masses: list[Positive] | None = Field(
+        None, description="in daltons; by default the file's isotopes, or else the commonest"
+    )
     modes: list[Count] | None = Field(
         None, description="those that move, from 1 for the softest; all by default"
     )
@@ -25,6 +41,8 @@ class MoleculeOptions(Options):
         None, description="found: the moving modes, mass-weighted and of unit length"
     )
     wavenumbers: Numbers | None = Field(None, description="found: their harmonic frequencies, in cm⁻¹")
+    force_constants: str | None = Field(None, description="found: the quartic surface, as lines of its file")
+    field_notes: list[str] | None = Field(None, description="found: its file, and how true it is")
 
     @field_validator("arguments")
     @classmethod
@@ -34,37 +52,51 @@ class MoleculeOptions(Options):
                 raise ValueError(f"a job runs no programs of its own. Set {name} in ASE's configuration.")
         return arguments
 
+    @field_validator("surface", mode="before")
+    @classmethod
+    def _in_any_case(cls, surface: Any) -> Any:
+        return surface.strip().lower() if isinstance(surface, str) else surface
+
     def make_calculator(self) -> Any:
-        """Override this, in a kind of your own, for a calculator that ASE does not know by name."""
-        from ase.calculators.calculator import get_calculator_class
+        """Override this, in a kind of your own, for a calculator that ASE does not know by name.
 
-        name = self.calculator.lower()
-        try:
-            if name == "tblite":
-                return importlib.import_module("tblite.ase").TBLite(**{"verbosity": 0, **self.arguments})
-            return get_calculator_class(name)(**self.arguments)
-        except (ImportError, AttributeError) as error:
-            raise ValueError(
-                f"the calculator {self.calculator} is not known or not installed ({error})."
-            ) from error
+        By now `self.charge` and `self.multiplicity` hold the geometry file's, if the job gives none.
+        """
+        from .calculators import make_named
 
-    def _atoms(self) -> Any:
-        from .isolation import alone, with_own_folder
-        from .structure import read_molecule
+        return make_named(self.calculator.lower(), self.arguments, self.charge, self.multiplicity)
 
-        atoms = read_molecule(self.geometry, self.masses)
-        with alone():
-            atoms.calc = with_own_folder(self.make_calculator())
-        return atoms
+    def _molecule(self) -> "Molecule":
+        from .molecule import Molecule
 
-    def prepare(self) -> Self:
+        named = type(self).make_calculator is MoleculeOptions.make_calculator
+        return Molecule(self, self.calculator.lower() if named else None)
+
+    def _true_surface(self, molecule: "Molecule") -> "Surface":
+        from .surface import Surface
+
+        return Surface(molecule.forces(), *map(np.array, (self.equilibrium, self.vectors, self.wavenumbers)))
+
+    def prepare(self, work: SharedWork | None = None) -> Self:
+        if self.surface != "quartic":
+            return self._at_minimum()
+        work = work or SharedWork()
+        if self.force_constants is None or not self.wavenumbers:
+            return self._with_quartic_field(work)
+        with contextlib.suppress(fgsmpi.RunError):  # The job has the field, so the run needs no file.
+            self._save_field(work)
+        return self
+
+    def _at_minimum(self) -> Self:
         if self.equilibrium and self.vectors and self.wavenumbers:
             return self
-        from .structure import normal_modes, relax
+        from .structure import find_minimum
 
-        atoms = self._atoms()
-        relax(atoms, self.largest_force)
-        wavenumbers, vectors = normal_modes(atoms)
+        molecule = self._molecule()
+        with _calculator_failures():
+            molecule.refuse_deaf_calculator()
+            forces = molecule.forces()
+            wavenumbers, vectors = find_minimum(forces, self.largest_force)
         moving = np.array(self.modes or range(1, len(wavenumbers) + 1)) - 1
         if len(set(moving)) < len(moving) or not 0 <= moving.min() <= moving.max() < len(wavenumbers):
             raise ValueError(f"modes must be different numbers from 1 to {len(wavenumbers)}.")
@@ -74,11 +106,60 @@ class MoleculeOptions(Options):
                 "Start from a less symmetric geometry."
             )
         found = {
-            "equilibrium": atoms.positions,
+            "equilibrium": forces.atoms.positions,
             "vectors": vectors[moving],
             "wavenumbers": wavenumbers[moving],
         }
         return self.model_copy(update={key: value.tolist() for key, value in found.items()})
+
+    def _calculate(self, q: np.ndarray) -> np.ndarray:
+        """Rows of the total energy and its gradient, in cm⁻¹, at dimensionless q. NaN where it fails."""
+        surface = self._true_surface(self._molecule())
+        widths = surface.frequencies**-0.5
+        with _calculator_failures():
+            energies, gradients = surface.calculate(q * widths, allow_failure=True)
+        return np.column_stack([energies, gradients * widths]) * surface.energy_unit[1]
+
+    def _with_quartic_field(self, work: SharedWork) -> Self:
+        from . import quartic
+        from .journal import Journal
+
+        journal = Journal(work, f"{self.geometry.stem[:100]}-quartic.json")
+        relaxed = self.model_copy(update=journal.minimum)
+        if not journal.minimum or not journal.is_current(relaxed._calculate):
+            relaxed = self._at_minimum()
+            minimum = relaxed.model_dump(include={"equilibrium", "vectors", "wavenumbers"})
+            journal.start(minimum, relaxed._calculate)
+        wavenumbers = journal.minimum["wavenumbers"]
+        answers = journal.ask(relaxed._calculate, quartic.stencil(len(wavenumbers)))
+        if not np.isfinite(answers).all():
+            raise ValueError(
+                f"the calculator failed at {np.isnan(answers[:, 0]).sum()} of the force field's "
+                f"{len(answers)} geometries, all near the minimum. Let its SCF take more iterations."
+            )
+        constants = quartic.constants(answers[:, 1:])
+        field = fgsmpi.ForceField(wavenumbers, constants)
+        relaxed = relaxed.model_copy(update={"force_constants": quartic.to_lines(constants)})
+        path = relaxed._save_field(work)
+        notes = [
+            f"quartic force field: {len(constants)} constants from {len(answers)} force calls"
+            + (f", saved as {path.name}" if path else "")
+        ]
+        for quanta, states in ((1, "fundamentals"), (2, "overtones")):
+            q = quartic.visited_points(field, quanta)
+            true = journal.ask(relaxed._calculate, q)[:, 0] - answers[0, 0]
+            notes.append(
+                f"its distance from the true surface, on trajectories of the {states}: "
+                + quartic.misfit(field, q, true)
+            )
+        return relaxed.model_copy(update={"field_notes": notes})
+
+    def _save_field(self, work: SharedWork) -> Any:
+        from .quartic import vhci_input
+
+        comment = f"quartic field of {self._molecule().describe()}"
+        text = vhci_input(comment, self.wavenumbers or [], self.force_constants or "")
+        return work.save(f"{self.geometry.stem[:100]}-quartic.inp", text)
 
     def system_defaults(self) -> SystemDefaults:
         if not self.wavenumbers:
@@ -88,11 +169,40 @@ class MoleculeOptions(Options):
         frequencies = [value / WAVENUMBERS_PER_HARTREE for value in self.wavenumbers]
         return SystemDefaults(len(frequencies), epsilon=1.0, mass=1.0, frozen_exponent=frequencies)
 
-    def build(self, setup: Setup) -> Potential:
-        from .surface import Surface
+    def build(self, setup: Setup) -> Any:
+        molecule = self._molecule()
+        listed = ", ".join(f"{value:.1f}" for value in self.wavenumbers or [])
+        setup.notes += [
+            *molecule.geometry.notes,
+            molecule.describe(),
+            f"{molecule.geometry.atoms.get_chemical_formula()}: harmonic frequencies {listed} cm⁻¹",
+        ]
+        setup.warnings += molecule.geometry.warnings
+        if self.surface == "quartic":
+            from .quartic import from_lines
 
-        atoms, wavenumbers = self._atoms(), np.array(self.wavenumbers)
-        atoms.positions = self.equilibrium
-        listed = ", ".join(f"{value:.1f}" for value in wavenumbers)
-        setup.notes.append(f"{atoms.get_chemical_formula()}: harmonic frequencies {listed} cm⁻¹")
-        return Surface(atoms, np.array(self.vectors), wavenumbers)
+            setup.notes += self.field_notes or []
+            return fgsmpi.ForceField(self.wavenumbers or [], from_lines(self.force_constants or ""))
+        surface = self._true_surface(molecule)
+        with _calculator_failures():
+            if not surface.fits_its_molecule(self.largest_force):
+                setup.warnings.append(
+                    "the equilibrium and the modes, from the job or from an earlier run at this output, are "
+                    "not those of this calculator, charge and masses. Remove them, or use another --output."
+                )
+        if not surface.forces.has_own_folder:
+            setup.warnings.append(
+                "the calculator needs files of the current folder, so all ranks run it there. "
+                "If it also writes files, give it absolute paths, and each rank will get a folder of its own."
+            )
+        return surface
+
+
+@contextlib.contextmanager
+def _calculator_failures() -> Iterator[None]:
+    from ase.calculators.calculator import CalculatorError
+
+    try:
+        yield
+    except CalculatorError as error:
+        raise ValueError(f"the calculator failed: {error}") from error

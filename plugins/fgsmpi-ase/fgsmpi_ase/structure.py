@@ -1,41 +1,55 @@
-"""Read a molecule, relax it, and find its normal modes. Lengths here are in ångström."""
+"""Relax a molecule, and find its normal modes. Lengths here are in ångström."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase import Atoms, data, io, units
+from ase import Atoms, units
 from ase.optimize import BFGS
 
-from .isolation import alone
+from .forces import Forces
 
 WAVENUMBERS_PER_HARTREE = units.Hartree / units.invcm
 ELECTRON_MASSES_PER_DALTON = units._amu / units._me
 _MOST_STEPS = 1000
 _SHIFT = 0.002
+_NEARLY_LINEAR = np.cos(np.radians(20))
 
 
-@alone()
-def read_molecule(path: Path, masses: list[float] | None) -> Atoms:
-    try:
-        atoms = io.read(path, do_not_split_by_at_sign=True)
-    except Exception as error:
-        raise ValueError(f"ASE cannot read the geometry {path}: {type(error).__name__}: {error}") from error
-    assert isinstance(atoms, Atoms)
-    if len(atoms) < 2 or atoms.pbc.any() or atoms.constraints:
-        raise ValueError("the geometry must be a free molecule: two atoms or more, no cell, no constraints.")
-    if masses is not None and len(masses) != len(atoms):
-        raise ValueError(f"masses has {len(masses)} entries, but the geometry has {len(atoms)} atoms.")
-    if masses is not None or not atoms.has("masses"):
-        atoms.set_masses(masses or data.atomic_masses_common[atoms.numbers])
-    return atoms
+def find_minimum(forces: Forces, largest_force: float) -> tuple[np.ndarray, np.ndarray]:
+    """Leave `forces.atoms` at the minimum, and return its wavenumbers and modes, as `normal_modes` does."""
+    atoms = forces.atoms
+    _relax(forces, largest_force)
+    relaxed = atoms.positions.copy()
+    # Relaxing leaves a linear molecule slightly bent, and one of its two bends would pass for a rotation.
+    if len(_internal_motions(atoms)) == 3 * len(atoms) - 6 and _straighten(atoms):
+        _relax(forces, largest_force)
+        _straighten(atoms)
+        wavenumbers, vectors = normal_modes(forces)
+        if len(wavenumbers) == 3 * len(atoms) - 5 and wavenumbers[0] > 0:
+            return wavenumbers, vectors
+        atoms.positions = relaxed  # The line is a saddle, so the molecule is truly bent.
+    return normal_modes(forces)
 
 
-@alone()
-def relax(atoms: Atoms, largest_force: float) -> None:
-    optimiser: Any = BFGS(atoms, logfile=None, maxstep=0.05)
-    if not optimiser.run(fmax=largest_force, steps=_MOST_STEPS):
-        raise ValueError(f"the geometry did not relax in {_MOST_STEPS} steps. Try a higher largest_force.")
+def _relax(forces: Forces, largest_force: float) -> None:
+    forces.at(forces.atoms.positions[None].copy())
+    with forces.isolated():
+        optimiser: Any = BFGS(forces.atoms, logfile=None, maxstep=0.05)
+        if not optimiser.run(fmax=largest_force, steps=_MOST_STEPS):
+            raise ValueError(
+                f"the geometry did not relax in {_MOST_STEPS} steps. Try a higher largest_force."
+            )
+
+
+def _straighten(atoms: Atoms) -> bool:
+    """Put the atoms on a line, if each pair of them nearly lies along it already."""
+    centre = atoms.positions.mean(axis=0)
+    axis = np.linalg.svd(atoms.positions - centre)[2][0]
+    along = (atoms.positions - centre) @ axis
+    if np.any(np.abs(np.subtract.outer(along, along)) < _NEARLY_LINEAR * atoms.get_all_distances()):
+        return False
+    atoms.positions = centre + np.outer(along, axis)
+    return True
 
 
 def _internal_motions(atoms: Atoms) -> np.ndarray:
@@ -47,17 +61,14 @@ def _internal_motions(atoms: Atoms) -> np.ndarray:
     return basis[np.count_nonzero(sizes > 1e-3 * sizes[0]) :]
 
 
-@alone()
-def normal_modes(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
+def normal_modes(forces: Forces) -> tuple[np.ndarray, np.ndarray]:
     """Wavenumbers, rising and negative where imaginary; and the modes, (mode, 3 × atom)."""
+    atoms = forces.atoms
     centre, roots = atoms.positions.copy(), np.repeat(np.sqrt(atoms.get_masses()), 3)
-
-    def gradient(shift: np.ndarray) -> np.ndarray:
-        atoms.positions = centre + (shift / roots).reshape(-1, 3)
-        return -atoms.get_forces().ravel() / roots
-
     basis = _internal_motions(atoms)
-    hessian = basis @ np.transpose([gradient(row) - gradient(-row) for row in _SHIFT * basis]) / (2 * _SHIFT)
+    shifts = np.stack([basis, -basis], axis=1) * _SHIFT / roots
+    gradients = -forces.at(centre + shifts.reshape(-1, *centre.shape))[1].reshape(shifts.shape) / roots
+    hessian = basis @ (gradients[:, 0] - gradients[:, 1]).T / (2 * _SHIFT)
     atoms.positions = centre
     to_atomic_units = units.Bohr**2 / units.Hartree / ELECTRON_MASSES_PER_DALTON
     squares, mixing = np.linalg.eigh((hessian + hessian.T) / 2 * to_atomic_units)

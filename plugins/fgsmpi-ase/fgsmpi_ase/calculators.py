@@ -1,0 +1,116 @@
+"""What ASE's calculators call the charge and the multiplicity, and which arguments they know."""
+
+import copy
+import difflib
+import importlib
+from dataclasses import dataclass, field
+from typing import Any
+
+from ase.calculators.calculator import get_calculator_class
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """The names of a calculator's arguments. A dot leads into a table."""
+
+    charge: str = "charge"
+    multiplicity: str | None = None
+    counts_unpaired: bool = False
+    """Whether that argument is the multiplicity less one."""
+    reads_moments: bool = False
+    """Whether the multiplicity goes in by the atoms' magnetic moments instead."""
+    open_shell: dict[str, Any] = field(default_factory=dict)
+    """What else it must be told before it lets electrons be unpaired."""
+
+
+USUAL = Spelling("charge", "multiplicity")
+SPELLINGS = {
+    "castep": Spelling("charge", "spin", counts_unpaired=True, open_shell={"spin_polarized": True}),
+    "cp2k": Spelling("charge", "multiplicity", open_shell={"uks": True}),
+    "dftb": Spelling("Hamiltonian_Charge"),
+    "gamess_us": Spelling("contrl.icharg", "contrl.mult"),
+    "gaussian": Spelling("charge", "mult"),
+    "gpaw": Spelling("charge"),
+    "mopac": Spelling("charge", reads_moments=True),
+    "nwchem": Spelling("charge", "dft.mult", reads_moments=True),
+    "orca": Spelling("charge", "mult"),
+    "psi4": Spelling("charge", "multiplicity", open_shell={"reference": "uhf"}),
+    "qchem": USUAL,
+    "tblite": USUAL,
+    "turbomole": Spelling("total charge", "multiplicity", open_shell={"uhf": True}),
+    "vasp": Spelling("charge", "nupdown", counts_unpaired=True, open_shell={"ispin": 2}),
+}
+PERIODIC = {"abinit", "castep", "elk", "espresso", "vasp"}
+"""These know only crystals, and take a molecule in a box."""
+
+# These classes keep any argument and never look at it. They know their defaults, and the names given here.
+# The others refuse a wrong name themselves, or write it into the input of a program that does.
+_DEAF = {
+    "EMT": "",
+    "ForceField": "",
+    "GULP": "",
+    "LennardJones": "",
+    "MOPAC": "",
+    "MorsePotential": "",
+    "ORCA": "charge mult orcasimpleinput orcablocks",
+    "Psi4": "charge multiplicity reference memory num_threads PSI_SCRATCH ignore_bad_restart",
+    "TBLite": "",
+    "TIP3P": "",
+    "TIP4P": "",
+}
+
+
+def _argument(arguments: dict[str, Any], name: str | None) -> Any:
+    table, _, key = (name or "").rpartition(".")
+    return (arguments.get(table, {}) if table else arguments).get(key)
+
+
+def electrons_in(arguments: dict[str, Any], spelling: Spelling) -> tuple[Any, Any]:
+    """The charge and the multiplicity that the arguments set, or None."""
+    spin = _argument(arguments, spelling.multiplicity)
+    if spin is not None and spelling.counts_unpaired:
+        spin = spin + 1 if spin >= 0 else None
+    return _argument(arguments, spelling.charge), spin
+
+
+def _with_electrons(
+    arguments: dict[str, Any], spelling: Spelling, charge: int | None, multiplicity: int | None
+) -> dict[str, Any]:
+    wanted: dict[str, Any] = {} if charge is None else {spelling.charge: charge}
+    if multiplicity and spelling.multiplicity and not spelling.reads_moments:
+        wanted |= spelling.open_shell if multiplicity > 1 else {}
+        if multiplicity > 1 or not spelling.counts_unpaired:
+            wanted[spelling.multiplicity] = multiplicity - spelling.counts_unpaired
+    arguments = copy.deepcopy(arguments)
+    for name, value in wanted.items():
+        table, _, key = name.rpartition(".")
+        (arguments.setdefault(table, {}) if table else arguments).setdefault(key, value)
+    return arguments
+
+
+def make_named(name: str, arguments: dict[str, Any], charge: int | None, multiplicity: int | None) -> Any:
+    if name in SPELLINGS:
+        arguments = _with_electrons(arguments, SPELLINGS[name], charge, multiplicity)
+    try:
+        if name == "tblite":
+            return importlib.import_module("tblite.ase").TBLite(**{"verbosity": 0, **arguments})
+        return get_calculator_class(name)(**arguments)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"the calculator {name} is not known or not installed ({error}).") from error
+    except Exception as error:
+        raise ValueError(
+            f"the calculator {name} cannot be set up ({type(error).__name__}: {error}). "
+            "Check its arguments, and ASE's configuration."
+        ) from error
+
+
+def refuse_ignored_arguments(calculator: Any, arguments: dict[str, Any]) -> None:
+    kind = type(calculator)
+    if kind.__name__ not in _DEAF or not kind.__module__.startswith(("ase.", "tblite.")):
+        return
+    known = [*getattr(kind, "default_parameters", {}), *_DEAF[kind.__name__].split()]
+    for name in arguments:
+        if name in calculator.parameters and name not in known:
+            nearest = difflib.get_close_matches(name.lower(), known, n=1)
+            advice = f"Did you mean {nearest[0]}?" if nearest else f"It knows: {', '.join(known) or 'none'}."
+            raise ValueError(f"arguments.{name} would be ignored by the calculator {kind.__name__}. {advice}")

@@ -1,0 +1,72 @@
+"""Energies and forces from one calculator, in eV and Å."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.calculators.calculator import CalculationFailed
+
+from .isolation import Workplace
+
+
+class Forces:
+    """A molecule with a calculator that works in a folder of its own."""
+
+    def __init__(self, atoms: Atoms, make_calculator: Callable[[], Any], make_inside: bool = False) -> None:
+        """Unless `make_inside`, the calculator is made in the run's folder, where its data may be."""
+        self.atoms, self._workplace = atoms, Workplace()
+        with self._workplace.entered(move=make_inside):
+            atoms.calc = make_calculator()
+            self._workplace.house(atoms.calc)
+        self.has_own_folder, self._called = True, False
+        self._xtb: Any = None
+        self._wavefunction: Any = None
+
+    def isolated(self) -> AbstractContextManager[None]:
+        """The block in which `atoms` may be asked for its energy or forces."""
+        return self._workplace.entered(move=self.has_own_folder)
+
+    def at(self, geometries: np.ndarray, allow_failure: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Energies (n) and forces (n, atom, 3). With `allow_failure`, a failed calculation gives NaN."""
+        first, self._called = not self._called, True
+        try:
+            return self._calculate(geometries, allow_failure)
+        except FileNotFoundError:
+            if not first:
+                raise
+        # A calculator of the user's may look for its data in the run's folder only now.
+        self.has_own_folder = False
+        return self._calculate(geometries, allow_failure)
+
+    def _calculate(self, geometries: np.ndarray, allow_failure: bool) -> tuple[np.ndarray, np.ndarray]:
+        energies, forces = np.full(len(geometries), np.nan), np.full(geometries.shape, np.nan)
+        with self.isolated():
+            for index in np.flatnonzero(np.isfinite(geometries).all(axis=(1, 2))):
+                ask = self._ask_tblite if self._xtb else self._ask_ase
+                try:
+                    energies[index], forces[index] = ask(geometries[index])
+                except CalculationFailed:
+                    if not allow_failure:
+                        raise
+        return energies, forces
+
+    def _ask_ase(self, positions: np.ndarray) -> tuple[float, np.ndarray]:
+        calculator, self.atoms.positions = self.atoms.calc, positions
+        forces = self.atoms.get_forces()
+        # Asking the atoms again would compare them anew, a tenth of a cheap calculator's time.
+        energy = getattr(calculator, "results", {}).get("energy") or self.atoms.get_potential_energy()
+        if type(calculator).__module__ == "tblite.ase" and calculator.parameters.get("cache_api"):
+            self._xtb = getattr(calculator, "_xtb", None)
+        return energy, forces
+
+    def _ask_tblite(self, positions: np.ndarray) -> tuple[float, np.ndarray]:
+        """The library's calculator, as ASE's wrapper set it up. The wrapper costs more than a small SCF."""
+        try:
+            self._xtb.update(positions / units.Bohr)
+            self._wavefunction = result = self._xtb.singlepoint(self._wavefunction)
+        except RuntimeError as error:
+            self._wavefunction = None  # It would spoil the next calculation too.
+            raise CalculationFailed(str(error)) from error
+        return result["energy"] * units.Hartree, result["gradient"] * (-units.Hartree / units.Bohr)

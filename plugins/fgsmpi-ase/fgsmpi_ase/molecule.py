@@ -1,0 +1,96 @@
+"""A job's molecule: its geometry, its electrons, and a calculator that knows of both."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import calculators, electrons
+from .forces import Forces
+from .geometry import read_geometry
+
+if TYPE_CHECKING:
+    from .options import MoleculeOptions
+
+_NO_DIFFERENCE = 1e-5
+"""In eV."""
+
+
+class Molecule:
+    def __init__(self, options: "MoleculeOptions", name: str | None) -> None:
+        """`name` is the calculator's; or None if a subclass of the options makes its own."""
+        self._options, self._name = options, name
+        self._spelling = calculators.SPELLINGS.get(name or "")
+        self.geometry = read_geometry(options.geometry, options.frame, options.masses)
+        argued = calculators.electrons_in(options.arguments, self._spelling or calculators.USUAL)
+        self.electrons = electrons.settle((options.charge, options.multiplicity), argued, self.geometry)
+        if name:
+            electrons.refuse_unspoken(self.electrons, argued, name, self._spelling)
+        if self._spelling:
+            electrons.refuse_impossible(self.electrons)
+        if name in calculators.PERIODIC and self.geometry.atoms.cell.rank < 3:
+            raise ValueError(
+                f"{name} needs the molecule in a box. "
+                'Put Lattice="15 0 0 0 15 0 0 0 15", in Å, on the second line of its .xyz file.'
+            )
+
+    def describe(self) -> str:
+        atoms = self.geometry.atoms
+        nuclei = dict.fromkeys(zip(atoms.symbols, atoms.get_masses(), strict=True))
+        # Atom by atom only if an element has several isotopes.
+        listed = (
+            nuclei
+            if len(nuclei) == len(set(atoms.symbols))
+            else zip(atoms.symbols, atoms.get_masses(), strict=True)
+        )
+        masses = ", ".join(f"{symbol} {mass:.5f}" for symbol, mass in listed)
+        # A calculator that we know leaves a molecule neutral, unless its arguments count electrons.
+        known = self._name and not {"nelect", "tot_charge"} & set(self._options.arguments)
+        stated = known or self.electrons.charge is not None or self.electrons.multiplicity
+        state = self.electrons if stated else "the calculator's own charge and multiplicity"
+        return f"{atoms.get_chemical_formula()}: {state}; masses {masses} Da"
+
+    def forces(self) -> Forces:
+        """With a new calculator."""
+        charge, multiplicity = self.electrons.charge, self.electrons.multiplicity
+        # Some programs assume a singlet even for an odd number of electrons.
+        if multiplicity is None and (charge or (self._spelling and self.electrons.lowest_multiplicity == 2)):
+            multiplicity = self.electrons.lowest_multiplicity
+        return self._forces(charge, multiplicity)
+
+    def _forces(self, charge: int | None, multiplicity: int | None) -> Forces:
+        options = self._options.model_copy(update={"charge": charge, "multiplicity": multiplicity})
+        atoms = self.geometry.atoms.copy()
+        forces = Forces(atoms, options.make_calculator, make_inside=self._name == "turbomole")
+        atoms.pbc = any(base.__name__.lower() in calculators.PERIODIC for base in type(atoms.calc).__mro__)
+        calculators.refuse_ignored_arguments(atoms.calc, options.arguments)
+        if self._name is None or (self._spelling and self._spelling.reads_moments):
+            # Psi4, for one, forgets the multiplicity that it was given if the atoms have moments.
+            told = self._name is None and _parameter(atoms.calc, "multiplicity", "mult") is not None
+            electrons.mark_atoms(atoms, charge, None if told else multiplicity)
+        return forces
+
+    def refuse_deaf_calculator(self) -> None:
+        """Of a subclass's calculator we know nothing. Its energy shows whether it heeds the electrons."""
+        wanted = self.electrons
+        if self._name or not (wanted.charge or wanted.high_spin):
+            return
+        forces, positions = self.forces(), self.geometry.atoms.positions[None]
+        others = []
+        if wanted.charge and _parameter(forces.atoms.calc, "charge") != wanted.charge:
+            others.append((f"the charge of {wanted.charge}", 0, 1 + wanted.protons % 2))
+        if wanted.high_spin and _parameter(forces.atoms.calc, "multiplicity", "mult") != wanted.multiplicity:
+            others.append(
+                (f"the multiplicity of {wanted.multiplicity}", wanted.charge or 0, wanted.lowest_multiplicity)
+            )
+        for what, charge, multiplicity in others:
+            change = forces.at(positions)[0] - self._forces(charge, multiplicity).at(positions)[0]
+            if np.abs(change).max() < _NO_DIFFERENCE:
+                raise ValueError(
+                    f"the calculator ignores {what}: its energy is the same without. "
+                    "Pass self.charge and self.multiplicity to it in make_calculator."
+                )
+
+
+def _parameter(calculator: Any, *names: str) -> Any:
+    parameters = getattr(calculator, "parameters", None) or {}
+    return next((parameters[name] for name in names if parameters.get(name) is not None), None)

@@ -1,0 +1,116 @@
+"""Cubic and quartic force constants from differences of the gradient.
+
+With dimensionless normal coordinates q, V = Σ ω q²/2 + Σ φ Π qⁿ/n!, where each set of modes is listed once.
+All energies are in cm⁻¹. As in Gaussian's fields, a term couples at most three different modes, which takes
+2m² + 2m + 1 gradients. Terms of four would take some m³, and act on the levels only in second order.
+"""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+
+from fgsmpi import ForceField
+
+from .structure import WAVENUMBERS_PER_HARTREE
+
+Constants = dict[tuple[int, ...], float]
+"""φ by its modes, from 0, in rising order and with repeats."""
+
+# At a quarter of the ground state's width, the sixth derivative and an SCF's noise each change the quartic
+# constant of an O–H stretch by about 0.3 %.
+_STEP = 0.25
+_NEGLIGIBLE = 0.05
+_VISITS = 32
+_ESCAPED = 12.0
+
+
+def stencil(m: int) -> np.ndarray:
+    """The points q at which `constants` needs the gradient: the origin, 4 on each axis, 4 in each plane."""
+    axes = _STEP * np.eye(m)
+    lines = [k * axis for axis in axes for k in (1, -1, 2, -2)]
+    planes = [
+        a * one + b * other
+        for one, other in itertools.combinations(axes, 2)
+        for a in (1, -1)
+        for b in (1, -1)
+    ]
+    return np.array([np.zeros(m), *lines, *planes])
+
+
+def constants(gradients: np.ndarray) -> Constants:
+    """From ∂V/∂q on the `stencil`. A constant that several differences give is their mean."""
+    m, h = gradients.shape[1], _STEP
+    origin, lines = gradients[0], gradients[1 : 1 + 4 * m].reshape(m, 4, m)
+    planes = gradients[1 + 4 * m :].reshape(-1, 2, 2, m)
+    estimates = defaultdict(list)
+
+    def add(along: tuple[int, ...], derivative: np.ndarray, but: tuple[int, ...] = ()) -> None:
+        for k in range(m):
+            if k not in but:
+                estimates[tuple(sorted((*along, k)))].append(derivative[k])
+
+    for i, (up, down, far_up, far_down) in enumerate(lines):
+        add((i, i), (16 * (up + down) - (far_up + far_down) - 30 * origin) / (12 * h**2))
+        add((i, i, i), (far_up - far_down - 2 * (up - down)) / (2 * h**3))
+    for (i, j), corners in zip(itertools.combinations(range(m), 2), planes, strict=True):
+        add((i, j), (corners[0, 0] - corners[0, 1] - corners[1, 0] + corners[1, 1]) / (4 * h**2), but=(i, j))
+        for twice, once, square in ((i, j, corners), (j, i, corners.swapaxes(0, 1))):
+            bend_up, bend_down = square.sum(axis=0) - 2 * lines[once, :2]
+            add((twice, twice, once), (bend_up - bend_down) / (2 * h**3), but=(twice,))
+    means = {
+        modes: sum(estimates[modes]) / len(estimates[modes]) for modes in sorted(sorted(estimates), key=len)
+    }
+    return {modes: round(float(value), 4) for modes, value in means.items() if abs(value) > _NEGLIGIBLE}
+
+
+def to_lines(field: Constants) -> str:
+    """A line `order i j k … φ` for each constant, as VHCI has them."""
+    return "".join(
+        f" {len(modes)} {' '.join(map(str, modes))} {value:.4f}\n" for modes, value in field.items()
+    )
+
+
+def from_lines(text: str) -> Constants:
+    rows = [line.split() for line in text.splitlines() if line.strip()]
+    return {tuple(map(int, row[1:-1])): float(row[-1]) for row in rows}
+
+
+def vhci_input(comment: str, wavenumbers: list[float], lines: str) -> str:
+    """A whole input of VHCI. Its settings are for that program's own solver, and only a starting point."""
+    settings = "HCI_Eps: 1.0\nNstate: 20\nPT2: 0\nPT2_Eps: 0.1\nMax_quanta: 4"
+    modes = "".join(f" {index} {value!r} 10\n" for index, value in enumerate(wavenumbers))
+    count = len(from_lines(lines))
+    return (
+        f"Comment: {comment}\n{settings}\nModes: {len(wavenumbers)}\n{modes}Force_constants: {count}\n{lines}"
+    )
+
+
+def visited_points(field: ForceField, quanta: int) -> np.ndarray:
+    """Points q on trajectories of states with so many quanta in one mode; NaN for those that escape.
+
+    Each starts on the state's harmonic torus, as those of [levels] do, and runs for eight fast periods.
+    """
+    omega, random = field.frequencies, np.random.default_rng(quanta)
+    excited = np.eye(len(omega))[np.linspace(0, len(omega), _VISITS, endpoint=False).astype(int)]
+    start = np.sqrt(2 * quanta * excited + 1) * np.exp(2j * np.pi * random.random(excited.shape))
+    x, p, step = start.real / np.sqrt(omega), start.imag * np.sqrt(omega), 0.25 / omega.max()
+    for _ in range(200):
+        x += step / 2 * p
+        p -= step * field.evaluate(x)[1]
+        x += step / 2 * p
+        x[~(np.abs(x * np.sqrt(omega)).max(axis=1) < _ESCAPED)] = np.nan
+    return x * np.sqrt(omega)
+
+
+def misfit(field: ForceField, q: np.ndarray, true: np.ndarray) -> str:
+    """How far the field is from the calculator's energies `true` at the points q, in words."""
+    valid = np.isfinite(true)
+    if not valid.any():
+        return "unknown, since all trajectories escape or fail"
+    errors = field.value(q[valid] / np.sqrt(field.frequencies)) * WAVENUMBERS_PER_HARTREE - true[valid]
+    lost = "" if valid.all() else f"; {np.sum(~valid)} of {len(q)} trajectories escape or fail"
+    return (
+        f"{np.sqrt(np.mean(errors**2)):.0f} cm⁻¹ rms "
+        f"(at most {np.abs(errors).max():.0f}, where V is {true[valid].mean():.0f} on average{lost})"
+    )
