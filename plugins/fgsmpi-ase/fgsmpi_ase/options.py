@@ -7,8 +7,18 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from pydantic import Field, StrictInt, field_validator
 
-import fgsmpi
-from fgsmpi import Count, FilePath, Numbers, Options, Positive, Setup, SharedWork, SystemDefaults
+from fgsmpi import (
+    Count,
+    FilePath,
+    ForceField,
+    Numbers,
+    Options,
+    Positive,
+    RunError,
+    Setup,
+    SharedWork,
+    SystemDefaults,
+)
 
 if TYPE_CHECKING:
     from .molecule import Molecule
@@ -83,7 +93,7 @@ class MoleculeOptions(Options):
         work = work or SharedWork()
         if self.force_constants is None or not self.wavenumbers:
             return self._with_quartic_field(work)
-        with contextlib.suppress(fgsmpi.RunError):  # The job has the field, so the run needs no file.
+        with contextlib.suppress(RunError):  # The job has the field, so the run needs no file.
             self._save_field(work)
         return self
 
@@ -138,7 +148,7 @@ class MoleculeOptions(Options):
                 f"{len(answers)} geometries, all near the minimum. Let its SCF take more iterations."
             )
         constants = quartic.constants(answers[:, 1:])
-        field = fgsmpi.ForceField(wavenumbers, constants)
+        field = ForceField(wavenumbers, constants)
         relaxed = relaxed.model_copy(update={"force_constants": quartic.to_lines(constants)})
         path = relaxed._save_field(work)
         notes = [
@@ -182,7 +192,7 @@ class MoleculeOptions(Options):
             from .quartic import from_lines
 
             setup.notes += self.field_notes or []
-            return fgsmpi.ForceField(self.wavenumbers or [], from_lines(self.force_constants or ""))
+            return ForceField(self.wavenumbers or [], from_lines(self.force_constants or ""))
         surface = self._true_surface(molecule)
         with _calculator_failures():
             if not surface.fits_its_molecule(self.largest_force):
