@@ -50,6 +50,9 @@ def _default(value: object) -> str:
 
 def _heading(entry: Entry, registry: Registry) -> str:
     summary = inspect.cleandoc(entry.options.__doc__ or "").partition("\n")[0]
-    rivals = [other.source for other in registry.claims(entry.family, entry.kind) if other is not entry]
+    claims = registry.claims(entry.family, entry.kind)
+    rivals = [other.source for other in claims if other is not entry]
     clash = f"\n      error: {entry.kind} is claimed by both {entry.source} and {rivals[0]}" if rivals else ""
+    if entry not in claims:
+        clash = f"\n      not in use, because {rivals[0]} has a kind of this name"
     return f"{entry.kind} ({f'{entry.source} {registry.versions[entry.source]}'.strip()}): {summary}{clash}"

@@ -7,11 +7,12 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.errors import JobError
-from fgsmpi.formula.function import Formula, force_program
+from fgsmpi.formula.function import Formula, force_program, gradient_program
 from fgsmpi.formula.polynomial import Polynomial
 
 from . import differences
-from .guards import call, finite, shaped
+from .attributes import check_potential_attributes, check_sampler_attributes
+from .guards import as_array, call, finite, shaped, unpacked
 from .protocols import defines
 
 ESCAPE_ADVICE = (
@@ -24,10 +25,9 @@ class CheckedPotential:
         self.source = source
         """What the plugin built."""
         self.label = f"the potential '{kind}'"
+        check_potential_attributes(self.label, source, len(widths))
         self.energy_unit: tuple[str, float] | None = getattr(source, "energy_unit", None)
         self._has = {name for name in ("value", "gradient", "hessian", "evaluate") if defines(source, name)}
-        if not self._has - {"hessian"}:
-            raise JobError(f"{self.label} defines none of value, gradient and evaluate.")
         step = getattr(source, "difference_step", None)
         # Differences of values lose twice the digits, so they take a longer step.
         fraction = 1e-3 if self._has & {"gradient", "evaluate"} else 1e-2
@@ -37,7 +37,9 @@ class CheckedPotential:
         return call(self.label, getattr(self.source, method), x, t)
 
     def _real(self, part: str, returned: Any, *shape: int) -> Floats:
-        return shaped(f"{self.label}, for its {part},", returned, shape, real=True)
+        array = shaped(f"{self.label}, for its {part},", returned, shape, real=True)
+        # A plugin may fill one buffer in every call, and differences of it would be zero.
+        return array if part == "hessian" else array.astype(float)
 
     def _together(self, x: Floats, t: float) -> list[Any]:
         returned = self._ask("evaluate", x, t)
@@ -60,17 +62,36 @@ class CheckedPotential:
 
     def gradient(self, x: Floats, t: float = 0.0) -> Floats:
         """∇V alone, which spares the differences that a Hessian may need."""
-        return (
-            self._gradient(x, t) if self._has & {"gradient", "evaluate"} else self.derivatives(x, t, True)[1]
-        )
+        if self._has & {"gradient", "evaluate"} and not isinstance(self.source, Formula):
+            return self._gradient(x, t)
+        return self.value_and_gradient(x, t)[1]
+
+    def value_and_gradient(self, x: Floats, t: float = 0.0) -> tuple[Floats, Floats]:
+        """V and ∇V, which may hold NaN. No Hessian is asked for."""
+        if isinstance(self.source, Formula):
+            outputs = gradient_program(self.source)(x, t)
+            return outputs[:, 0], outputs[:, 1:]
+        if "evaluate" in self._has:
+            value, gradient = self._together(x, t)[:2]
+            return self._real("value", value, len(x)), self._real("gradient", gradient, *x.shape)
+        if "gradient" in self._has:
+            return self.value(x, t), self._gradient(x, t)
+        return self.value(x, t), differences.gradient(lambda y: self.value(y, t), x, self._steps)
+
+    def hessian_steps(self, x: Floats) -> Floats | None:
+        """The steps, (m), if the Hessian comes from differences of the gradient. V may be called at `x`."""
+        if isinstance(self.source, Formula) or "hessian" in self._has or self._has == {"value"}:
+            return None
+        return None if "evaluate" in self._has and len(self._together(x, 0.0)) == 3 else self._steps
 
     def derivatives(self, x: Floats, t: float, allow_nan: bool = False) -> tuple[Floats, Floats, Floats]:
         """V, ∇V, and ∇²V as the plugin gives it: (n, m, m), or (n, m) for a diagonal."""
         n, m = x.shape
         if "evaluate" in self._has:
-            parts = self._together(x, t)
+            value, gradient, *own_hessian = self._together(x, t)
+            parts = [self._real("value", value, n), self._real("gradient", gradient, n, m), *own_hessian]
         elif "gradient" in self._has:
-            parts = [self.value(x, t), self._ask("gradient", x, t)]
+            parts = list(self.value_and_gradient(x, t))
         else:
             centre = self.value(x, t)
             parts = [
@@ -82,18 +103,18 @@ class CheckedPotential:
         elif len(parts) == 2:
             jacobian = differences.jacobian(lambda y: self._gradient(y, t), x, self._steps)
             parts.append((jacobian + jacobian.transpose(0, 2, 1)) / 2)
-        hessian = np.asarray(parts[2])
+        hessian = as_array(f"{self.label}, for its hessian,", parts[2])
         checked = (
-            self._real("value", parts[0], n),
-            self._real("gradient", parts[1], n, m),
+            parts[0],
+            parts[1],
             self._real("hessian", hessian, *((n, m) if hessian.shape == (n, m) else (n, m, m))),
         )
         if not allow_nan:
             self.require_finite(checked, x, t)
         return checked
 
-    def require_finite(self, parts: tuple[Floats, Floats, Floats], x: Floats, t: float) -> None:
-        for name, part in zip(("value", "gradient", "hessian"), parts, strict=True):
+    def require_finite(self, parts: tuple[Floats, ...], x: Floats, t: float) -> None:
+        for name, part in zip(("value", "gradient", "hessian"), parts, strict=False):
             finite(f"{self.label}, for its {name},", part, x, t, ESCAPE_ADVICE)
 
     def evaluate(self, x: Floats, t: float = 0.0, allow_nan: bool = False) -> tuple[Floats, Floats, Floats]:
@@ -117,32 +138,30 @@ class CheckedSampler:
         self.source = source
         """What the plugin built."""
         self.label = f"the sampler '{kind}'"
+        check_sampler_attributes(self.label, source, dimension)
         self.uniforms: int = getattr(source, "uniforms", None) or 2 * dimension
         self.exact_gaussian: tuple[Floats, Floats, Floats] | None = getattr(source, "exact_gaussian", None)
         self._dimension = dimension
         self._log_cell = dimension * math.log(2 * math.pi * epsilon)
         self.draws_weighted = defines(source, "weighted_points")
-        drawing = ["weighted_points"] if self.draws_weighted else ["points", "log_density"]
-        if missing := [name for name in (*drawing, "log_overlap") if not defines(source, name)]:
-            raise JobError(f"{self.label} does not define {' or '.join(missing)}.")
 
     def _points(self, q: Any, p: Any, count: int) -> tuple[Floats, Floats]:
         label, shape = f"{self.label}, for its points,", (count, self._dimension)
-        return finite(label, shaped(label, q, shape, real=True)), finite(
-            label, shaped(label, p, shape, real=True)
-        )
+        q, p = (finite(label, shaped(label, part, shape, real=True).astype(float)) for part in (q, p))
+        return q, p
 
     def _logarithm(self, name: str, returned: Any, q: Floats) -> Any:
         label = f"{self.label}, for its {name},"
         array = shaped(label, returned, (len(q),), real=name == "log_density")
         if np.isfinite(array).all():
-            return array
+            return array.copy()
         zero = array.real == -np.inf
         finite(label, np.where(zero, 0, array), q)
         return np.where(zero, -np.inf, array)
 
     def points(self, u: Floats) -> tuple[Floats, Floats]:
-        q, p = call(self.label, self.source.points, u)
+        returned = call(self.label, self.source.points, u)
+        q, p = unpacked(f"{self.label}, for its points,", returned, "q, p", len(u))
         return self._points(q, p, len(u))
 
     def log_density(self, q: Floats, p: Floats) -> Floats:
@@ -160,7 +179,12 @@ class CheckedSampler:
     def draw(self, u: Floats) -> tuple[Floats, Floats, Complexes, Floats]:
         """Positions, momenta, weights w, and probabilities |w ⟨g|ψ₀⟩|, whose mean estimates ⟨ψ₀|ψ₀⟩."""
         if self.draws_weighted:
-            q, p, log_overlap, log_density = call(self.label, self.source.weighted_points, u)
+            q, p, log_overlap, log_density = unpacked(
+                f"{self.label}, for its weighted_points,",
+                call(self.label, self.source.weighted_points, u),
+                "q, p, log_overlap, log_density",
+                len(u),
+            )
             q, p = self._points(q, p, len(u))
             log_overlap = self._logarithm("log_overlap", log_overlap, q)
             log_density = self._logarithm("log_density", log_density, q)

@@ -1,20 +1,25 @@
 """Checks for plugin authors. Each raises AssertionError, saying what disagrees with what."""
 
-import itertools
 import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
+from fgsmpi.errors import JobError
 
 from . import differences
+from .attributes import check_observable_attributes
 from .checked import CheckedPotential, CheckedSampler
-from .guards import call, finite, shaped
+from .guards import as_array, call, finite, shaped
+from .key_types import shown
 from .observables import (
     Field,
     GridObservable,
     LinearObservable,
+    Observable,
     PairObservable,
     PolynomialObservable,
     is_quadratic,
@@ -30,36 +35,42 @@ def _agree(what: str, found: Any, expected: Any, tolerance: float, floor: float 
 
 
 def check_potential(
-    potential: Any, setup: Setup, x: Any, t: float | None = None, tolerance: float = 1e-5
+    potential: Any,
+    setup: Setup,
+    x: Any,
+    t: float | None = None,
+    tolerance: float = 1e-5,
+    hessian: bool = True,
 ) -> None:
     """Shapes, and derivatives against finite differences, at the points `x`, (n, m).
 
     By default at several times up to the setup's `stop`, since a drive often starts from zero.
+    With `hessian` false, none is formed.
     """
     if not isinstance(potential, CheckedPotential):
         potential = CheckedPotential(type(potential).__name__, potential, setup.width)
     for time in np.array([0, 0.37, 0.58, 0.81]) * setup.stop if t is None else [t]:
-        _check_derivatives(potential, setup, np.asarray(x, dtype=float), float(time), tolerance)
+        _check_derivatives(potential, setup, np.asarray(x, dtype=float), float(time), tolerance, hessian)
 
 
 def _check_derivatives(
-    potential: CheckedPotential, setup: Setup, x: Floats, t: float, tolerance: float
+    potential: CheckedPotential, setup: Setup, x: Floats, t: float, tolerance: float, with_hessian: bool
 ) -> None:
-    value, gradient, hessian = potential.evaluate(x, t)
+    parts = potential.evaluate(x, t) if with_hessian else potential.value_and_gradient(x, t)
+    potential.require_finite(parts, x, t)
+    value, gradient, *hessians = parts
     _agree("value and evaluate disagree", potential.value(x, t), value, tolerance)
     # Two slanted directions see every entry, at a cost that does not grow with m.
     for direction in np.random.default_rng(0).uniform(0.5, 1, (2, setup.dimension)) * setup.width:
         direction[1::2] *= -1 if direction[0] > 0.75 * setup.width[0] else 1
-        step = 0.01
 
         def along(s: Floats, direction: Floats = direction) -> Floats:
-            shifted = potential.derivatives(x + s[0] * direction, t)
+            points = x + s[0] * direction
+            shifted = potential.value_and_gradient(points, t)
+            potential.require_finite(shifted, points, t)
             return np.column_stack([shifted[0], shifted[1] * setup.width])
 
-        near, far = (
-            differences.jacobian(along, np.zeros(1), np.array([h]))[..., 0] for h in (step, 2 * step)
-        )
-        slope = (4 * near - far) / 3
+        slope = differences.gradient(along, np.zeros(1), np.array([0.01]))[..., 0]
         noise = 1e-9 * np.max(np.abs(value))
         _agree(
             f"the gradient does not match differences of the value at t = {t:.3g}",
@@ -68,14 +79,14 @@ def _check_derivatives(
             tolerance,
             noise,
         )
-        bend = hessian @ direction * setup.width
-        _agree(
-            f"the Hessian does not match differences of the gradient at t = {t:.3g}",
-            bend,
-            slope[:, 1:],
-            10 * tolerance,
-            noise,
-        )
+        for hessian in hessians:
+            _agree(
+                f"the Hessian does not match differences of the gradient at t = {t:.3g}",
+                hessian @ direction * setup.width,
+                slope[:, 1:],
+                10 * tolerance,
+                noise,
+            )
 
 
 def check_sampler(sampler: Any, setup: Setup, count: int = 16384, tolerance: float = 0.03) -> None:
@@ -117,8 +128,13 @@ def check_observable(observable: Any, setup: Setup, packets: Packets | None = No
         q, p = np.random.default_rng(0).normal(size=(2, 7, setup.dimension))
         packets = Packets(q * setup.width, p * setup.epsilon / setup.width)
     check_form(observable, setup, packets)
+    if _has_a_form_to_try(observable, setup):
+        turned, plain = _grid_form(observable, setup, 2j), _grid_form(observable, setup, 1)
+        _agree("the form is not sesquilinear", turned, 4 * plain, 1e-9)
     if not isinstance(observable, LinearObservable | PairObservable):
         return
+
+    label = f"the observable {type(observable).__name__}"
 
     # Up to a known factor, a packet is an analytic function of q + ip/γ. So is whatever is linear in it.
     def moved(shift: complex) -> Any:
@@ -129,8 +145,8 @@ def check_observable(observable: Any, setup: Setup, packets: Packets | None = No
             packets.time,
         )
         if isinstance(observable, PairObservable):
-            return np.asarray(observable.ratios(packets, ket))
-        return np.asarray(observable.values(ket)).T * np.exp(
+            return np.array(call(label, observable.ratios, packets, ket))
+        return np.array(call(label, observable.values, ket)).T * np.exp(
             1j * packets.momentum @ offset.real / setup.epsilon
         )
 
@@ -144,33 +160,73 @@ def check_observable(observable: Any, setup: Setup, packets: Packets | None = No
 
 
 def check_form(observable: Any, setup: Setup, packets: Packets) -> None:
-    """Shapes and finite values; that pair elements are Hermitian; that a grid form is sesquilinear."""
-    label, random = f"the observable {type(observable).__name__}", np.random.default_rng(0)
+    """Attributes, methods, shapes and finite values; and that pair elements are Hermitian."""
+    label = f"the observable {type(observable).__name__}"
+    try:
+        check_observable_attributes(
+            label if isinstance(observable, Observable) else "it", observable, setup.dimension
+        )
+    except JobError as error:
+        raise AssertionError(str(error)) from None
     few = Packets(packets.position[:3], packets.momentum[:3], packets.time)
     if isinstance(observable, LinearObservable):
-        values = np.asarray(call(label, observable.values, packets))
-        finite(label, shaped(label, values, (len(packets), *values.shape[1:])))
-        _agree("a packet's value depends on the rest of its batch", observable.values(few), values[:3], 1e-9)
+        values = _checked_call(f"{label}, for its values,", observable.values, packets)
+        fewer = _checked_call(f"{label}, for its values,", observable.values, few)
+        _agree("a packet's value depends on the rest of its batch", fewer, values[:3], 1e-9)
     elif isinstance(observable, PairObservable):
-        ratios = np.asarray(call(label, observable.ratios, few, packets))
-        finite(label, shaped(label, ratios, (len(few), len(packets), *ratios.shape[2:])))
-        swapped = shaped(label, observable.ratios(packets, few), (len(packets), len(few), *ratios.shape[2:]))
+        ratios = _checked_call(f"{label}, for its ratios,", observable.ratios, few, packets)
+        swapped = _checked_call(f"{label}, for its ratios,", observable.ratios, packets, few)
         _agree("the pair elements are not Hermitian", np.conj(swapped.swapaxes(0, 1)), ratios, 1e-8)
     elif isinstance(observable, PolynomialObservable):
-        returned = call(label, observable.polynomials, packets)
-        terms = [returned.items()] if isinstance(returned, dict) else [entry.items() for entry in returned]
-        for monomial, coefficient in itertools.chain(*terms):
-            if not all(0 <= variable < 2 * setup.dimension for variable in monomial):
-                raise AssertionError(f"the monomial {monomial} has a variable outside 0 … 2m − 1")
-            finite(
-                label, shaped(label, coefficient, (len(packets),) if np.ndim(coefficient) else (), real=True)
-            )
-    elif not isinstance(observable, GridObservable):
-        raise AssertionError(f"{type(observable).__name__} is none of fgsmpi's observable classes")
-    elif is_quadratic(observable):
-        parts = random.normal(size=(2, *observable.grid.shape, setup.dimension + 1, 2)).view(complex)[..., 0]
-        bra, ket, turned_bra, turned_ket = (
-            Field(part[..., 0], part[..., 1:]) for part in (*parts, *parts * 2j)
+        _check_polynomials(label, call(label, observable.polynomials, packets), setup.dimension, len(packets))
+    elif _has_a_form_to_try(observable, setup):
+        _grid_form(observable, setup, 1)
+
+
+def _checked_call(label: str, method: Any, *batches: Packets) -> Any:
+    """What a method returns, which must have a leading dimension for each batch."""
+    array = as_array(label, call(label, method, *batches)).copy()
+    return finite(label, shaped(label, array, (*map(len, batches), *array.shape[len(batches) :])))
+
+
+def _check_polynomials(label: str, returned: Any, dimension: int, count: int) -> None:
+    polynomials = returned if isinstance(returned, Sequence) else [returned]
+    if not polynomials or not all(isinstance(polynomial, Mapping) for polynomial in polynomials):
+        raise AssertionError(
+            f"polynomials must return a dict such as {{(0,): 1.0}}, or a list of them, not {shown(returned)}"
         )
-        form = observable.form(bra, ket)
-        _agree("the form is not sesquilinear", observable.form(turned_bra, turned_ket), 4 * form, 1e-9)
+    for monomial, coefficient in (term for polynomial in polynomials for term in polynomial.items()):
+        if not isinstance(monomial, tuple) or not all(isinstance(entry, Integral) for entry in monomial):
+            raise AssertionError(f"the monomial {shown(monomial)} must be a tuple of variables, as in (0,)")
+        if not all(0 <= variable < 2 * dimension for variable in monomial):
+            raise AssertionError(f"the monomial {monomial} has a variable outside 0 … 2m − 1")
+        finite(label, shaped(label, coefficient, (count,) if np.ndim(coefficient) else (), real=True))
+
+
+def _has_a_form_to_try(observable: Any, setup: Setup) -> bool:
+    """A very large grid waits for the run, whose memory is checked first."""
+    return (
+        isinstance(observable, GridObservable)
+        and is_quadratic(observable)
+        and math.prod(observable.grid.shape) * (1 + setup.dimension * observable.uses_gradient) <= 2**20
+    )
+
+
+def _grid_form(observable: GridObservable, setup: Setup, factor: complex) -> Floats:
+    """The form between two arbitrary fields, each multiplied by `factor`."""
+    label, shape = f"the observable {type(observable).__name__}, for its form,", observable.grid.shape
+    numbers = np.random.default_rng(0).normal(size=(4, 997, 2)).view(complex)[..., 0] * factor
+    bra, ket = (
+        Field(
+            np.resize(value, shape),
+            np.resize(gradient, (*shape, setup.dimension)) if observable.uses_gradient else None,
+        )
+        for value, gradient in (numbers[:2], numbers[2:])
+    )
+    try:
+        returned = call(label, observable.form, bra, ket)
+    except (TypeError, AttributeError) as error:
+        if observable.uses_gradient or "NoneType" not in str(error):
+            raise
+        raise AssertionError(f"{label} fails ({error}). For a gradient, set uses_gradient = True.") from error
+    return shaped(label, returned, (*shape, *map(len, observable.axes.values())), real=True).copy()

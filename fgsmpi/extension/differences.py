@@ -15,6 +15,11 @@ def jacobian(function: Function, x: Floats, steps: Floats) -> Floats:
     return np.stack([function(x + shift) - function(x - shift) for shift in shifts], axis=-1) / (2 * steps)
 
 
+def gradient(value: Function, x: Floats, steps: Floats) -> Floats:
+    """From values alone, to fourth order."""
+    return (4 * jacobian(value, x, steps) - jacobian(value, x, 2 * steps)) / 3
+
+
 def gradient_and_hessian(value: Function, x: Floats, centre: Floats, steps: Floats) -> tuple[Floats, Floats]:
     """From values alone: the gradient to fourth order, the Hessian to second."""
     shifts = np.diag(steps)

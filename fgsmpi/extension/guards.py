@@ -8,12 +8,19 @@ import numpy as np
 from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import FgsError, RunError
 
+from .observables import Field
 from .protocols import Packets
 
 
 def _own_copy(argument: Any) -> Any:
     if isinstance(argument, Packets):
         return Packets(_own_copy(argument.position), _own_copy(argument.momentum), argument.time)
+    if isinstance(argument, Field):
+        return Field(_own_copy(argument.value), _own_copy(argument.gradient))
+    if type(argument) in (list, tuple):
+        return type(argument)(map(_own_copy, argument))
+    if type(argument) is dict:
+        return {key: _own_copy(value) for key, value in argument.items()}
     return argument.copy(order="K") if isinstance(argument, np.ndarray) else argument
 
 
@@ -29,14 +36,36 @@ def call(label: str, method: Callable[..., Any], *arguments: Any) -> Any:
         raise
 
 
+def as_array(label: str, returned: Any) -> Any:
+    if returned is None:
+        raise RunError(f"{label} returned None. Is a return missing?")
+    try:
+        return np.asarray(returned)
+    except ValueError:
+        raise RunError(f"{label} returned parts of different shapes; expected one array.") from None
+
+
 def shaped(label: str, returned: Any, shape: tuple[int, ...], real: bool = False) -> Any:
     """`returned` as an array of exactly this shape."""
-    array = np.asarray(returned)
+    array = as_array(label, returned)
     if array.dtype.kind not in ("biuf" if real else "biufc"):
-        raise RunError(f"{label} returned {array.dtype} values; expected {'real ' if real else ''}numbers.")
+        advice = " If the imaginary part is zero or not wanted, take .real." * (array.dtype.kind == "c")
+        raise RunError(
+            f"{label} returned {array.dtype} values; expected {'real ' if real else ''}numbers.{advice}"
+        )
     if array.shape != shape:
         raise RunError(f"{label} returned the shape {array.shape}; expected {shape}.")
     return array if array.dtype.kind in "fc" else array.astype(float)
+
+
+def unpacked(label: str, returned: Any, names: str, count: int) -> list[Any]:
+    """The arrays of a method that returns several, each with `count` rows."""
+    expected = names.count(",") + 1
+    stacked = isinstance(returned, np.ndarray) and returned.ndim == 3 and returned.shape[1] == count
+    if not (stacked or isinstance(returned, tuple | list)) or len(returned) != expected:
+        found = "one array" if isinstance(returned, np.ndarray) else type(returned).__name__
+        raise RunError(f"{label} must return {expected} arrays ({names}), not {found}.")
+    return list(returned)
 
 
 def finite(

@@ -72,13 +72,19 @@ class PolynomialObservable(Observable):
         raise NotImplementedError
 
 
+def _span(axis: Any) -> tuple[float, float, int]:
+    if not np.ndim(axis):
+        return axis, axis, 1
+    if len(axis) != 3 or axis[2] < 1 or axis[2] % 1:
+        raise ValueError("a Grid takes [low, high, points], or one number to slice there, for each axis.")
+    return axis[0], axis[1], int(axis[2])
+
+
 class Grid:
     """Uniform axes with both ends included. A sliced axis has one point, and no dimension in a value."""
 
     def __init__(self, axes: Sequence[Any]) -> None:
-        self.spans: tuple[tuple[float, float, int], ...] = tuple(
-            (axis[0], axis[1], axis[2]) if np.ndim(axis) else (axis, axis, 1) for axis in axes
-        )
+        self.spans: tuple[tuple[float, float, int], ...] = tuple(map(_span, axes))
         self.shape = tuple(points for _, _, points in self.spans if points > 1)
 
     def coordinates(self) -> dict[str, Floats]:

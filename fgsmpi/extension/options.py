@@ -4,8 +4,9 @@ import inspect
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 from pydantic.fields import FieldInfo
 from pydantic_core import core_schema
@@ -15,7 +16,7 @@ from fgsmpi.errors import JobError
 from fgsmpi.formula.binding import least_dimension
 
 from .encodings import without_invisibles
-from .key_types import Number, OnePerAxis, Positive, Variables
+from .key_types import Number, OnePerAxis, Positive, Variables, shown
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,11 @@ class SystemDefaults:
     epsilon: float | None = None
     mass: float | list[float] | None = None
     frozen_exponent: float | list[float] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("mass", "frozen_exponent"):
+            if isinstance(value := getattr(self, name), tuple | np.ndarray):
+                object.__setattr__(self, name, np.asarray(value).tolist())
 
 
 class Table(BaseModel):
@@ -55,13 +61,14 @@ class Options(Table):
 
     def build(self, setup: Any) -> Any:
         """The Potential, Sampler or observable, given a Setup. A ValueError here refuses the job."""
-        raise NotImplementedError(f"{type(self).__name__} must define build(self, setup)")
+        raise ValueError(f"{type(self).__name__} must define build(self, setup).")
 
     def prepare(self) -> Self:
         """For a potential: work that must be done once, such as relaxing a geometry.
 
         It runs on one rank. Return a copy with the findings in its fields; every rank gets that copy,
         and the result stores it. It is called on such a copy too, which it should return as it is.
+        It may take one argument, a SharedWork.
         """
         return self
 
@@ -78,6 +85,9 @@ class Options(Table):
 
 class ObservableOptions(Options):
     """The keys that every observable has."""
+
+    best_power: ClassVar[float | None] = None
+    """The sampling power that suits it, if `build` calls methods of `setup.initial`; else 1 is assumed."""
 
     name: str | None = Field(None, description="its group in the result; the kind by default")
     times: list[Number] | None = Field(None, description="when to observe")
@@ -107,6 +117,16 @@ class ObservableOptions(Options):
         if self.times == []:
             raise ValueError("times is empty.")
         return self
+
+
+def defaults_of(options: Options) -> SystemDefaults:
+    defaults = options.system_defaults()
+    if not isinstance(defaults, SystemDefaults):
+        raise JobError(
+            f"{type(options).__name__}.system_defaults must return an fgsmpi.SystemDefaults, "
+            f"not {shown(defaults)}."
+        )
+    return defaults
 
 
 def tolerance_of(options: Options) -> float | None:
@@ -168,5 +188,5 @@ def dimension_clues(table: BaseModel, path: str) -> Iterator[tuple[str, str, int
             inner = entry.options if isinstance(entry, Component) else entry
             if isinstance(inner, BaseModel):
                 yield from dimension_clues(inner, f"{key}[{index}]" if isinstance(value, list) else path)
-    if isinstance(table, Options) and (dimension := table.system_defaults().dimension):
+    if isinstance(table, Options) and (dimension := defaults_of(table).dimension):
         yield path, "exactly", dimension

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.formula.function import Formula, force_program
+from fgsmpi.formula.function import Formula, uses_time
 
 from .protocols import defines
 from .setup import Setup
@@ -18,7 +18,7 @@ def scan(setup: Setup, x: Floats) -> Floats | None:
     """V at the points `x` over the run, (time, …); None if it does not depend on time."""
     potential, source = setup.potential, setup.potential.source
     if isinstance(source, Formula):
-        if ("time",) not in force_program(source)[1].instructions:
+        if not uses_time(source):
             return None
         times = np.linspace(0, setup.stop, _FORMULA_INTERVALS + 1)
         return np.column_stack([source.value(np.broadcast_to(y, (len(times), len(y))), times) for y in x])

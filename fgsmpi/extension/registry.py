@@ -103,7 +103,10 @@ class Registry:
                 for kind, options in _as_mapping(kinds).items()
             ]
         except (Exception, SystemExit) as error:
-            raise JobError(f"the plugin {source} is broken: {type(error).__name__}: {error}") from error
+            cause = f"{type(error).__name__}: {error}"
+            if "Field.__init__" in cause:
+                cause += ". A key is declared with pydantic.Field; fgsmpi.Field is ψ on a grid."
+            raise JobError(f"the plugin {source} is broken: {cause}") from error
         known = {(entry.family, entry.kind, entry.options) for entry in self.entries}
         self.entries += [entry for entry in found if (entry.family, entry.kind, entry.options) not in known]
         self.versions.setdefault(source, version)

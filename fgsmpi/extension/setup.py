@@ -8,10 +8,24 @@ import numpy as np
 from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
 
+from .attributes import check_observable_attributes
 from .checked import CheckedPotential, CheckedSampler
 from .guards import call
-from .options import Component
+from .options import Component, ObservableOptions, Options
 from .registry import Registry
+
+
+class _CopiedArray:
+    """An attribute of which each reader gets a copy, so that `mass *= 2` in a plugin changes no run."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = f"_{name}"
+
+    def __get__(self, holder: Any, owner: type | None = None) -> Floats:
+        return self if holder is None else getattr(holder, self._name).copy()  # type: ignore[return-value]
+
+    def __set__(self, holder: Any, value: Floats) -> None:
+        setattr(holder, self._name, value)
 
 
 class Setup:
@@ -19,6 +33,8 @@ class Setup:
 
     potential: CheckedPotential
     initial: CheckedSampler
+    mass = _CopiedArray()
+    frozen_exponent = _CopiedArray()
 
     def __init__(
         self,
@@ -76,7 +92,14 @@ def use_registry(setup: Setup, registry: Registry) -> None:
 
 def build(key: str, method: Any, *arguments: Any) -> Any:
     """Call a method of some options. Their refusal becomes a JobError that names `key`."""
+    owner = getattr(method, "__self__", None)
+    label = f"the plugin that [{key}] names" + f" ({type(owner).__name__})" * isinstance(owner, Options)
     try:
-        return call(f"the plugin that [{key}] names", method, *arguments)
+        returned = call(label, method, *arguments)
     except ValueError as error:
         raise JobError(f"{key}: {error}") from error
+    if isinstance(owner, Options) and method == owner.prepare and not isinstance(returned, Options):
+        raise JobError(f"{key}: prepare must return the options, or a copy of them, in {label}.")
+    if isinstance(owner, ObservableOptions) and method == owner.build:
+        check_observable_attributes(f"{key}: the observable '{owner.name}'", returned, arguments[0].dimension)
+    return returned

@@ -11,7 +11,14 @@ from pydantic import BaseModel
 from fgsmpi.common import limits
 from fgsmpi.errors import JobError, suggestion
 from fgsmpi.extension.key_types import path_in_job, shown
-from fgsmpi.extension.options import Component, ObservableOptions, Options, dimension_clues, tolerance_of
+from fgsmpi.extension.options import (
+    Component,
+    ObservableOptions,
+    Options,
+    defaults_of,
+    dimension_clues,
+    tolerance_of,
+)
 from fgsmpi.extension.registry import Registry
 from fgsmpi.extension.setup import Setup, build, use_registry
 
@@ -48,7 +55,7 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
     )
     if tables["system"] and potential and tables["system"].epsilon is None:
         options = potential.options
-        if type(options).prepare is Options.prepare and options.system_defaults().epsilon is None:
+        if type(options).prepare is Options.prepare and defaults_of(options).epsilon is None:
             validator.problems.append("system.epsilon is required.")
     if tables["output"] and tables["output"].file is not None:
         try:
@@ -152,7 +159,7 @@ def complete(job: Job) -> Job:
         "dimension": _dimension(validator, {"system": job.system, "sampling": job.sampling, **tables})
     }
     validator.raise_problems()
-    offered = job.potential.options.system_defaults()
+    offered = defaults_of(job.potential.options)
     for key, default in (("epsilon", None), ("mass", 1.0)):
         given, fixed = getattr(job.system, key), getattr(offered, key)
         if given is not None and fixed is not None and not np.allclose(given, fixed, rtol=1e-9, atol=0):
@@ -174,8 +181,8 @@ def _frozen_exponent(job: Job, system: Mapping[str, Any]) -> Any:
     use_registry(setup, job.registry)
     return (
         job.sampling.frozen_exponent
-        or job.initial.options.system_defaults().frozen_exponent
-        or job.potential.options.system_defaults().frozen_exponent
+        or defaults_of(job.initial.options).frozen_exponent
+        or defaults_of(job.potential.options).frozen_exponent
         or build("initial", job.initial.options.suggest_frozen_exponent, setup)
         or 1.0
     )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, PydanticUserError, ValidationError
 
 from fgsmpi.errors import JobError, suggestion
 from fgsmpi.extension.key_types import shown
@@ -55,9 +55,19 @@ class Validator:
         except JobError as error:
             self.problems.append(f"{key}.kind: {error}")
             return None
-        options = self.table(
-            entry.options, {name: value for name, value in table.items() if name != "kind"}, key
-        )
+        keys = {name: value for name, value in table.items() if name != "kind"}
+        try:
+            options = self.table(entry.options, keys, key)
+        except PydanticUserError as error:
+            cause = error.message.partition("\n")[0].partition(" Set `")[0]
+            self.problems.append(
+                f"{key}: the plugin {entry.source} declares a key of {entry.kind} wrongly: {cause} "
+                "Use fgsmpi's types, such as Number, PerAxis or Numbers."
+            )
+            return None
+        except Exception as error:
+            error.add_note(f"This was raised by the keys of {entry.kind}, from {entry.source}.")
+            raise
         return None if options is None else Component(entry.kind, options)
 
     def _is_table(self, table: Any, key: str) -> bool:
