@@ -26,6 +26,8 @@ if TYPE_CHECKING:
         PerAxis,
         Positive,
         PositivePerAxis,
+        SpectralEnergy,
+        Unit,
         Variables,
     )
     from .extension.observables import (
@@ -52,7 +54,7 @@ _HOMES = {
     "errors": "FgsError JobError RunError",
     "extension.conformance": "check_observable check_potential check_sampler",
     "extension.key_types": "ComplexNumber Count FilePath GridAxes Number Numbers Parameters PerAxis Positive "
-    "PositivePerAxis Variables",
+    "PositivePerAxis SpectralEnergy Unit Variables",
     "extension.encodings": "read_text",
     "extension.hooks": "hookimpl",
     "extension.observables": "Field Grid GridObservable LinearObservable PairObservable "
@@ -73,7 +75,8 @@ __all__ = [
     "GridObservable", "JobError", "LinearObservable", "Number", "Numbers", "ObservableOptions",
     "Observation", "Options", "Packets", "PairObservable", "Parameters", "PerAxis", "PolynomialObservable",
     "Positive", "PositivePerAxis", "Potential", "Result", "RunError", "Sampler", "SeriesObservable",
-    "Setup", "SharedWork", "SystemDefaults", "Variables", "__version__", "check_observable",
+    "Setup", "SharedWork", "SpectralEnergy", "SystemDefaults", "Unit", "Variables", "__version__",
+    "check_observable",
     "check_potential", "check_sampler", "hookimpl", "load", "read_text", "run", "without_launcher",
 ]  # fmt: skip
 

@@ -1,18 +1,28 @@
-"""Types for options. Wherever a number is expected, a constant formula such as "1/96" will do."""
+"""Types for options. Wherever a number is expected, a constant formula such as "1/96" will do.
+
+So will a number with a unit, such as "20 fs", in a job that has units.
+"""
 
 import math
 import numbers
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias, cast
+from typing import Annotated, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, PlainSerializer, ValidationInfo
 from pydantic_core import core_schema
 
 from fgsmpi.common import limits
+from fgsmpi.errors import JobError
 from fgsmpi.formula.binding import check_names, constant
+
+from .units import DIMENSIONS, Dimension, read_quantity, read_unit
+
+_NUMBER_TIMES_NAME = re.compile(r"[-+.\deE\s*/]*[*/]\s*(\w+)")
+_UNIT_IN_FORMULA = re.compile(r"\d\s*\*?\s*(m?eV|[fp]s|Å|angstrom|bohr|hartree|amu|cm|kcal|kJ)\b")
 
 
 def shown(value: Any) -> str:
@@ -28,6 +38,68 @@ def shown(value: Any) -> str:
 
 def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+class TypedQuantity(NamedTuple):
+    """A number that was typed with a unit. It is judged once the job's unit system is known."""
+
+    key: str
+    text: str
+    dimension: Dimension | None
+    expected: str | None
+
+
+def without_units(value: Any, unit: str | None, info: ValidationInfo, depth: int = 0) -> Any:
+    """Each number with a unit, in lists and tables too, as a plain one: in `unit`, else in atomic units."""
+    if isinstance(value, list | tuple) and depth < 10:
+        return [without_units(entry, unit, info, depth + 1) for entry in value]
+    if isinstance(value, Mapping) and depth < 10:
+        return {name: without_units(entry, unit, info, depth + 1) for name, entry in value.items()}
+    if not isinstance(value, str) or (quantity := read_quantity(value)) is None:
+        return value
+    own = read_unit(unit or "1", DIMENSIONS)
+    if (typed := (info.context or {}).get("quantities")) is not None:
+        typed.append(TypedQuantity(info.field_name or "", value[:60], quantity.dimension, unit))
+    elif unit and quantity.dimension not in (None, own.dimension):
+        raise ValueError(f"{shown(value)} has the wrong dimension. Expected {unit}.")
+    return quantity.value / own.value
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Marks the unit of a key's plain numbers: `Annotated[Positive, Unit("eV / angstrom")]`.
+
+    The words length, time, energy, mass and momentum stand for the job's own units, and "1" for none.
+    A number that is typed with another unit is converted, or refused if its dimension differs.
+    """
+
+    unit: str
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return core_schema.with_info_before_validator_function(
+            lambda value, info: without_units(value, self.unit, info), handler(source)
+        )
+
+
+def _taking_units(check: Callable[[Any], Any], unit: str | None = None) -> BeforeValidator:
+    return BeforeValidator(lambda value, info: check(without_units(value, unit, info)))
+
+
+def _spectral_energy(value: Any, info: ValidationInfo) -> float | str:
+    """The potential's energy unit is not known before it is built, so a typed unit stays, as hartrees."""
+    plain = without_units(value, "energy", info)
+    return f"{plain!r} hartree" if isinstance(value, str) and isinstance(plain, float) else _number(plain)
+
+
+def _parameters(table: Any) -> Any:
+    """In a table with a parameter me, "2*me" must not pass for two electron masses."""
+    for name, value in table.items() if isinstance(table, Mapping) else ():
+        factor = _NUMBER_TIMES_NAME.match(value) if isinstance(value, str) else None
+        if factor and factor[1] in table and read_quantity(value):
+            raise ValueError(
+                f"{name} uses {factor[1]}, but a parameter cannot name another. Use the formula."
+            )
+    return table
 
 
 def _number(value: Any) -> float:
@@ -136,24 +208,34 @@ class Variables:
         parameters = info.data.get("parameters")
         if parameters is None and (info.context or {}).get("gave_parameters"):
             return text  # They are wrong themselves, and names cannot be judged without them.
-        check_names(text, self.names.split(), parameters or {})
+        try:
+            check_names(text, self.names.split(), parameters or {})
+        except JobError:
+            if (unit := _UNIT_IN_FORMULA.search(text)) and unit[1] not in (parameters or {}):
+                raise ValueError(
+                    f"a formula cannot hold the unit {unit[1]}. "
+                    f'Give that number a name, as in parameters = {{ a = "2 {unit[1]}" }}.'
+                ) from None
+            raise
         return text
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
         return core_schema.with_info_before_validator_function(self._check, handler(source))
 
 
-Number: TypeAlias = Annotated[float, BeforeValidator(_number)]
+Number: TypeAlias = Annotated[float, _taking_units(_number)]
 Positive: TypeAlias = Annotated[Number, AfterValidator(_positive)]
-Count: TypeAlias = Annotated[int, BeforeValidator(_count)]
+Count: TypeAlias = Annotated[int, _taking_units(_count, "1")]
 ComplexNumber: TypeAlias = Annotated[
-    complex, BeforeValidator(_complex), PlainSerializer(lambda value: [value.real, value.imag])
+    complex, _taking_units(_complex), PlainSerializer(lambda value: [value.real, value.imag])
 ]
-PerAxis: TypeAlias = Annotated[float | list[float], BeforeValidator(_per_axis), OnePerAxis]
+PerAxis: TypeAlias = Annotated[float | list[float], _taking_units(_per_axis), OnePerAxis]
 PositivePerAxis: TypeAlias = Annotated[PerAxis, AfterValidator(_positive)]
-Numbers: TypeAlias = Annotated[Any, BeforeValidator(lambda value: _nested(value))]
+Numbers: TypeAlias = Annotated[Any, _taking_units(_nested)]
 """A number, or lists of them to any depth."""
-Parameters: TypeAlias = dict[str, Numbers]
-GridAxes: TypeAlias = Annotated[list[Any], BeforeValidator(_grid), OnePerAxis]
+Parameters: TypeAlias = Annotated[dict[str, Numbers], BeforeValidator(_parameters)]
+SpectralEnergy: TypeAlias = Annotated[float | str, BeforeValidator(_spectral_energy)]
+"""An energy whose plain numbers are in the potential's `energy_unit`. See `Setup.in_energy_unit`."""
+GridAxes: TypeAlias = Annotated[list[Any], _taking_units(_grid, "length"), OnePerAxis]
 FilePath: TypeAlias = Annotated[Path, BeforeValidator(_existing_file)]
 """A file that the job reads. Its contents count as part of the job."""

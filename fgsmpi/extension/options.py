@@ -7,7 +7,15 @@ from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from pydantic.fields import FieldInfo
 from pydantic_core import core_schema
 
@@ -16,7 +24,7 @@ from fgsmpi.errors import JobError
 from fgsmpi.formula.binding import least_dimension
 
 from .encodings import without_invisibles
-from .key_types import Number, OnePerAxis, Positive, Variables, shown
+from .key_types import Number, OnePerAxis, Positive, Unit, Variables, shown, without_units
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,10 @@ class SystemDefaults:
     epsilon: float | None = None
     mass: float | list[float] | None = None
     frozen_exponent: float | list[float] | None = None
+    units: Literal["atomic"] | None = None
+    """For a potential: the job then needs no `system.units`."""
+    mass_weighted: bool = False
+    """For a potential: whether each coordinate is a length times the root of a mass."""
 
     def __post_init__(self) -> None:
         for name in ("mass", "frozen_exponent"):
@@ -43,8 +55,18 @@ class Table(BaseModel):
     @classmethod
     def _choices_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
         annotation = cls.model_fields[info.field_name or ""].annotation
-        if isinstance(value, str) and get_origin(annotation) is Literal:
-            return next((name for name in get_args(annotation) if same_name(str(name), value)), value)
+        for arm in (annotation, *get_args(annotation)) if isinstance(value, str) else ():
+            if get_origin(arm) is Literal:
+                return next((name for name in get_args(arm) if same_name(str(name), value)), value)
+        return value
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _units_on_plain_floats(cls, value: Any, info: ValidationInfo) -> Any:
+        field = cls.model_fields[info.field_name or ""]
+        converts_itself = any(isinstance(marker, Unit | BeforeValidator) for marker in field.metadata)
+        if field.annotation in (float, float | None, list[float], list[float] | None) and not converts_itself:
+            return without_units(value, None, info)
         return value
 
 
@@ -90,9 +112,19 @@ class ObservableOptions(Options):
     """The sampling power that suits it, if `build` calls methods of `setup.initial`; else 1 is assumed."""
 
     name: str | None = Field(None, description="its group in the result; the kind by default")
-    times: list[Number] | None = Field(None, description="when to observe")
-    every: Positive | None = Field(None, description="observe at 0, every, 2 every, … up to time.stop")
+    times: Annotated[list[Number] | None, Unit("time")] = Field(None, description="when to observe")
+    every: Annotated[Positive | None, Unit("time")] = Field(
+        None, description="observe at 0, every, 2 every, … up to time.stop"
+    )
     tolerance: Positive | None = Field(None, description="add trajectories until the error bar is below this")
+
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        """By dataset, as in {"value": "length^-1 time^-1"}: factors with spaces between them, or "1".
+
+        The words length, time, energy, mass and momentum stand for the job's own units, and energy_unit
+        for the potential's.
+        """
+        return {}
 
     @field_validator("name")
     @classmethod

@@ -66,6 +66,12 @@ class Setup:
         """A PerAxis option as an array, (m)."""
         return np.broadcast_to(value, (self.dimension,)).astype(float)
 
+    def in_energy_unit(self, energy: float | str) -> float:
+        """A SpectralEnergy option as a number in the potential's `energy_unit`."""
+        if not isinstance(energy, str):
+            return energy
+        return float(energy.split()[0]) * (self.potential.energy_unit or ("", 1.0))[1]
+
     def uniforms(self, count: int, dimension: int) -> Floats:
         """Evenly spread points in the unit cube, the same on every rank and with every seed."""
         from fgsmpi.kernels.streams import Streams

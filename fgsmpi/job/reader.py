@@ -1,7 +1,9 @@
 """Validate a document into a Job, and fill in the defaults that depend on several of its tables."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -10,6 +12,7 @@ from pydantic import BaseModel
 
 from fgsmpi.common import limits
 from fgsmpi.errors import JobError, suggestion
+from fgsmpi.extension import units
 from fgsmpi.extension.key_types import path_in_job, shown
 from fgsmpi.extension.options import (
     Component,
@@ -21,13 +24,16 @@ from fgsmpi.extension.options import (
 )
 from fgsmpi.extension.registry import Registry
 from fgsmpi.extension.setup import Setup, build, use_registry
+from fgsmpi.parallel.team import Team
 
 from .definition import Job
 from .tables import Output, Sampling, System, Time
+from .unit_system import UnitSystem
 from .validation import Validator
 
 _TABLES: dict[str, type[BaseModel]] = {"system": System, "sampling": Sampling, "time": Time, "output": Output}
 _KEYS = ("plugins", "potential", "initial", "observe", "sweep", *_TABLES)
+_NO_EPSILON = 'system.epsilon is required. For ε = 1 and numbers with units, set system.units = "atomic".'
 _MOST_TRAJECTORIES_FOR_A_TOLERANCE = 2**30
 
 
@@ -50,13 +56,15 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
     observe = _observables(validator, document.get("observe", []), tables["time"])
 
     parts = {**tables, "potential": potential, "initial": initial, **observe}
-    _dimension(
+    dimension = _dimension(
         validator, {key: part.options if isinstance(part, Component) else part for key, part in parts.items()}
     )
-    if tables["system"] and potential and tables["system"].epsilon is None:
-        options = potential.options
-        if type(options).prepare is Options.prepare and defaults_of(options).epsilon is None:
-            validator.problems.append("system.epsilon is required.")
+    if tables["system"] and potential:
+        _check_units(validator, UnitSystem.of(tables["system"], potential), tables, observe, dimension)
+    if tables["system"] and potential and not (tables["system"].epsilon or tables["system"].units):
+        options, offered = potential.options, defaults_of(potential.options)
+        if type(options).prepare is Options.prepare and not (offered.epsilon or offered.units):
+            validator.problems.append(_NO_EPSILON)
     if tables["output"] and tables["output"].file is not None:
         try:
             path_in_job(tables["output"].file, directory)
@@ -80,6 +88,46 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
         observe=tuple(observe.values()),
         **tables,
     )
+
+
+def read_job_together(
+    team: Team, document: Mapping[str, Any], directory: Path, plugin_objects: Iterable[Any] = ()
+) -> Job:
+    """`read_job` on every rank, of which only the first starts pint."""
+    read = partial(read_job, document, directory, list(plugin_objects))
+    job = None
+    with (
+        contextlib.suppress(units.NotYetKnownError),
+        contextlib.nullcontext() if team.leads else units.without_pint(),
+    ):
+        job = read()
+    units.KNOWN.update(team.from_leader(lambda: units.KNOWN))
+    return job or read()
+
+
+def _check_units(
+    validator: Validator,
+    system: UnitSystem,
+    tables: Mapping[str, Any],
+    observe: Mapping[str, Component],
+    dimension: int,
+) -> None:
+    tolerance_units = {}
+    for key, component in observe.items():
+        options = cast(ObservableOptions, component.options)
+        if tolerance_of(options) and (unit := options.dataset_units(dimension).get("value")):
+            # The error of a density or of a spectrum is measured as stored.
+            tolerance_units[f"{key}.tolerance"] = "1" if "^" in unit else unit
+    validator.problems += system.problems(
+        entry._replace(expected=tolerance_units.get(entry.key, entry.expected))
+        for entry in validator.quantities
+    )
+    if tables["system"].units and tables["system"].epsilon not in (None, 1):
+        validator.problems.append('system.epsilon: units = "atomic" makes this 1. Leave one of them out.')
+    if tables["output"] and tables["output"].units and not system.atomic:
+        validator.problems.append(
+            'output.units: the job has no units to convert. Set system.units = "atomic".'
+        )
 
 
 def _register(validator: Validator, names: Any) -> tuple[str, ...]:
@@ -160,19 +208,24 @@ def complete(job: Job) -> Job:
     }
     validator.raise_problems()
     offered = defaults_of(job.potential.options)
-    for key, default in (("epsilon", None), ("mass", 1.0)):
+    atomic = UnitSystem.of(job.system, job.potential).atomic
+    if atomic and offered.epsilon not in (None, 1):
+        raise JobError(f"system.units: atomic units make ε = 1, but the potential sets {offered.epsilon:g}.")
+    for key, default in (("epsilon", 1.0 if atomic else None), ("mass", 1.0)):
         given, fixed = getattr(job.system, key), getattr(offered, key)
         if given is not None and fixed is not None and not np.allclose(given, fixed, rtol=1e-9, atol=0):
             raise JobError(f"system.{key}: the potential sets this, to {shown(fixed)}. Leave it out.")
         system[key] = given or fixed or default
     if system["epsilon"] is None:
-        raise JobError("system.epsilon is required.")
+        raise JobError(_NO_EPSILON)
     sampling = {
         "frozen_exponent": _frozen_exponent(job, system),
         "trajectories": _whole_replicas(_trajectories(job), job.sampling),
     }
     return dataclasses.replace(
-        job, system=System(**system), sampling=job.sampling.model_copy(update=sampling)
+        job,
+        system=System(units=job.system.units, **system),
+        sampling=job.sampling.model_copy(update=sampling),
     )
 
 

@@ -21,6 +21,7 @@ _ADVICE = (
     (r"[=\[,]\s*[-+]?(\.\d|\d+\.(?!\d))", "TOML wants a digit on both sides of a decimal point: 0.5, 1.0."),
     (r"[=\[,]\s*[-+]?0\d", "TOML allows no leading zeros. If a comma marks decimals, write a point."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "TOML writes true and false in lower case."),
+    (r"[=\[,]\s*[-+]?[\d.]+ */? *[^\W\d]{2}", 'A number with a unit needs quotes, as in "20 fs".'),
     (r"=[^\"'#]*([A-Za-df-z/*^π×–]|\be)", 'Words and formulas need quotes, as in "1/96"; a minus sign is -.'),
 )
 

@@ -5,11 +5,13 @@ import datetime
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, TypeAdapter
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
 from fgsmpi.common import limits
-from fgsmpi.extension.key_types import Count, Number, Positive, PositivePerAxis, shown
+from fgsmpi.errors import suggestion
+from fgsmpi.extension.key_types import Count, Number, Positive, PositivePerAxis, Unit, shown
 from fgsmpi.extension.options import Table, same_name
+from fgsmpi.extension.units import DIMENSIONS, read_unit
 
 _UNITS = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _AMOUNT = r"(\d+\.?\d*)\s*(sec|min|[smhd])\s*"
@@ -43,9 +45,20 @@ def _batch(value: Any) -> int | str:
     raise ValueError(f'expected a number of trajectories, or "all", not {shown(value)}.')
 
 
+def display_units(units: dict[str, str]) -> dict[str, str]:
+    quantities = ("time", "energy", "length", "mass")
+    for quantity, unit in units.items():
+        if quantity not in quantities:
+            raise ValueError(f"{quantity[:60]} is not a known key. {suggestion(quantity, quantities)}")
+        if read_unit(unit).dimension not in (None, DIMENSIONS[quantity]):
+            raise ValueError(f"{shown(unit)} is not a unit of {quantity}.")
+    return {quantity: unit.strip() for quantity, unit in units.items()}
+
+
 class System(Table):
-    epsilon: Positive | None = None
-    mass: PositivePerAxis | None = None
+    units: Literal["atomic"] | None = None
+    epsilon: Annotated[Positive | None, Unit("1")] = None
+    mass: Annotated[PositivePerAxis | None, Unit("mass")] = None
     dimension: Annotated[Count, Field(ge=1, le=limits.DIMENSION)] | None = None
 
 
@@ -56,17 +69,18 @@ class Sampling(Table):
     replicas: Count = Field(16, ge=4, le=limits.REPLICAS)
     estimator: Literal["unbiased", "plain", "classical"] = "unbiased"
     batch: Annotated[int | Literal["all"] | None, BeforeValidator(_batch)] = None
-    frozen_exponent: PositivePerAxis | None = None
-    power: Annotated[Positive, Field(le=2)] | None = None
-    max_prefactor: Annotated[Number, Field(gt=1)] | None = None
+    frozen_exponent: Annotated[PositivePerAxis | None, Unit("1 / length^2")] = None
+    power: Annotated[Positive, Field(le=2), Unit("1")] | None = None
+    max_prefactor: Annotated[Number, Field(gt=1), Unit("1")] | None = None
 
 
 class Time(Table):
-    stop: Number = Field(ge=0)
-    step: Positive | None = None
+    stop: Annotated[Number, Field(ge=0), Unit("time")]
+    step: Annotated[Positive | None, Unit("time")] = None
     integrator: Literal["symplectic4", "verlet", "rk4"] = "symplectic4"
 
 
 class Output(Table):
     file: str | None = None
     checkpoint_every: Annotated[str, BeforeValidator(_duration)] = "15m"
+    units: Annotated[dict[str, str], AfterValidator(display_units)] | None = None

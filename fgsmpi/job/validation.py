@@ -1,13 +1,14 @@
 """Validate tables, and collect every mistake as a line that starts with its key."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, PydanticUserError, ValidationError
 
 from fgsmpi.errors import JobError, suggestion
-from fgsmpi.extension.key_types import shown
+from fgsmpi.extension.key_types import TypedQuantity, shown
 from fgsmpi.extension.options import Component
 from fgsmpi.extension.registry import Registry
 
@@ -24,14 +25,17 @@ class Validator:
         self.registry = registry
         self.directory = directory
         self.problems: list[str] = []
+        self.quantities: list[TypedQuantity] = []
 
     def table(self, model: type[Model], table: Any, key: str) -> Model | None:
         if not self._is_table(table, key):
             return None
+        typed: list[TypedQuantity] = []
         context = {
             "directory": self.directory,
             "gave_parameters": "parameters" in table,
-            "read_initial": self._nested_initial,
+            "read_initial": partial(self._nested_initial, typed),
+            "quantities": typed,
         }
         try:
             return model.model_validate(dict(table), context=context)
@@ -39,6 +43,8 @@ class Validator:
             details = error.errors()
             self.problems += [line for detail in details for line in _describe(detail, model, key)]
             return None
+        finally:
+            self.quantities += [entry._replace(key=f"{key}.{entry.key}".strip(".")) for entry in typed]
 
     def component(self, family: str, table: Any, key: str) -> Component | None:
         if not self._is_table(table, key):
@@ -75,9 +81,10 @@ class Validator:
             self.problems.append(f"{key}: expected a table, not {shown(table)}.")
         return isinstance(table, Mapping)
 
-    def _nested_initial(self, table: Any) -> Component:
+    def _nested_initial(self, typed: list[TypedQuantity], table: Any) -> Component:
         inner = Validator(self.registry, self.directory)
         component = inner.component("samplers", table, "")
+        typed += inner.quantities
         if component is None:
             raise _NestedError(*inner.problems)
         return component

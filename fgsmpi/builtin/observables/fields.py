@@ -37,6 +37,9 @@ class WavefunctionOptions(ObservableOptions):
         description="for each axis [low, high, points], or one number to slice there"
     )
 
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": f"length^{-dimension / 2}"}
+
     def build(self, setup: Setup) -> GridObservable:
         return Wavefunction(Grid(self.grid))
 
@@ -44,12 +47,18 @@ class WavefunctionOptions(ObservableOptions):
 class DensityOptions(WavefunctionOptions):
     """|ψ|² on a grid."""
 
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": f"length^{-dimension}"}
+
     def build(self, setup: Setup) -> GridObservable:
         return Density(Grid(self.grid))
 
 
 class CurrentOptions(WavefunctionOptions):
     """J = (ε/μ) Im(ψ̄ ∇ψ) on a grid."""
+
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": f"length^{1 - dimension} time^-1"}
 
     def build(self, setup: Setup) -> GridObservable:
         return Current(Grid(self.grid), setup)

@@ -46,12 +46,18 @@ class Energy(PolynomialObservable):
 class NormOptions(ObservableOptions):
     """⟨ψ|ψ⟩."""
 
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": "1"}
+
     def build(self, setup: Setup) -> Fixed:
         return Fixed({(): 1.0}, normalised=False)
 
 
 class PositionOptions(ObservableOptions):
     """⟨x⟩, by axis."""
+
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": "length"}
 
     def build(self, setup: Setup) -> Fixed:
         return Fixed([{(axis,): 1.0} for axis in range(setup.dimension)])
@@ -60,12 +66,18 @@ class PositionOptions(ObservableOptions):
 class MomentumOptions(ObservableOptions):
     """⟨p⟩, by axis."""
 
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": "momentum"}
+
     def build(self, setup: Setup) -> Fixed:
         return Fixed([{(setup.dimension + axis,): 1.0} for axis in range(setup.dimension)])
 
 
 class EnergyOptions(ObservableOptions):
     """⟨H⟩: exact for a polynomial V, else by V's expansion to second order about each packet."""
+
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": "energy"}
 
     def build(self, setup: Setup) -> Energy:
         return Energy(setup)

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar
 
 from pydantic import Field
 
-from fgsmpi import Formula, Number, Options, Parameters, PerAxis, PositivePerAxis, Setup, Variables
+from fgsmpi import Formula, Number, Options, Parameters, PerAxis, PositivePerAxis, Setup, Unit, Variables
 
 
 def warn_of_m_as_mass(formula: str, setup: Setup) -> None:
@@ -51,24 +51,24 @@ class Harmonic(_Named):
     """V = Σ μ ω² (x − c)²/2."""
 
     formula = "sum(mass[i] * frequency[i]^2 * (x[i] - center[i])^2 / 2, i, 1, m)"
-    frequency: PerAxis = Field(1.0, description="ω")
-    center: PerAxis = Field(0.0, description="c")
+    frequency: Annotated[PerAxis, Unit("1 / time")] = Field(1.0, description="ω")
+    center: Annotated[PerAxis, Unit("length")] = Field(0.0, description="c")
 
 
 class Torsion(_Named):
     """V = Σ s (1 − cos x)."""
 
     formula = "sum(strength[i] * (1 - cos(x[i])), i, 1, m)"
-    strength: PerAxis = Field(1.0, description="s")
+    strength: Annotated[PerAxis, Unit("energy")] = Field(1.0, description="s")
 
 
 class Morse(_Named):
     """V = Σ D (1 − exp(−a (x − c)))²."""
 
     formula = "sum(depth[i] * (1 - exp(-steepness[i] * (x[i] - center[i])))^2, i, 1, m)"
-    depth: PositivePerAxis = Field(1.0, description="D")
-    steepness: PerAxis = Field(1.0, description="a")
-    center: PerAxis = Field(0.0, description="c")
+    depth: Annotated[PositivePerAxis, Unit("energy")] = Field(1.0, description="D")
+    steepness: Annotated[PerAxis, Unit("1 / length")] = Field(1.0, description="a")
+    center: Annotated[PerAxis, Unit("length")] = Field(0.0, description="c")
 
 
 class HenonHeiles(_Named):
@@ -78,8 +78,8 @@ class HenonHeiles(_Named):
         "sum(mass[i] * frequency[i]^2 * x[i]^2 / 2, i, 1, m)"
         " + sum(coupling[i] * (x[i]^2 * x[i+1] - x[i+1]^3 / 3), i, 1, m - 1)"
     )
-    frequency: PerAxis = Field(1.0, description="ω")
-    coupling: Number = Field(0.111803, description="λ")
+    frequency: Annotated[PerAxis, Unit("1 / time")] = Field(1.0, description="ω")
+    coupling: Annotated[Number, Unit("energy / length^3")] = Field(0.111803, description="λ")
 
     def build(self, setup: Setup) -> Formula:
         if setup.dimension < 2:
@@ -94,7 +94,9 @@ class GaussianBarrier(_Named):
         "height[1] * exp(-sum(exponent[i] * (x[i] - center[i])^2, i, 1, m))"
         " + sum(stiffness[i] * x[i]^2 / 2, i, 1, m)"
     )
-    height: Number = Field(1.0, description="h")
-    exponent: PositivePerAxis = Field(1.0, description="b")
-    center: PerAxis = Field(0.0, description="c")
-    stiffness: PerAxis = Field(0.0, description="k, of a well around the barrier")
+    height: Annotated[Number, Unit("energy")] = Field(1.0, description="h")
+    exponent: Annotated[PositivePerAxis, Unit("1 / length^2")] = Field(1.0, description="b")
+    center: Annotated[PerAxis, Unit("length")] = Field(0.0, description="c")
+    stiffness: Annotated[PerAxis, Unit("energy / length^2")] = Field(
+        0.0, description="k, of a well around the barrier"
+    )

@@ -76,7 +76,9 @@ class ForceFieldOptions(Options):
 
     def system_defaults(self) -> SystemDefaults:
         omega = [value / WAVENUMBERS_PER_HARTREE for value in read_force_field(self.file).frequencies]
-        return SystemDefaults(len(omega), epsilon=1.0, mass=1.0, frozen_exponent=omega)
+        return SystemDefaults(
+            len(omega), epsilon=1.0, mass=1.0, frozen_exponent=omega, units="atomic", mass_weighted=True
+        )
 
     def build(self, setup: Setup) -> ForceField:
         constants = read_force_field(self.file)
