@@ -4,7 +4,7 @@ from fgsmpi import hookimpl
 
 from .observables import fields, operators, spectrum
 from .potentials import force_field, formulas
-from .samplers import gaussian, mixture, vibration, wkb
+from .samplers import file, gaussian, mixture, vibration, wkb
 
 
 @hookimpl
@@ -27,6 +27,7 @@ def fgsmpi_samplers() -> dict[str, type]:
         "gaussian": gaussian.GaussianOptions,
         "wkb": wkb.WkbOptions,
         "mixture": mixture.MixtureOptions,
+        "file": file.FileOptions,
         "vibration": vibration.VibrationOptions,
     }
 

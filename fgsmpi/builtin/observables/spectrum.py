@@ -5,7 +5,7 @@ I(E) = (1/πε) Re ∫₀ᵀ w(t/T) C(t) exp(iEt/ε) dt,    so that ∫ I dE = �
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -158,6 +158,8 @@ class AutocorrelationOptions(ObservableOptions):
 
 class SpectrumOptions(ObservableOptions):
     """The windowed Fourier transform of the autocorrelation, and its peaks."""
+
+    best_power: ClassVar[float] = 2.0
 
     window: Literal["blackman", "hann", "gaussian", "none"] = Field("blackman", description="tapers C(t)")
     energy_range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = Field(

@@ -13,6 +13,8 @@ from pydantic import Field, field_validator
 
 from fgsmpi import Numbers, Options, PerAxis, Sampler, Setup, SystemDefaults
 
+_MOST_QUANTA = 200
+
 
 class Gaussian(Sampler):
     """Draws from |⟨g|ψ₀⟩| to the job's power, a normal distribution."""
@@ -64,11 +66,23 @@ class Gaussian(Sampler):
 
 
 class GaussianOptions(Options):
-    """A Gaussian wave packet of unit norm."""
+    """A Gaussian wave packet of unit norm, or an excited state of its oscillator."""
 
     position: PerAxis = Field(description="its centre q₀")
     momentum: PerAxis = Field(0.0, description="p₀")
     exponent: Numbers = Field(1.0, description="the a of exp(−a(x − q₀)²/2ε), per axis or a symmetric matrix")
+    quanta: PerAxis | None = Field(
+        None, description="n of the oscillator's eigenstate, per axis; 0 by default"
+    )
+
+    @field_validator("quanta")
+    @classmethod
+    def _whole_numbers(cls, value: Any) -> Any:
+        if value is not None and any(
+            count % 1 or not 0 <= count <= _MOST_QUANTA for count in np.ravel(value)
+        ):
+            raise ValueError(f"expected whole numbers from 0 to {_MOST_QUANTA}.")
+        return value
 
     @field_validator("exponent")
     @classmethod
@@ -90,8 +104,18 @@ class GaussianOptions(Options):
         own = np.diag(self.exponent).tolist() if np.ndim(self.exponent) == 2 else self.exponent
         return SystemDefaults(dimension=len(own) if isinstance(own, list) else None, frozen_exponent=own)
 
-    def build(self, setup: Setup) -> Gaussian:
+    def build(self, setup: Setup) -> Sampler:
         matrix = (
             np.array(self.exponent) if np.ndim(self.exponent) == 2 else np.diag(setup.per_axis(self.exponent))
         )
-        return Gaussian(setup.per_axis(self.position), setup.per_axis(self.momentum), matrix, setup)
+        ground = Gaussian(setup.per_axis(self.position), setup.per_axis(self.momentum), matrix, setup)
+        if not np.any(self.quanta):
+            return ground
+        if np.count_nonzero(matrix) > setup.dimension:
+            raise ValueError(
+                "quanta count along the axes, but this exponent couples them. "
+                "Write the job in normal coordinates, where the exponent is a list."
+            )
+        from .excited import ExcitedGaussian
+
+        return ExcitedGaussian(ground, setup.per_axis(self.quanta), setup)

@@ -1,6 +1,7 @@
 """Superpositions: ψ₀ = Σ c_k ψ_k, drawn from π = Σ s_k π_k."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from pydantic import BaseModel, Field, model_serializer, model_validator
 
 from fgsmpi import ComplexNumber, Component, Sampler, Setup, Variables
 
+from .exponents import if_far_from_one, rounded, suited_exponent
 from .wkb import WkbOptions
 
 
@@ -69,6 +71,20 @@ class Term(BaseModel, defer_build=True):
         return {**self.state.table(), "coefficient": [self.coefficient.real, self.coefficient.imag]}
 
 
+@contextlib.contextmanager
+def _blaming_component(index: int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"components[{index}]: {error}") from error
+
+
+def _exponent_of(state: Component, setup: Setup) -> Any:
+    if own := state.options.system_defaults().frozen_exponent:
+        return suited_exponent(setup.per_axis(own), setup.epsilon)
+    return setup.per_axis(state.options.suggest_frozen_exponent(setup) or 1.0)
+
+
 class MixtureOptions(WkbOptions):
     """WKB data with several branches; or a superposition of states of any kinds."""
 
@@ -87,16 +103,29 @@ class MixtureOptions(WkbOptions):
             raise ValueError("components needs at least one table with a coefficient that is not 0.")
         return self
 
+    def _terms(self) -> dict[int, Term]:
+        return {index: term for index, term in enumerate(self.components or (), 1) if term.coefficient}
+
+    def suggest_frozen_exponent(self, setup: Setup) -> list[float] | None:
+        """The geometric mean of the components' own."""
+        if self.components is None:
+            return super().suggest_frozen_exponent(setup)
+        exponents, sizes = [], []
+        for index, term in self._terms().items():
+            with _blaming_component(index):
+                exponents.append(_exponent_of(term.state, setup))
+            sizes.append(abs(term.coefficient))
+        if np.all(exponents == exponents[0]):
+            return if_far_from_one(exponents[0])
+        return if_far_from_one(rounded(np.exp(np.average(np.log(exponents), axis=0, weights=sizes))))
+
     def build(self, setup: Setup) -> Sampler:
         if self.components is None:
             return super().build(setup)
-        terms = {index: term for index, term in enumerate(self.components, 1) if term.coefficient}
-        parts = []
+        terms, parts = self._terms(), []
         for index, term in terms.items():
-            try:
+            with _blaming_component(index):
                 parts.append(setup.build_initial(term.state))
-            except ValueError as error:
-                raise ValueError(f"components[{index}]: {error}") from error
             if parts[-1].draws_weighted:
                 raise ValueError(
                     f"components[{index}] has no density away from its own points, so it cannot be mixed."

@@ -6,6 +6,8 @@ from pydantic import Field, field_validator
 
 from fgsmpi import Number, Options, Parameters, Sampler, Setup, SystemDefaults, Variables
 
+from ..exponents import if_far_from_one, rounded, suited_exponent
+
 
 class WkbOptions(Options):
     """WKB data a(x) exp(iS(x)/ε), used as given."""
@@ -31,6 +33,12 @@ class WkbOptions(Options):
 
     def system_defaults(self) -> SystemDefaults:
         return SystemDefaults(dimension=len(self.support) if self.support else None)
+
+    def suggest_frozen_exponent(self, setup: Setup) -> list[float] | None:
+        from .moments import own_exponent
+
+        own = own_exponent(self.amplitude, self.phase, self.parameters, self.support, setup)
+        return if_far_from_one(rounded(suited_exponent(own, setup.epsilon)))
 
     def build(self, setup: Setup) -> Sampler:
         from .sampler import build_sampler
