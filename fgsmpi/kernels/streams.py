@@ -1,35 +1,35 @@
 """Independent replicas of a scrambled Sobol or a random sequence, with access by index."""
 
 import functools
-import importlib.resources
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .uniforms import DIGITS, fill_uniforms
+from .directions import sobol_directions
+from .target import round_up
+from .uniforms import DIGITS, GOLDEN, LANES, uniforms
+
+Indices = NDArray[np.int64]
+_TABLE_BITS = 6
 
 
 @functools.cache
-def sobol_directions(dimension: int) -> NDArray[np.uint64]:
-    """Joe and Kuo's direction numbers, from the table that SciPy ships.
+def _digit_table(dimension: int, lowest: int) -> NDArray[np.uint64]:
+    """(value, coordinate): what the index's bits from `lowest` on add to a point's digits."""
+    table = np.zeros((1, dimension), dtype=np.uint64)
+    for direction in sobol_directions(dimension).T[lowest : lowest + _TABLE_BITS]:
+        table = np.concatenate([table, table ^ direction])
+    return table
 
-    scipy.stats.qmc cannot jump to an index, and importing it takes longer than a small job.
-    """
-    source = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
-    with source.open("rb") as file, np.load(file) as table:
-        polynomials, starts = table["poly"][:dimension].tolist(), table["vinit"][:dimension].tolist()
-    numbers = [[1] * DIGITS]
-    for polynomial, start in zip(polynomials[1:], starts[1:], strict=True):
-        degree = polynomial.bit_length() - 1
-        row = start[:degree]
-        while len(row) < DIGITS:
-            following = row[-degree]
-            for lag in range(1, degree + 1):
-                if polynomial >> (degree - lag) & 1:
-                    following ^= row[-lag] << lag
-            row.append(following)
-        numbers.append(row)
-    return np.array(numbers, dtype=np.uint64) << np.arange(DIGITS - 1, -1, -1, dtype=np.uint64)
+
+def _sobol_digits(indices: Indices, dimension: int) -> NDArray[np.uint64]:
+    # Consecutive trajectories are the same point of different replicas, and share its digits.
+    starts = np.flatnonzero(np.diff(indices, prepend=-1))
+    distinct, digits = indices[starts], np.zeros((len(starts), dimension), dtype=np.uint64)
+    for lowest in range(0, min(int(distinct.max(initial=0)).bit_length(), DIGITS), _TABLE_BITS):
+        digits ^= _digit_table(dimension, lowest).take(distinct >> lowest & 2**_TABLE_BITS - 1, axis=0)
+    return digits.repeat(np.diff(starts, append=len(indices)), axis=0)
 
 
 class Streams:
@@ -38,11 +38,19 @@ class Streams:
     def __init__(self, seed: int, replicas: int, dimension: int, sobol: bool = True) -> None:
         seeds = np.random.SeedSequence(seed).spawn(replicas)
         self._keys = np.array([child.generate_state(dimension, np.uint64) for child in seeds])
-        self._directions = sobol_directions(dimension) if sobol else np.empty((0, DIGITS), np.uint64)
+        self._sobol = sobol
 
-    def points(self, replicas: NDArray[np.int64], indices: NDArray[np.int64]) -> NDArray[np.float64]:
-        out = np.empty((len(indices), self._keys.shape[1]))
-        fill_uniforms(
-            np.ascontiguousarray(replicas), np.ascontiguousarray(indices), self._keys, self._directions, out
-        )
-        return out
+    def points(self, replicas: Indices, indices: Indices) -> NDArray[np.float64]:
+        """(point, coordinate), in (0, 1)."""
+        count, dimension = len(indices), self._keys.shape[1]
+        if spare := round_up(count, LANES // math.gcd(LANES, dimension)) - count:
+            replicas, indices = (np.append(array, [0] * spare) for array in (replicas, indices))
+        keys = self._keys.take(replicas, axis=0)
+        if not self._sobol:
+            return uniforms(False)(keys, indices.astype(np.uint64).repeat(dimension).reshape(keys.shape))[
+                :count
+            ]
+        if indices.max(initial=0) >> DIGITS:
+            # A sequence has 2^DIGITS points. It then starts again, scrambled afresh.
+            keys += (indices >> DIGITS).astype(np.uint64)[:, None] * np.uint64(GOLDEN)
+        return uniforms(True)(keys, _sobol_digits(indices, dimension))[:count]

@@ -1,10 +1,14 @@
 """Sobol and random points."""
 
+import hashlib
+
 import numpy as np
 import pytest
 from scipy.stats import qmc
 
-from fgsmpi.kernels.streams import Streams, sobol_directions
+from fgsmpi.kernels import directions as direction_numbers
+from fgsmpi.kernels.directions import sobol_directions
+from fgsmpi.kernels.streams import Streams
 from fgsmpi.kernels.uniforms import DIGITS
 
 
@@ -31,3 +35,38 @@ def test_seeds_and_replicas_share_nothing(sobol):
     np.testing.assert_array_equal(
         Streams(1, 9, 3, sobol).points(replicas[5::7], indices[5::7]), points[0, 5::7]
     )
+
+
+@pytest.mark.parametrize(
+    ("dimension", "sobol", "digest"),
+    [
+        (1, True, "58bdf16a39cbe0a7"),
+        (7, True, "279dfd3984c4450a"),
+        (600, True, "9f4e93a81cc90924"),
+        (7, False, "9d4685b5f28fdf61"),
+    ],
+)
+def test_points_are_those_of_format_1_bit_for_bit(dimension, sobol, digest):
+    indices = np.concatenate([np.arange(203) // 5, 3 ** np.arange(23), [2**36 - 1]])
+    points = Streams(11, 5, dimension, sobol).points(np.arange(len(indices)) % 5, indices)
+    assert hashlib.sha256(points.astype("<f8").tobytes()).hexdigest()[:16] == digest
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 700])
+@pytest.mark.parametrize("table", ["stats/moved.npz", "__init__.py", "special/tests/data/gsl.npz"])
+def test_directions_are_the_same_without_the_private_table_of_scipy(monkeypatch, dimension, table):
+    expected = sobol_directions(dimension)
+    monkeypatch.setattr(direction_numbers, "SCIPY_TABLE", table)
+    np.testing.assert_array_equal(sobol_directions.__wrapped__(dimension), expected)
+
+
+def test_a_sequence_goes_on_past_its_digits_with_a_new_net():
+    streams, indices = Streams(3, 2, 4), np.arange(64)
+    first, later = (streams.points(np.ones(64, int), indices + start) for start in (0, 5 << DIGITS))
+    np.testing.assert_array_equal(np.sort(np.floor(later * 64), axis=0).T, [indices] * 4)
+    assert np.abs(first - later).mean() > 0.1
+
+
+@pytest.mark.parametrize("sobol", [True, False])
+def test_no_points(sobol):
+    assert Streams(3, 2, 5, sobol).points(np.zeros(0, int), np.zeros(0, int)).shape == (0, 5)
