@@ -8,6 +8,7 @@ from benchmarks import baselines
 from benchmarks.driving import example5, simulate
 from fgsmpi.builtin.samplers.gaussian import Gaussian
 from fgsmpi.kernels.autocorrelation import GaussianAutocorrelation
+from fgsmpi.measure import grid_sum
 from fgsmpi.measure.grid_sum import GridSum
 
 
@@ -32,18 +33,36 @@ def test_pair_sums(dimension, count):
         [[-1, 1, 21], [-1, 1, 18], [-0.5, 0.5, 35]],
         [[-1, 1, 50], 0.05, [-1, 1, 43]],
         [[-1, 1, 50], -0.1],
+        [[-40, 40, 31], [-0.5, 0.5, 2]],
+        [[-1, 1, 7], [-1, 1, 9], [0, 1, 5], [-2, 1, 11]],
     ],
 )
-def test_grid_sums(axes):
+@pytest.mark.parametrize(("window_cost", "starting_cost"), [(0, 1), (1e9, 1e12), (1e9, 1e3)])
+def test_grid_sums(axes, window_cost, starting_cost, monkeypatch):
+    """Packet by packet, by products over all packets, and by products over groups of neighbours."""
+    monkeypatch.setattr(grid_sum, "_WINDOW_COST", window_cost * starting_cost)
+    monkeypatch.setattr(grid_sum, "_STARTING_COST", starting_cost)
     random, dimension, grid = np.random.default_rng(1), len(axes), fgsmpi.Grid(axes)
     setup = fgsmpi.Setup(dimension, 0.01, frozen_exponent=np.linspace(1.7, 0.6, dimension))
     q, p = random.normal(0, 0.6, (2, 301, dimension))
-    weight = random.normal(size=(301, 2)).view(complex)[:, 0]
-    summed = GridSum(grid, setup)
-    summed.add(fgsmpi.Packets(q, p), weight)
-    coordinates = [np.linspace(*span) for span in grid.spans]
-    expected = baselines.grid_sum(q, p, weight, coordinates, setup.frozen_exponent, 0.01).reshape(grid.shape)
+    q[7], weight = 1e200, random.normal(size=(301, 2)).view(complex)[:, 0]
+    summed, coordinates = GridSum(grid, setup), [np.linspace(*span) for span in grid.spans]
+    near = np.arange(301) != 7
+
+    def exact(shift):
+        moved = [x + step for x, step in zip(coordinates, shift, strict=True)]
+        return baselines.grid_sum(q[near], p[near], weight[near], moved, setup.frozen_exponent, 0.01)
+
+    for rows in (slice(0, 290), slice(290, 301), slice(7, 8)):
+        summed.add(fgsmpi.Packets(q[rows], p[rows]), weight[rows])
+    expected = exact(np.zeros(dimension)).reshape(grid.shape)
     np.testing.assert_allclose(summed.take(), expected, rtol=0, atol=1e-12 * np.abs(expected).max())
+    for axis, step in enumerate(1e-7 * np.eye(dimension)):
+        summed.add(fgsmpi.Packets(q, p), weight, derivative=axis)
+        slope, total = (exact(step) - exact(-step)).reshape(grid.shape) / 2e-7, np.ones(grid.shape, complex)
+        summed.move_to(total)
+        np.testing.assert_allclose(total - 1, slope, rtol=0, atol=1e-7 * np.abs(slope).max())
+    assert not summed.take().any()
 
 
 @pytest.mark.parametrize(("dimension", "full", "replicas"), [(1, False, 16), (5, False, 6), (3, True, 5)])
