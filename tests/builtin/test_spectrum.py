@@ -137,3 +137,10 @@ def test_error_bars_of_noisy_peaks_are_honest():
     assert len(found) > 150
     assert np.mean(found > 3) <= 0.02
     assert np.sqrt(np.mean(found**2)) > 0.7
+
+
+def test_an_energy_range_may_have_units():
+    drawn = spectra(spectrum={"energy_range": ["0.5 eV", "12000 cm^-1"]})
+    spectrum = run(HYDROXYL, drawn | {"system.units": "atomic", "sampling.trajectories": 512})["spectrum"]
+    assert spectrum.axes["energy"][[0, -1]] == pytest.approx([0.5 / 27.211386, 12000 / 219474.63])
+    assert spectrum.peaks["energy"] == pytest.approx([0.02617, 0.04259], abs=2e-4)

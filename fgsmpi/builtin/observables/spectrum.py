@@ -10,7 +10,15 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from fgsmpi import Count, LinearObservable, Number, ObservableOptions, Packets, SeriesObservable, Setup
+from fgsmpi import (
+    Count,
+    LinearObservable,
+    ObservableOptions,
+    Packets,
+    SeriesObservable,
+    Setup,
+    SpectralEnergy,
+)
 
 from .peaks import WindowedTransform, find_peaks
 
@@ -53,12 +61,15 @@ class Spectrum(Autocorrelation, SeriesObservable):
             + " merge"
         )
         occupied = _OccupiedEnergies(setup, self._per_unit, 4 * resolution)
-        low, high = options.energy_range or occupied.range
+        given = [setup.in_energy_unit(end) for end in options.energy_range or ()]
+        low, high = given or occupied.range
+        if low >= high:
+            raise ValueError("energy_range must be [low, high].")
         points = options.points or math.ceil(8 * (high - low) / resolution) + 3
         self._occupied, self._searched = occupied, _union(occupied.range, [low, high])
         # Sampling folds the spectrum with the period 2πε/every, which must keep its copies apart.
         longest = 2 * math.pi * self._epsilon / np.ptp(self._searched)
-        classical = _union(occupied.classical_range, options.energy_range or occupied.classical_range)
+        classical = _union(occupied.classical_range, given or occupied.classical_range)
         times = _OVERSAMPLING * setup.stop / min(longest, 2 * math.pi * self._epsilon / np.ptp(classical))
         if max(points, times) > _MOST_POINTS:
             raise ValueError(
@@ -152,6 +163,9 @@ def _excess_energy(setup: Setup, q: Any) -> float:
 class AutocorrelationOptions(ObservableOptions):
     """⟨ψ₀|ψ(t)⟩, at every step by default."""
 
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": "1"}
+
     def build(self, setup: Setup) -> Autocorrelation:
         return Autocorrelation(setup)
 
@@ -162,12 +176,16 @@ class SpectrumOptions(ObservableOptions):
     best_power: ClassVar[float] = 2.0
 
     window: Literal["blackman", "hann", "gaussian", "none"] = Field("blackman", description="tapers C(t)")
-    energy_range: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = Field(
+    energy_range: Annotated[list[SpectralEnergy], Field(min_length=2, max_length=2)] | None = Field(
         None, description="[low, high]; by default, the energies that the state occupies"
     )
     points: Annotated[Count, Field(ge=3)] | None = Field(
         None, description="energies; by default, 8 to each πε/stop"
     )
+
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        densities = dict.fromkeys(["value", "peak_height"], "energy_unit^-1")
+        return dict.fromkeys(["energy", "peak_energy"], "energy_unit") | densities
 
     def build(self, setup: Setup) -> Spectrum:
         if self.times is not None:
@@ -176,6 +194,4 @@ class SpectrumOptions(ObservableOptions):
             )
         if setup.stop == 0 or (self.every or 0) > setup.stop:
             raise ValueError("a spectrum needs a time.stop above 0, and above every.")
-        if self.energy_range and self.energy_range[0] >= self.energy_range[1]:
-            raise ValueError("energy_range must be [low, high].")
         return Spectrum(self, setup)

@@ -6,12 +6,12 @@ In coordinates where γ = 1 and a is diagonal, with δq = q − q₀ and δp = p
 """
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, field_validator
 
-from fgsmpi import Numbers, Options, PerAxis, Sampler, Setup, SystemDefaults
+from fgsmpi import Numbers, Options, PerAxis, Sampler, Setup, SystemDefaults, Unit
 
 _MOST_QUANTA = 200
 
@@ -68,10 +68,12 @@ class Gaussian(Sampler):
 class GaussianOptions(Options):
     """A Gaussian wave packet of unit norm, or an excited state of its oscillator."""
 
-    position: PerAxis = Field(description="its centre q₀")
-    momentum: PerAxis = Field(0.0, description="p₀")
-    exponent: Numbers = Field(1.0, description="the a of exp(−a(x − q₀)²/2ε), per axis or a symmetric matrix")
-    quanta: PerAxis | None = Field(
+    position: Annotated[PerAxis, Unit("length")] = Field(description="its centre q₀")
+    momentum: Annotated[PerAxis, Unit("momentum")] = Field(0.0, description="p₀")
+    exponent: Annotated[Numbers, Unit("1 / length^2")] = Field(
+        1.0, description="the a of exp(−a(x − q₀)²/2ε), per axis or a symmetric matrix"
+    )
+    quanta: Annotated[PerAxis, Unit("1")] | None = Field(
         None, description="n of the oscillator's eigenstate, per axis; 0 by default"
     )
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BaseModel, Field, model_serializer, model_validator
 
-from fgsmpi import ComplexNumber, Component, Sampler, Setup, Variables
+from fgsmpi import ComplexNumber, Component, Sampler, Setup, Unit, Variables
 
 from .exponents import if_far_from_one, rounded, suited_exponent
 from .wkb import WkbOptions
@@ -55,7 +55,7 @@ class Superposition(Sampler):
 class Term(BaseModel, defer_build=True):
     """In a job, one table: the state's keys, and `coefficient` among them."""
 
-    coefficient: ComplexNumber = 1 + 0j
+    coefficient: Annotated[ComplexNumber, Unit("1")] = 1 + 0j
     state: Component
 
     @model_validator(mode="before")

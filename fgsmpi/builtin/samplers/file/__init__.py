@@ -1,10 +1,10 @@
 """ψ₀ from a file that holds it on a uniform grid."""
 
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import Field, model_validator
 
-from fgsmpi import FilePath, Number, Options, Sampler, Setup, SystemDefaults
+from fgsmpi import FilePath, Number, Options, Sampler, Setup, SystemDefaults, Unit
 
 from ..exponents import if_far_from_one, rounded, suited_exponent
 
@@ -17,7 +17,9 @@ class FileOptions(Options):
 
     file: FilePath = Field(description="a result; a .npz with psi, x1, …; or columns x1, …, Re ψ, Im ψ")
     name: str | None = Field(None, description="which of a result's wavefunctions")
-    time: Number | None = Field(None, description="which of a result's times; the last by default")
+    time: Annotated[Number, Unit("time")] | None = Field(
+        None, description="which of a result's times; the last by default"
+    )
 
     def _state(self) -> "SavedState":
         from .state_files import read_state

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from fgsmpi import Number, Options, Parameters, Sampler, Setup, SystemDefaults, Variables
+from fgsmpi import Number, Options, Parameters, Sampler, Setup, SystemDefaults, Unit, Variables
 
 from ..exponents import if_far_from_one, rounded, suited_exponent
 
@@ -15,7 +15,7 @@ class WkbOptions(Options):
     parameters: Parameters = Field({}, description="numbers and lists that the formulas may name")
     amplitude: Annotated[str, Variables("x")] = Field(description="a")
     phase: Annotated[str, Variables("x")] = Field(description="S")
-    support: list[list[Number]] | None = Field(
+    support: Annotated[list[list[Number]], Unit("length")] | None = Field(
         None, description="[low, high] for each axis; ψ₀ is zero outside. Found by default"
     )
     overlap: Literal["auto", "quadrature", "local", "stationary-phase"] = Field(
