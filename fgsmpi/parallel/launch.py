@@ -1,8 +1,9 @@
 """Join the ranks that a launcher has started, or run alone."""
 
+import contextlib
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from fgsmpi.errors import JobError
@@ -54,14 +55,21 @@ def _mismatch(library: str) -> JobError:
     )
 
 
+@contextlib.contextmanager
+def _without_launcher_warning() -> Iterator[None]:
+    """mpi4py would warn on every rank. A launcher that really does not match is refused here, once."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+        yield
+
+
 def _load_mpi() -> Any:
     """mpi4py's MPI, not yet initialised; None without a library."""
     try:
         import mpi4py
 
         mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "suspicious MPI execution environment")  # We say so, once.
+        with _without_launcher_warning():
             from mpi4py import MPI
     except (ImportError, RuntimeError):
         return None
@@ -80,7 +88,8 @@ def join(last_words: Callable[[BaseException], int]) -> Team:
     if "OMPI_COMM_WORLD_SIZE" in os.environ and vendor == "MPICH" and "pmix" not in mpi.Get_library_version():
         raise _mismatch("it is Open MPI's, which the MPI library (MPICH) cannot join")
     if not mpi.Is_initialized():
-        mpi.Init_thread(mpi.THREAD_FUNNELED)
+        with _without_launcher_warning():
+            mpi.Init_thread(mpi.THREAD_FUNNELED)
     if mpi.COMM_WORLD.size > 1:
         from .mpi import MpiTeam
 
