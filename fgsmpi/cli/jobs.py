@@ -1,6 +1,7 @@
 """The jobs that a command line asks for: one, or the points of a sweep."""
 
 import argparse
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from fgsmpi.errors import JobError
 from fgsmpi.extension.key_types import path_in_job
 from fgsmpi.job.definition import Job
 from fgsmpi.job.overrides import at_point, parse_setting, sweep_points, with_values
-from fgsmpi.job.reader import read_job
+from fgsmpi.job.reader import read_job_together
 from fgsmpi.job.source import read_document
 from fgsmpi.parallel.team import Team
 
@@ -28,6 +29,10 @@ class Point:
         return base if self.index is None else base.with_name(f"{base.stem}-{self.index:04d}{base.suffix}")
 
 
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
+
+
 class Request:
     def __init__(self, options: argparse.Namespace, team: Team) -> None:
         self._path: Path = options.job
@@ -40,18 +45,29 @@ class Request:
                 known = f"its points are 0 to {len(self.sweep) - 1}" if self.sweep else "it has no [sweep]"
                 raise JobError(f"--index {options.index} is not in this job: {known}.")
             self.points = [self.sweep[options.index]]
-        self._first = self._read(self.points[0])
+        self._first = self._read(self.points[0], team)
         for point in self.points[1 + team.rank :: team.size]:
-            self._read(point)
+            self._read(point, Team())
+        shared = {key: value for key, value in self._document.items() if key not in ("sweep", "output")}
+        self._shared_digest = _digest(shared) if self.sweep else ""
+        registry = self._first.registry
+        own_code = {name: digest for name, digest in registry.digests.items() if "/" not in name}
+        self.context = _digest([sorted(registry.versions.items()), own_code, self._first.output.units])
+        """A digest of what a summary depends on besides the points' keys and files."""
 
-    def _read(self, point: Point) -> Job:
+    def _read(self, point: Point, team: Team) -> Job:
         try:
-            return read_job(at_point(self._document, point.values), self._path.parent)
+            return read_job_together(team, at_point(self._document, point.values), self._path.parent)
         except JobError as error:
             raise error if point.index is None else JobError(f"sweep {point.label}: {error}") from None
 
-    def job(self, point: Point) -> Job:
-        return self._first if point is self.points[0] else self._read(point)
+    def job(self, point: Point, team: Team | None = None) -> Job:
+        """With a `team`, all of its ranks make this call."""
+        return self._first if point is self.points[0] else self._read(point, team or Team())
+
+    def digest(self, point: Point) -> str:
+        """Of a point's keys as they were typed, which takes no validation."""
+        return _digest([self._shared_digest, point.index, point.values])
 
     def output(self, given: Path | None, suffix: str = "") -> Path:
         """`suffix` goes before the extension, unless the name is `given` on the command line."""

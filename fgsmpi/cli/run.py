@@ -23,8 +23,9 @@ def main(options: argparse.Namespace) -> int:
         with team.together():
             # Imported here, so that a rank with a broken installation fails with the others.
             from .session import Session
+            from .sweep import Sweep
 
             session = Session(options, team, stop)
-        return session.run()
+        return Sweep(session).run() if session.request.sweep else session.run_single_job()
     except (Exception, SystemExit) as error:
         return report_failure(error, options.job) if team.leads else status_of(error)

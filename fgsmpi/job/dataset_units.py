@@ -100,9 +100,19 @@ def with_unit_names(result: Result, job: Job, energy_unit: tuple[str, float] | N
     return dataclasses.replace(result, observations={name: named(entry) for name, entry in result.items()})
 
 
+def shown_unit(observation: Observation, dataset: str) -> str:
+    """Such as " (fs)", to follow a label; empty if there is nothing to say."""
+    unit = observation.units.get(dataset, PURE_NUMBER)
+    return "" if unit in (PURE_NUMBER, JOB_UNITS) else f" ({unit})"
+
+
+def output_units(result: Result) -> dict[str, str]:
+    return dict(tomllib.loads(result.job).get("output", {}).get("units", {}))
+
+
 def in_output_units(result: Result, wanted: Mapping[str, str] | None = None) -> Result:
     """Converted for display: to `wanted`, else to the `output.units` of its own job."""
-    wanted = {**tomllib.loads(result.job).get("output", {}).get("units", {}), **(wanted or {})}
+    wanted = output_units(result) if wanted is None else wanted
     if not wanted:
         return result
 

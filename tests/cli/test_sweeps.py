@@ -1,12 +1,16 @@
 """Sweeps and their summaries."""
 
 import csv
+import errno
+import os
 from pathlib import Path
 
 import pytest
 
 import fgsmpi
 from benchmarks.driving import run
+from fgsmpi.cli import jobs, sweep
+from fgsmpi.cli import summary as summaries
 from support import assert_same, small_job, write
 
 
@@ -45,3 +49,88 @@ def test_the_summary_shows_no_result_of_another_job(cli):
     write(small_job({"sweep": {"potential.formula": ["x^2", "x^6"]}}))
     assert cli("job.toml", "--index", "0").returncode == 0
     assert [row["status"] for row in summary()] == ["done", "another job"]
+
+
+def statuses():
+    return [row["status"] for row in summary()]
+
+
+def test_a_later_task_keeps_a_failure_until_its_point_is_mended(cli):
+    write(small_job({"sweep": {"potential.formula": ["x^2 - 90*x^6", "x^2"]}}))
+    assert [cli("job.toml", "--index", index).returncode for index in (0, 1)] == [1, 0]
+    assert statuses() == ["failed", "done"]
+    assert "point 0" in Path("job-0000.h5.failed").read_text(encoding="utf-8")
+    write(small_job({"sweep": {"potential.formula": ["x^4", "x^2"]}}))
+    cli("job.toml", "--index", 1)
+    assert statuses() == ["not run", "done"]
+    cli("job.toml", "--index", 0)
+    assert (statuses(), list(Path().glob("*.failed"))) == (["done", "done"], [])
+
+
+def count_calls(monkeypatch, module, name):
+    calls, function = [], getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *arguments: calls.append(arguments) or function(*arguments))
+    return calls
+
+
+def test_an_array_task_validates_and_reads_only_its_own_point(cli, monkeypatch):
+    write(small_job({"sweep": {"sampling.seed": list(range(5))}}))
+    for index in range(4):
+        cli("job.toml", "--index", index)
+    before = summary()
+    validated = count_calls(monkeypatch, jobs, "read_job_together")
+    read = count_calls(monkeypatch, summaries, "read_result")
+    Path("job-0001.h5").unlink()
+    cli("job.toml", "--index", 4)
+    assert (len(validated), read) == (1, [(Path("job-0004.h5"),)])
+    assert (statuses(), summary()[2]) == (["done", "not run", "done", "done", "done"], before[2])
+
+
+def test_a_task_that_is_out_of_time_leaves_unknown_results_to_a_later_one(cli, monkeypatch):
+    monkeypatch.setattr(sweep, "_SECONDS_FOR_A_HURRIED_SUMMARY", 0)
+    write(small_job({"sweep": {"sampling.seed": [1, 2]}}))
+    cli("job.toml", "--index", 0)
+    Path(".job-summary.json").write_text("damaged")
+    assert cli("job.toml", "--index", 1, "--walltime", 0).returncode == 75
+    assert statuses() == ["not checked", "unfinished"]
+    cli("job.toml", "--index", 1)
+    assert statuses() == ["done", "done"]
+
+
+def test_a_task_that_ends_while_another_writes_the_summary_is_not_lost(cli, monkeypatch):
+    write(small_job({"sweep": {"sampling.seed": [1, 2]}}))
+    cli("job.toml", "--index", 1)
+    Path("job-0001.h5").rename("late.h5")
+    write_synced = summaries._write_synced
+
+    def overtaken(path, text):
+        if Path("late.h5").exists():
+            Path("late.h5").rename("job-0001.h5")
+        write_synced(path, text)
+
+    monkeypatch.setattr(summaries, "_write_synced", overtaken)
+    cli("job.toml", "--index", 0)
+    assert statuses() == ["done", "done"]
+
+
+@pytest.mark.parametrize("summary_kept", [True, False])
+def test_a_finished_sweep_in_a_read_only_folder(cli, monkeypatch, summary_kept):
+    def refuse(*arguments):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    cli(write(small_job({"sweep": {"sampling.seed": [1, 2]}})))
+    if not summary_kept:
+        Path("job-summary.csv").unlink()
+    monkeypatch.setattr(os, "open", refuse)
+    monkeypatch.setattr(os, "replace", refuse)
+    done = cli("job.toml")
+    assert (done.returncode, done.stdout.count("done"), "Traceback" in done.stderr) == (0, 2, False)
+    assert ("cannot write job-summary.csv: Read-only" in done.stderr) != summary_kept
+
+
+def test_the_summary_is_synced(cli, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor)))
+    cli(write(small_job({"sweep": {"sampling.seed": [1]}})))
+    written = Path("job-summary.csv").stat()
+    assert (written.st_ino, written.st_size) in [(found.st_ino, found.st_size) for found in synced]

@@ -1,0 +1,96 @@
+"""Run the points of a sweep, or the one that an array task has, and write the summary."""
+
+import sys
+import time
+
+import numpy as np
+
+from fgsmpi.campaign.stopping import STOPPED
+from fgsmpi.errors import report
+
+from . import status
+from .jobs import Point
+from .session import Session
+from .summary import Summary
+
+_SECONDS_BETWEEN_SUMMARIES = 60.0
+_SECONDS_FOR_A_HURRIED_SUMMARY = 0.3
+
+
+class Sweep:
+    def __init__(self, session: Session) -> None:
+        self._session, self._team = session, session.team
+        self._summary = Summary(session.request, session.output)
+        self._failures: list[int] = []
+        """The exit status of each."""
+        self._worked = self._stopped = False
+
+    def run(self) -> int:
+        """Returns the exit status."""
+        last_summary = time.monotonic()
+        for point in self._session.request.points:
+            if self._stops_before(point):
+                break
+            self._run_point(point)
+            if self._stopped:
+                break
+            # So that a sweep that is killed has a summary too.
+            if (
+                self._team.leads
+                and self._worked
+                and time.monotonic() > last_summary + _SECONDS_BETWEEN_SUMMARIES
+            ):
+                self._write_summary(final=False)
+                last_summary = time.monotonic()
+        if not (self._worked or self._stopped) and set(self._failures) == {status.WRONG_JOB}:
+            return status.WRONG_JOB
+        with self._team.together():
+            written = self._team.from_leader(self._write_summary)
+        if self._stopped:
+            return STOPPED
+        return status.FAILED if self._failures or (self._worked and not written) else status.DONE
+
+    def _time_is_up(self) -> bool:
+        return bool(self._session.stop.signal or self._session.stop.out_of_time(0))
+
+    def _stops_before(self, point: Point) -> bool:
+        """Never before some work is done, or a requeued sweep might make no headway."""
+        with self._team.together():
+            self._stopped = self._worked and bool(self._team.max(np.array([float(self._time_is_up())]))[0])
+        if self._stopped and self._session.prints:
+            print(f"stopped before {point.label}. The same command goes on.", file=sys.stderr)
+        return self._stopped
+
+    def _run_point(self, point: Point) -> None:
+        try:
+            state = self._session.run_point(point).state
+        except Exception as error:
+            self._failures.append(status.status_of(error))
+            if self._team.leads:
+                status.report_failure(error, f"{self._session.options.job}, {point.label}")
+                self._summary.note_failure(point, report(error))
+            return
+        self._worked |= state != "already done"
+        self._stopped = state == "stopped"
+        if self._team.leads:
+            self._summary.note_run(point, finished=not self._stopped)
+
+    def _write_summary(self, final: bool = True) -> bool:
+        """Returns whether it could be written."""
+        deadline = time.monotonic() + _SECONDS_FOR_A_HURRIED_SUMMARY
+
+        def may_read() -> bool:
+            return final and (time.monotonic() < deadline or not (self._stopped or self._time_is_up()))
+
+        problem = None
+        try:
+            self._summary.write(may_read)
+        except OSError as error:
+            problem = f"warning: cannot write {self._summary.path}: {error.strerror}."
+        if final and self._session.prints and self._session.options.index is None:
+            print(self._summary.text())
+        if final and problem:
+            print(problem, file=sys.stderr)
+        elif final and self._session.prints:
+            print(f"summary: {self._summary.path}")
+        return problem is None
