@@ -35,5 +35,5 @@ paper: .venv/installed
 	touch $@
 
 .venv/installed-dev: .venv/installed $(wildcard plugins/*/pyproject.toml)
-	$(BIN)/pip install --quiet -e ".[mpich,plot,dev]" -e plugins/fgsmpi-example -e plugins/fgsmpi-ase
+	$(BIN)/pip install --quiet -e ".[mpich,plot,dev]" -e plugins/fgsmpi-example -e "plugins/fgsmpi-ase[xtb]"
 	touch $@

@@ -51,6 +51,11 @@ def read_label(label: str) -> Nucleus:
     return Nucleus(number, isotope_mass(number, float(isotope)) if isotope else None)
 
 
+def numbered(text: str, first: int) -> list[tuple[int, str]]:
+    """The lines that are not blank, with their numbers in the file."""
+    return [(place, line) for place, line in enumerate(text.split("\n"), first) if line.strip()]
+
+
 def fields(line: str) -> list[str]:
     """Split at blanks, semicolons or commas. A comma within a field of the first two is a decimal point."""
     line = re.sub(r"\s*(\([^)]*\))", lambda found: re.sub(r"[\s,]+", "|", found[1]), line)

@@ -6,7 +6,7 @@ import importlib
 from dataclasses import dataclass, field
 from typing import Any
 
-from ase.calculators.calculator import get_calculator_class
+from ase.calculators.calculator import Calculator, get_calculator_class
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,16 @@ _DEAF = {
 }
 
 
+def is_periodic(calculator: Any) -> bool:
+    return any(base.__name__.lower() in PERIODIC for base in type(calculator).__mro__)
+
+
+def is_from_ase(calculator: Any) -> bool:
+    """Whether it is, or extends, one of ASE's calculators, and not just their common base."""
+    bases = [base for base in type(calculator).__mro__ if base not in Calculator.__mro__]
+    return any(base.__module__.startswith("ase.") for base in bases)
+
+
 def _argument(arguments: dict[str, Any], name: str | None) -> Any:
     table, _, key = (name or "").rpartition(".")
     return (arguments.get(table, {}) if table else arguments).get(key)
@@ -94,7 +104,7 @@ def make_named(name: str, arguments: dict[str, Any], charge: int | None, multipl
     try:
         if name == "tblite":
             return importlib.import_module("tblite.ase").TBLite(**{"verbosity": 0, **arguments})
-        return get_calculator_class(name)(**arguments)
+        calculator = get_calculator_class(name)(**arguments)
     except (ImportError, AttributeError) as error:
         raise ValueError(f"the calculator {name} is not known or not installed ({error}).") from error
     except Exception as error:
@@ -102,6 +112,13 @@ def make_named(name: str, arguments: dict[str, Any], charge: int | None, multipl
             f"the calculator {name} cannot be set up ({type(error).__name__}: {error}). "
             "Check its arguments, and ASE's configuration."
         ) from error
+    if name == "vasp":
+        calculator.float_params.setdefault("nelect", None)  # ASE 3.30 fails on a charge without this entry.
+    if name == "castep":
+        # Without a table of CASTEP's keywords, ASE drops those that it is given as arguments.
+        for key in {"charge", "spin", "spin_polarized"} & set(arguments):
+            setattr(calculator.param, key, arguments[key])
+    return calculator
 
 
 def refuse_ignored_arguments(calculator: Any, arguments: dict[str, Any]) -> None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from subprocess import SubprocessError
 from typing import Any
 
 import numpy as np
 from ase import Atoms, units
 from ase.calculators.calculator import CalculationFailed
 
+from .calculators import is_from_ase, is_periodic
 from .isolation import Workplace
 
 
@@ -18,9 +20,12 @@ class Forces:
         """Unless `make_inside`, the calculator is made in the run's folder, where its data may be."""
         self.atoms, self._workplace = atoms, Workplace()
         with self._workplace.entered(move=make_inside):
-            atoms.calc = make_calculator()
-            self._workplace.house(atoms.calc)
-        self.has_own_folder, self._called = True, False
+            calculator = make_calculator()
+            self._workplace.house(calculator)
+        self.has_own_folder, self._may_move_back = True, not is_from_ase(calculator)
+        atoms.pbc = is_periodic(calculator)
+        with self.isolated():
+            atoms.calc = calculator
         self._xtb: Any = None
         self._wavefunction: Any = None
 
@@ -30,11 +35,11 @@ class Forces:
 
     def at(self, geometries: np.ndarray, allow_failure: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Energies (n) and forces (n, atom, 3). With `allow_failure`, a failed calculation gives NaN."""
-        first, self._called = not self._called, True
+        may_move_back, self._may_move_back = self._may_move_back, False
         try:
             return self._calculate(geometries, allow_failure)
-        except FileNotFoundError:
-            if not first:
+        except (OSError, SubprocessError):
+            if not may_move_back:
                 raise
         # A calculator of the user's may look for its data in the run's folder only now.
         self.has_own_folder = False

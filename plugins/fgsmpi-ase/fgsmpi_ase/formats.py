@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from pathlib import Path
 
 import ase.io
@@ -11,7 +10,8 @@ from ase.io.formats import UnknownFileTypeError, filetype, get_compression, iofo
 
 from fgsmpi import read_text
 
-from .atom_lines import fields, isotope_mass, read_atoms, read_label, set_isotopes
+from .atom_lines import isotope_mass, numbered, read_atoms, read_label, set_isotopes
+from .gaussian_input import read_gaussian_input
 from .xyz import read_xyz
 
 _BY_SUFFIX = {".xyz": "extxyz", ".gjf": "gaussian-in", ".com": "gaussian-in", ".gau": "gaussian-in"}
@@ -40,7 +40,7 @@ def read_frames(path: Path) -> list[Atoms]:
         return ase.io.read(path, ":", do_not_split_by_at_sign=True)
     text = read_text(path)
     if kind == "gaussian-in":
-        return [_gaussian_input(text)]
+        return [read_gaussian_input(text)]
     if kind in ("mol", "sdf"):
         return [_molfile(record) for record in re.split(r"\$\$\$\$.*\n?", text) if record.strip()]
     if not known and (block := _ORCA_BLOCK.search(text)):
@@ -63,50 +63,8 @@ def _through_ase(text: str, kind: str) -> list[Atoms]:
     return frames
 
 
-def _numbered(text: str, first: int) -> list[tuple[int, str]]:
-    return [(place, line) for place, line in enumerate(text.split("\n"), first) if line.strip()]
-
-
-def _gaussian_input(text: str) -> Atoms:
-    text = re.sub(r"!.*", "", re.sub(r"^[ \t]*!.*\n", "", text, flags=re.M))
-    text = re.sub(r"[^\S\n]+$", "", text.replace("−", "-"), flags=re.M) + "\n\n"
-    found = re.search(r"\n\n\s*([-+]?\d+)[ \t,]+(\d+)(?:[ \t,]+[-+]?\d+)*\n+((?:[ \t]*\w.*\n)+)", text)
-    if not found:
-        raise ValueError("expected a blank line, then the charge and the multiplicity, and then the atoms.")
-    route, lines = text[: found.start()], _numbered(found[3], text.count("\n", 0, found.start(3)) + 1)
-    # A column of 0 or -1 before x says whether Gaussian may move the atom.
-    rows = [fields(line) for _, line in lines]
-    if all(len(row) == 5 and row[1] in ("0", "-1") for row in rows):
-        lines = [(place, " ".join([row[0], *row[2:]])) for (place, _), row in zip(lines, rows, strict=True)]
-    if len(rows[0]) > 2 and not re.search("readiso", route, re.I):
-        atoms = read_atoms(lines)
-    else:
-        atoms = _gaussian_through_ase(text)
-    if re.search(r"units?\s*[=(][\s(]*(au|bohr)", route, re.I):
-        atoms.positions *= units.Bohr
-    atoms.info = {"charge": int(found[1]), "multiplicity": int(found[2])}
-    return atoms
-
-
-def _gaussian_through_ase(text: str) -> Atoms:
-    """For a Z-matrix, and for isotopes that are listed after the atoms."""
-    from ase.io.gaussian import GaussianConfiguration
-
-    with warnings.catch_warnings(action="ignore"):  # They concern running Gaussian.
-        job = GaussianConfiguration.parse_gaussian_input(io.StringIO(text))
-    atoms = job.get_atoms()
-    isotopes = job.get_parameters().get("isolist") or [None] * len(atoms)
-    if len(isotopes) != len(atoms):
-        raise ValueError(
-            "its isotopes cannot be matched with its atoms. Write them as H(Iso=2), with x, y, z."
-        )
-    pairs = zip(atoms.numbers, isotopes, strict=True)
-    set_isotopes(atoms, [isotope and isotope_mass(int(number), isotope) for number, isotope in pairs])
-    return atoms
-
-
 def _orca_input(text: str, block: re.Match[str]) -> Atoms:
-    lines = _numbered(re.sub("#.*", "", block[3]), text.count("\n", 0, block.start(3)) + 1)
+    lines = numbered(re.sub("#.*", "", block[3]), text.count("\n", 0, block.start(3)) + 1)
     atoms = read_atoms(lines)
     masses = [re.search(r"\sM\s*=?\s*(\d+\.?\d*)", line, re.I) for _, line in lines]
     set_isotopes(atoms, [float(mass[1]) if mass else None for mass in masses])

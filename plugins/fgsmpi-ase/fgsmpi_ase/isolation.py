@@ -63,7 +63,8 @@ class Workplace:
             folder = self.folder / str(index) if index else self.folder
             folder.mkdir(exist_ok=True)
             if any(base.__name__ == "Castep" for base in type(member).__mro__):
-                member._directory = str(folder)  # Castep takes any plain attribute for a keyword.
+                # Castep takes any plain attribute for a keyword, and renames its folder before each run.
+                member._directory = str(folder / "castep")
             elif hasattr(member, "directory"):
                 with contextlib.suppress(AttributeError):
                     member.directory = folder

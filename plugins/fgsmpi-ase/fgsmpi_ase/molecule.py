@@ -61,7 +61,6 @@ class Molecule:
         options = self._options.model_copy(update={"charge": charge, "multiplicity": multiplicity})
         atoms = self.geometry.atoms.copy()
         forces = Forces(atoms, options.make_calculator, make_inside=self._name == "turbomole")
-        atoms.pbc = any(base.__name__.lower() in calculators.PERIODIC for base in type(atoms.calc).__mro__)
         calculators.refuse_ignored_arguments(atoms.calc, options.arguments)
         if self._name is None or (self._spelling and self._spelling.reads_moments):
             # Psi4, for one, forgets the multiplicity that it was given if the atoms have moments.

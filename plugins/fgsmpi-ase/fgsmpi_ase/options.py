@@ -1,8 +1,10 @@
 """The keys of the potential `molecule`."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Literal, Self
+from subprocess import SubprocessError
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, StrictInt, field_validator
@@ -18,6 +20,7 @@ from fgsmpi import (
     Setup,
     SharedWork,
     SystemDefaults,
+    Unit,
 )
 
 if TYPE_CHECKING:
@@ -39,18 +42,24 @@ class MoleculeOptions(Options):
     surface: Literal["direct", "quartic"] | None = Field(
         None, description="direct, the default, asks the calculator at each step; quartic makes a force field"
     )
-    masses: list[Positive] | None = Field(
+    masses: Annotated[list[Positive] | None, Unit("dalton")] = Field(
         None, description="in daltons; by default the file's isotopes, or else the commonest"
     )
     modes: list[Count] | None = Field(
         None, description="those that move, from 1 for the softest; all by default"
     )
-    largest_force: Positive = Field(1e-4, description="where relaxing stops, in eV/Å")
-    equilibrium: Numbers | None = Field(None, description="found: the relaxed positions, in ångström")
-    vectors: Numbers | None = Field(
+    largest_force: Annotated[Positive, Unit("eV / angstrom")] = Field(
+        1e-4, description="where relaxing stops, in eV/Å"
+    )
+    equilibrium: Annotated[Numbers | None, Unit("angstrom")] = Field(
+        None, description="found: the relaxed positions, in ångström"
+    )
+    vectors: Annotated[Numbers | None, Unit("1")] = Field(
         None, description="found: the moving modes, mass-weighted and of unit length"
     )
-    wavenumbers: Numbers | None = Field(None, description="found: their harmonic frequencies, in cm⁻¹")
+    wavenumbers: Annotated[Numbers | None, Unit("cm^-1")] = Field(
+        None, description="found: their harmonic frequencies, in cm⁻¹"
+    )
     force_constants: str | None = Field(None, description="found: the quartic surface, as lines of its file")
     field_notes: list[str] | None = Field(None, description="found: its file, and how true it is")
 
@@ -172,12 +181,13 @@ class MoleculeOptions(Options):
         return work.save(f"{self.geometry.stem[:100]}-quartic.inp", text)
 
     def system_defaults(self) -> SystemDefaults:
+        atomic = SystemDefaults(epsilon=1.0, mass=1.0, units="atomic", mass_weighted=True)
         if not self.wavenumbers:
-            return SystemDefaults(epsilon=1.0, mass=1.0)
+            return atomic
         from .structure import WAVENUMBERS_PER_HARTREE
 
         frequencies = [value / WAVENUMBERS_PER_HARTREE for value in self.wavenumbers]
-        return SystemDefaults(len(frequencies), epsilon=1.0, mass=1.0, frozen_exponent=frequencies)
+        return dataclasses.replace(atomic, dimension=len(frequencies), frozen_exponent=frequencies)
 
     def build(self, setup: Setup) -> Any:
         molecule = self._molecule()
@@ -214,5 +224,5 @@ def _calculator_failures() -> Iterator[None]:
 
     try:
         yield
-    except CalculatorError as error:
+    except (CalculatorError, OSError, SubprocessError) as error:
         raise ValueError(f"the calculator failed: {error}") from error

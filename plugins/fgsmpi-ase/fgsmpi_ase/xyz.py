@@ -32,7 +32,7 @@ def read_xyz(text: str) -> list[Atoms]:
 
 
 def _count(line: str) -> int:
-    found = re.fullmatch(r"(\d+)(?:\.0*)?(?: atoms)?", " ".join(fields(line.partition("#")[0])))
+    found = re.fullmatch(r"(\d+)(?: atoms)?", " ".join(fields(line.partition("#")[0])))
     return int(found[1]) if found else 0
 
 

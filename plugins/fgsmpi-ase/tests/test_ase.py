@@ -33,7 +33,7 @@ def diatomic(**potential):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_diatomic_moves_as_its_reduced_mass_in_the_same_curve():
-    job = diatomic(masses=[19, 2.014])
+    job = diatomic(masses=[19, "2.014 amu"])
     molecule = fgsmpi.run(job)
     mass = 19 * 2.014 / 21.014 * 1822.888486
     depth, steepness = DEPTH / units.Hartree, STEEPNESS * units.Bohr

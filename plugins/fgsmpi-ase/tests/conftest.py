@@ -1,0 +1,10 @@
+import pytest
+
+from fgsmpi.parallel import threads
+
+threads.default_to_one()
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
