@@ -79,6 +79,8 @@ def _add_flags(parser: argparse.ArgumentParser, command: str) -> None:
         add("--output", type=Path, metavar="FILE", help="the result file")
         add("--overwrite", action="store_true", help="replace what is there, once the new result is whole")
         add("--quiet", action="store_true", help="print only warnings and errors")
+    if command in ("show", "plot"):
+        add("--units", metavar="LIST", help="in place of the job's output.units, as in time=fs,energy=eV")
     if command == "run":
         add("--walltime", metavar="T", help="checkpoint and stop before this much time: 30m, 2h, 01:30:00")
         add("--version", action="version", version=f"fgs-mpi {__version__}")

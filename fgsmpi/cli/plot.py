@@ -8,6 +8,9 @@ from pathlib import Path
 from fgsmpi.campaign.existing import check_destination
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.store.files import written_aside
+from fgsmpi.store.results import load
+
+from .display_units import wanted_units
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "gif")
 
@@ -22,7 +25,8 @@ def main(options: argparse.Namespace) -> int:
     extension = output.suffix.lower().removeprefix(".")
     if extension not in _FORMATS:
         raise JobError(f"--output {output}: the name must end in one of .{', .'.join(_FORMATS)}.")
-    sources = read_sources(options.results)
+    results = [load(path) for path in options.results]
+    sources = read_sources(options.results, results, wanted_units(results, options.units))
     try:
         with written_aside(output) as aside:
             if extension == "gif":

@@ -6,16 +6,29 @@ import sys
 import numpy as np
 
 from fgsmpi.errors import JobError, suggestion
+from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
 from fgsmpi.result import Observation, diagnostics_table
 from fgsmpi.store.results import load
 
-from .text import aligned, duration_text, observation_rows, some_rows, values_at, with_error, write_csv
+from .display_units import wanted_units
+from .text import (
+    aligned,
+    duration_text,
+    observation_rows,
+    some_rows,
+    summarised_dataset,
+    values_at,
+    with_error,
+    write_csv,
+)
 
 _MOST_COLUMNS = 4
 
 
 def main(options: argparse.Namespace) -> int:
     result = load(options.result)
+    units = wanted_units([result], options.units)
+    result = in_output_units(result, units)
     if options.csv is not None:
         groups = {**result, "diagnostics": diagnostics_table(result.diagnostics)}
         if options.csv not in groups:
@@ -24,7 +37,7 @@ def main(options: argparse.Namespace) -> int:
             )
         if not result.complete:
             print(f"warning: {options.result} is unfinished.", file=sys.stderr)
-        write_csv(observation_rows(groups[options.csv]), sys.stdout)
+        write_csv(observation_rows(groups[options.csv], with_units=bool(units)), sys.stdout)
         return 0
     versions = ", ".join(f"{name} {version}".strip() for name, version in result.versions.items())
     print(f"{options.result}: {'complete' if result.complete else 'UNFINISHED: the same command goes on'}")
@@ -52,7 +65,7 @@ def _describe(observation: Observation) -> str:
         return f"{name}: nothing observed yet"
     if "time" not in observation.axes:
         columns = [key for key in peaks if not key.endswith("_stderr")]
-        head = [f"{key} {observation.units.get(f'peak_{key}', '')}".strip() for key in columns]
+        head = [f"{key} {unit_of(observation, f'peak_{key}')}".strip() for key in columns]
         cells = [
             map(with_error, peaks[key], peaks.get(f"{key}_stderr", np.zeros(len(peaks[key]))))
             for key in columns
@@ -62,7 +75,13 @@ def _describe(observation: Observation) -> str:
     measured = {
         f"{observation.time[index]:.6g}": list(values_at(observation, index)) for index in some_rows(count)
     }
-    rows = [["time", *(label for label, _, _ in next(iter(measured.values())))]]
+    unit = shown_unit(observation, summarised_dataset(observation))
+    rows = [
+        [
+            "time" + shown_unit(observation, "time"),
+            *(label + unit for label, _, _ in next(iter(measured.values()))),
+        ]
+    ]
     rows += [
         [time, *(with_error(value, error) for _, value, error in values)] for time, values in measured.items()
     ]

@@ -7,6 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from fgsmpi.job.dataset_units import shown_unit, unit_of
 from fgsmpi.reference.comparison import cell
 from fgsmpi.result import Observation, Result
 
@@ -65,11 +66,17 @@ def values_at(observation: Observation, index: int) -> Iterator[tuple[str, Any, 
         yield name + "".join(f"[{entry + 1}]" for entry in place), value[place], stderr[place]
 
 
+def summarised_dataset(observation: Observation) -> str:
+    """The dataset whose unit `last_values` has; empty for an L² norm on a grid."""
+    return "peak_energy" if "time" not in observation.axes else "" if cell(observation) else "value"
+
+
 def closing_table(result: Result) -> str:
     rows = [["observable", "time", "value ± error"]]
     for observation in result.values():
-        time = f"{observation.time[-1]:.6g}" if "time" in observation.axes and len(observation.time) else ""
-        unit = observation.units.get("peak_energy", "")
+        timed = "time" in observation.axes and len(observation.time)
+        time = f"{observation.time[-1]:.6g} {unit_of(observation, 'time')}".strip() if timed else ""
+        unit = unit_of(observation, summarised_dataset(observation))
         rows += [
             [label, time, f"{with_error(value, error)} {unit}"]
             for label, value, error in last_values(observation)
@@ -100,10 +107,14 @@ def write_csv(rows: Iterable[Sequence[Any]], stream: TextIO) -> None:
     )
 
 
-def observation_rows(observation: Observation) -> Iterator[list[Any]]:
+def observation_rows(observation: Observation, with_units: bool = False) -> Iterator[list[Any]]:
     """A header, and a row for each value."""
     is_complex = np.iscomplexobj(observation.value)
-    yield [*observation.axes, *(["real", "imag"] if is_complex else ["value"]), "stderr"]
+    columns = [*observation.axes, *(["real", "imag"] if is_complex else ["value"]), "stderr"]
+    yield [
+        name + shown_unit(observation, name if name in observation.axes else "value") * with_units
+        for name in columns
+    ]
     axes = [values.tolist() for values in observation.axes.values()]
     for place in np.ndindex(observation.value.shape):
         value = observation.value[place].item()

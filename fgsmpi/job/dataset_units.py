@@ -100,10 +100,20 @@ def with_unit_names(result: Result, job: Job, energy_unit: tuple[str, float] | N
     return dataclasses.replace(result, observations={name: named(entry) for name, entry in result.items()})
 
 
-def shown_unit(observation: Observation, dataset: str) -> str:
-    """Such as " (fs)", to follow a label; empty if there is nothing to say."""
+def unit_of(observation: Observation, dataset: str) -> str:
+    """Empty if there is nothing to tell a reader."""
     unit = observation.units.get(dataset, PURE_NUMBER)
-    return "" if unit in (PURE_NUMBER, JOB_UNITS) else f" ({unit})"
+    return "" if unit in (PURE_NUMBER, JOB_UNITS) else unit
+
+
+def shown_unit(observation: Observation, dataset: str) -> str:
+    """Such as " (fs)", to follow a label."""
+    return f" ({unit})" if (unit := unit_of(observation, dataset)) else ""
+
+
+def time_unit(result: Result) -> str:
+    """That of the diagnostics too. Empty in a result that names no units."""
+    return next((entry.units["time"] for entry in result.values() if "time" in entry.units), "")
 
 
 def output_units(result: Result) -> dict[str, str]:
@@ -135,7 +145,12 @@ def in_output_units(result: Result, wanted: Mapping[str, str] | None = None) -> 
         )
 
     return dataclasses.replace(
-        result, observations={name: converted(entry) for name, entry in result.items()}
+        result,
+        observations={name: converted(entry) for name, entry in result.items()},
+        diagnostics={
+            **result.diagnostics,
+            "time": result.diagnostics["time"] * _convert(time_unit(result), wanted)[0],
+        },
     )
 
 

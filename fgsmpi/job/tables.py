@@ -45,7 +45,7 @@ def _batch(value: Any) -> int | str:
     raise ValueError(f'expected a number of trajectories, or "all", not {shown(value)}.')
 
 
-def display_units(units: dict[str, str]) -> dict[str, str]:
+def checked_output_units(units: dict[str, str]) -> dict[str, str]:
     quantities = ("time", "energy", "length", "mass")
     for quantity, unit in units.items():
         if quantity not in quantities:
@@ -83,4 +83,4 @@ class Time(Table):
 class Output(Table):
     file: str | None = None
     checkpoint_every: Annotated[str, BeforeValidator(_duration)] = "15m"
-    units: Annotated[dict[str, str], AfterValidator(display_units)] | None = None
+    units: Annotated[dict[str, str], AfterValidator(checked_output_units)] | None = None

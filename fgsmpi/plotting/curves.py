@@ -7,7 +7,7 @@ import numpy as np
 
 from fgsmpi.result import Observation
 
-from .sources import Source, as_text, where_sliced
+from .sources import Source, as_text, axis_label, time_label, where_sliced
 
 Shown = Sequence[tuple[Source, Observation]]
 _MOST_NAMED = 8
@@ -68,7 +68,7 @@ class Pen:
         self._axes.set(
             title=as_text(observation.name) + where_sliced(observation),
             xlabel=x_label,
-            ylabel=y_label or SYMBOLS.get(observation.kind, ""),
+            ylabel=axis_label(observation, "value", y_label or SYMBOLS.get(observation.kind, "")),
         )
         if self._axes.get_legend_handles_labels()[0]:
             self._axes.legend(fontsize="small", framealpha=0.7)
@@ -128,9 +128,11 @@ def series(axes: Any, shown: Shown, now: float | None) -> None:
     _label_peaks(axes, first)
     if now is not None and across == "time" and not by_component:
         axes.axvline(now, color="grey", linewidth=0.8)
-    unit = f" ({as_text(first.units[across])})" if across in first.units else ""
     pen.finish(
-        first, f"{list(first.axes)[-1]}, at t = {first.time[0]:.4g}" if by_component else across + unit
+        first,
+        f"{list(first.axes)[-1]}, at {time_label(first, first.time[0])}"
+        if by_component
+        else axis_label(first, across),
     )
 
 
@@ -175,7 +177,7 @@ def line(axes: Any, shown: Shown, now: float | None) -> None:
             pen.curve(
                 owner,
                 index,
-                f"t = {observation.time[at]:.4g}",
+                time_label(observation, observation.time[at]),
                 observation.axes[list(observation.axes)[1]],
                 value[at],
                 stderr[at],
@@ -192,10 +194,10 @@ def line(axes: Any, shown: Shown, now: float | None) -> None:
             max(occupied[0] - margin, first.axes[across][0]),
             min(occupied[-1] + margin, first.axes[across][-1]),
         )
-    pen.finish(first, across)
+    pen.finish(first, axis_label(first, across))
     if (potential := source.potential(first, times[-1])) is not None and np.ptp(potential) > 0:
         low, high = axes.get_xlim()
         visible, behind = (first.axes[across] >= low) & (first.axes[across] <= high), axes.twinx()
         behind.plot(first.axes[across][visible], potential[visible], color="grey", linewidth=0.8, alpha=0.6)
-        behind.set_ylabel("V", color="grey")
+        behind.set_ylabel(f"V ({source.energy_unit})" if source.energy_unit else "V", color="grey")
         behind.tick_params(axis="y", colors="grey")

@@ -7,7 +7,7 @@ import numpy as np
 from fgsmpi.result import Observation
 
 from .curves import nearest
-from .sources import Source, as_text, where_sliced
+from .sources import Source, as_text, axis_label, time_label, where_sliced
 
 _ARROWS = 20
 
@@ -49,9 +49,10 @@ def density_map(
             _arrows(axes, x, y, observation.value[index][..., [int(name[1:]) - 1 for name in names]])
     what = "|ψ|²" if np.iscomplexobj(observation.value) else as_text(observation.name)
     summed = f", summed over {', '.join(names[2:])}" if names[2:] else ""
-    axes.set(xlabel=names[0], ylabel=names[1], box_aspect=1)
+    axes.set(xlabel=axis_label(observation, names[0]), ylabel=axis_label(observation, names[1]), box_aspect=1)
+    when = time_label(observation, observation.time[index])
     axes.set_title(
-        f"{caption}\n{what}{summed}{where_sliced(observation)}, t = {observation.time[index]:.4g}".strip(),
+        f"{caption}\n{what}{summed}{where_sliced(observation)}, {when}".strip(),
         fontsize="medium",
     )
 

@@ -1,7 +1,7 @@
 """The results to draw: their labels, and the potential under them."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,15 +11,21 @@ import numpy as np
 from fgsmpi.errors import FgsError
 from fgsmpi.extension.registry import BUILT_IN, Registry
 from fgsmpi.extension.setup import Setup
+from fgsmpi.extension.units import read_unit
+from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
 from fgsmpi.job.validation import Validator
 from fgsmpi.result import Observation, Result
-from fgsmpi.store.results import load
 
 
 @dataclass(frozen=True)
 class Source:
     label: str
     result: Result
+    """In the units to draw."""
+    stored: Result | None = None
+    """The same before any conversion."""
+    energy_unit: str = ""
+    """For the potential, if it is converted."""
 
     @property
     def is_reference(self) -> bool:
@@ -27,6 +33,9 @@ class Source:
 
     def potential(self, observation: Observation, time: float) -> Any:
         """V on the observation's grid. None for a plugin's potential: opening a result runs no code."""
+        if self.stored is not None:
+            index, observation = np.argmin(np.abs(observation.time - time)), self.stored[observation.name]
+            time = observation.time[index]
         job, validator = tomllib.loads(self.result.job), Validator(Registry(), Path.cwd())
         claims = validator.registry.claims("potentials", job["potential"]["kind"])
         if [entry.source for entry in claims] != [BUILT_IN]:
@@ -43,7 +52,7 @@ class Source:
         try:
             return component and component.options.build(
                 Setup(system["dimension"], system["epsilon"], system["mass"])
-            ).value(x, time)
+            ).value(x, time) / (read_unit(self.energy_unit).value if self.energy_unit else 1)
         except FgsError:
             return None
 
@@ -53,14 +62,21 @@ def as_text(text: str) -> str:
     return text.replace("$", r"\$").lstrip("_") or text
 
 
+def axis_label(observation: Observation, dataset: str, name: str | None = None) -> str:
+    return (dataset if name is None else name) + as_text(shown_unit(observation, dataset))
+
+
+def time_label(observation: Observation, time: float) -> str:
+    return f"t = {time:.4g} {unit_of(observation, 'time')}".strip()
+
+
 def where_sliced(observation: Observation) -> str:
     places = [f", {name} = {value:.3g}" for name, value in observation.slices.items()]
     return "".join(places[:3]) + ", …" * (len(places) > 3)
 
 
-def read_sources(paths: Sequence[Path]) -> list[Source]:
+def read_sources(paths: Sequence[Path], results: Sequence[Result], units: Mapping[str, str]) -> list[Source]:
     """Labelled by the few keys in which their jobs differ, as in a sweep; else by file name."""
-    results = [load(path) for path in paths]
     sampled = [result.fingerprint for result in results if result.solver == "fgs"]
     varied = [
         key
@@ -74,5 +90,7 @@ def read_sources(paths: Sequence[Path]) -> list[Source]:
         label += (
             f" ({result.solver})" if result.solver != "fgs" else "" if result.complete else " (unfinished)"
         )
-        sources.append(Source(as_text(label), result))
+        sources.append(
+            Source(as_text(label), in_output_units(result, units), result, units.get("energy", ""))
+        )
     return sources
