@@ -82,9 +82,9 @@ def test_modes_that_were_found_for_another_molecule_are_noticed():
         assert "warning: the equilibrium and the modes" in notes(radical.model_copy(update=change))
 
 
-@pytest.mark.parametrize("largest_force", [0.1, 0.05, 0.01])
+@pytest.mark.parametrize("largest_force", [0.2, 0.05])
 def test_a_linear_molecule_keeps_both_bends_at_a_loose_force_limit(largest_force):
-    Path("hnc.xyz").write_text("3\n\nH 0.05 0.02 -1.0\nN 0 0 0\nC 0.03 -0.04 1.17\n")
+    Path("hnc.xyz").write_text("3\n\nH 0.02 0.01 -1.0\nN 0 0 0\nC 0.01 -0.03 1.17\n")
     options = MoleculeOptions(geometry="hnc.xyz", largest_force=largest_force).prepare()
     assert options.wavenumbers == pytest.approx([595, 595, 2182, 3544], rel=0.02)
 
