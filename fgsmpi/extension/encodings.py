@@ -12,6 +12,11 @@ _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _ESCAPED_TO_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # Any character of several bytes, but for those that pairs such as Å² and ×½ in Windows-1252 happen to spell.
 _SURELY_UTF8 = re.compile("[^\0-\x7f\u0172\u0173\u0530-\u07ff\udc80-\udcff]")
+_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
+# Joiners are part of the spelling in some scripts, so they go only after ASCII.
+_NO_WIDTH = re.compile(
+    "[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060-\u2069\ufeff]|(?<![^\0-\x7f])[\u200c\u200d]"
+)
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -63,8 +68,4 @@ def _decode_narrow(data: bytes) -> str:
 
 def without_invisibles(text: str) -> str:
     """With a plain space for each kind of space, and without the characters that have no width."""
-    return re.sub(
-        "[\u00a0\u2000-\u200a\u202f\u205f\u3000]",
-        " ",
-        re.sub("[\u00ad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]", "", text),
-    )
+    return _SPACE.sub(" ", _NO_WIDTH.sub("", text))

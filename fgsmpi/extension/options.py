@@ -134,7 +134,8 @@ class ObservableOptions(Options):
         name = without_invisibles(name)
         if "\ufffd" in name:
             raise ValueError(f"{name!r} has a character that could not be decoded. Save the job as UTF-8.")
-        if unfit := [character for character in name if character == "/" or not character.isprintable()]:
+        letters = name.replace("\u200c", "").replace("\u200d", "")
+        if unfit := [character for character in letters if character == "/" or not character.isprintable()]:
             raise ValueError(f"{name!r} cannot name a group, because it holds {unfit[0]!r}. Take that out.")
         if name.strip() in ("", ".", "..", "diagnostics"):
             raise ValueError(f"{name!r} cannot name a group: it is empty or reserved. Choose another name.")

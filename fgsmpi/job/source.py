@@ -15,6 +15,7 @@ _PASTED = re.compile(
     re.DOTALL,
 )
 _ADVICE = (
+    (r"^```", "Take out the ``` lines that were copied with the job."),
     (r"[“”‘’„]", 'Curly quotes are not TOML. Use straight ones: "…".'),
     (r'"[^"]*\\', "A backslash starts an escape in TOML. Separate folders with /."),
     (r"=\s*[-+]?\d+,\d", "If the comma marks decimals or thousands, write 0.5 or 10000. A list needs [ ]."),

@@ -53,6 +53,10 @@ def test_any_space_in_a_name_is_a_plain_one(gap):
     assert name_read(f"return{gap}amplitude") == "return amplitude"
 
 
+def test_a_joiner_stays_where_it_is_part_of_the_spelling():
+    assert name_read("تابع\u200cها a\u200db") == "تابع\u200cها ab"
+
+
 def test_a_refused_name_is_told_which_character_is_wrong():
     with pytest.raises(fgsmpi.JobError, match=r"it holds '\\t'"):
         name_read("a\tb")

@@ -69,6 +69,8 @@ def test_variants_give_the_clean_result(data):
         ("[time]", '[output]\nfile = "C:\\Users\\out.h5"\n[time]', "backslash"),
         ("[time]", '[output]\nfile = "runs\\new.h5"\n[time]', "output.file.*backslashes"),
         ("0.02", "1/50", "need quotes"),
+        ("# Schr", "```toml\n# Schr", "Take out the ```"),
+        ("= 0.3", "= 20 fs", "with a unit needs quotes"),
         ("0.02", "nan", "system.epsilon.*finite"),
         ("= 100", "= 100.5", "whole number"),
         ("= 100", "= true", "expected a number"),
