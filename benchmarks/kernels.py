@@ -10,7 +10,7 @@ import numpy as np
 
 import fgsmpi
 from fgsmpi.common.arrays import Floats
-from fgsmpi.kernels import stepping, target
+from fgsmpi.kernels import target
 
 from . import baselines
 from .driving import Document, plan
@@ -111,10 +111,12 @@ def _plugin_rows() -> Iterator[list[Any]]:
 
 
 def _assembly_rows() -> Iterator[list[Any]]:
+    diagonal: Any
+    diagonal, dense = (plan(morse_job(6, coupling)).ensemble.stepper for coupling in ("diagonal", "dense"))
     listings = {
-        "stepping, uncoupled": stepping.advance_uncoupled.assembly(),
-        "stepping, coupled": stepping.advance_coupled.assembly(),
-        "the Morse formula": plan(morse_job(6)).ensemble.stepper.native.assembly(),
+        "stepping, uncoupled": diagonal.kernel.machine_code.assembly(),
+        "stepping, coupled": dense.kernel.machine_code.assembly(),
+        "the Morse formula": diagonal.force.assembly(),
     }
     register = "zmm" if target.WIDTH == 8 else "ymm"
     for name, text in listings.items():

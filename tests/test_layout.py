@@ -9,7 +9,7 @@ from support import ROOT
 # Each may import only from those before it.
 LAYERS = """version common errors kernels formula result parallel store extension job dynamics sampling
 measure problem estimators simulation reference campaign plotting api cli __main__""".split()  # noqa: SIM905
-ONLY_IMPORTER = {"mpi4py": "parallel", "h5py": "store", "numba": "kernels", "matplotlib": "plotting"}
+ONLY_IMPORTER = {"mpi4py": "parallel", "h5py": "store", "llvmlite": "kernels", "matplotlib": "plotting"}
 
 
 def imports(path):

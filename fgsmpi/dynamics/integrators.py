@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from fgsmpi.kernels.stepping import Scheme
+
 
 @dataclass(frozen=True)
 class Integrator:
@@ -10,6 +14,8 @@ class Integrator:
     drifts: tuple[float, ...]
     runge_kutta: bool = False
     """Classical RK4 moves Q, P and S; the kicks and drifts then serve A and B alone."""
+    hessian_stages: tuple[int, ...] = ()
+    """Two kicks whose Hessians can serve all, by a straight line in time, with a small second-order error."""
 
 
 def _blanes_moan() -> tuple[tuple[float, ...], tuple[float, ...]]:
@@ -21,7 +27,24 @@ def _blanes_moan() -> tuple[tuple[float, ...], tuple[float, ...]]:
 
 
 INTEGRATORS = {
-    "symplectic4": Integrator(4, *_blanes_moan()),
+    # These two come at 0.245 and 0.755 of the step, near the nodes of Gauss's rule.
+    "symplectic4": Integrator(4, *_blanes_moan(), hessian_stages=(1, 5)),
     "verlet": Integrator(2, (0.5, 0.5), (1.0,)),
     "rk4": Integrator(4, *_blanes_moan(), runge_kutta=True),
 }
+
+
+def scheme(integrator: Integrator, tangent: bool, spare_hessians: bool) -> Scheme:
+    """The kernel's tables. Spared Hessians are those in the buffers 1 and 2."""
+    s = np.cumsum([0, *integrator.drifts])
+    buffers, weights = np.zeros(len(integrator.drifts), dtype=np.int64), None
+    if tangent and integrator.runge_kutta:
+        # The parabola through the step's start, the mean of its two midpoints, and its end.
+        weights = np.column_stack([(1 - s) * (1 - 2 * s), *[2 * s * (1 - s)] * 2, s * (2 * s - 1)])
+    elif spare_hessians:
+        early, late = integrator.hessian_stages
+        buffers[[early - 1, late - 1]] = 1, 2
+        share = (s - s[early]) / (s[late] - s[early])
+        weights = np.column_stack([0 * s, 1 - share, share])
+    drifts = np.array([*integrator.drifts, 0.0])
+    return Scheme(np.array(integrator.kicks), drifts, integrator.runge_kutta, buffers, weights)

@@ -1,29 +1,23 @@
 """Connect a potential, compiled or plain NumPy, to the stepping kernel."""
 
-import ctypes
 import math
 
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.errors import RunError
-from fgsmpi.extension.protocols import defines
 from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.function import Formula, force_program, gradient_program
 from fgsmpi.kernels import layout, stepping
-from fgsmpi.kernels.native import FORCE_CALLBACK, NativeForce
-from fgsmpi.kernels.target import WIDTH, aligned_zeros, round_up
+from fgsmpi.kernels.native import NativeForce
+from fgsmpi.kernels.target import WIDTH, aligned_empty, aligned_zeros, round_up
 
-from .integrators import Integrator
+from .integrators import Integrator, scheme
+from .plugin_force import PluginForce
 
 # Doubles in a batch. Compiled forces want the first-level cache; calls into Python want long arrays.
 _COMPILED_BATCH, _PYTHON_BATCH = 3_000, 300_000
 _POWER_ITERATIONS = 8
-
-
-def _surely_finite(rows: Floats) -> bool:
-    """By BLAS, several times quicker than `isfinite`. An overflow only costs a closer look."""
-    return math.isfinite(np.vecdot(rows, rows).sum())
 
 
 class Stepper:
@@ -41,46 +35,52 @@ class Stepper:
         """`probe` is a batch of positions at which the potential can be called.
 
         Without `tangent`, trajectories are classical: no Hessian is formed, and the factor stays 1.
+        With `spare_hessians`, a Hessian that comes from differences is formed only at the integrator's
+        `hessian_stages`, if it has any, and by m force calls each.
         """
         self.setup, self.integrator, self.tangent = setup, integrator, tangent
         self.discards = max_prefactor is not None
-        entries = setup.potential.hessian_entries(probe) if tangent else None
+        potential, source = setup.potential, setup.potential.source
+        entries = potential.hessian_entries(probe) if tangent else None
+        spares = tangent and spare_hessians and integrator.hessian_stages
+        steps = potential.hessian_steps(probe) if spares else None
         self.layout = layout.Layout(entries, setup.mass, setup.frozen_exponent)
-        self._flat_entries = [i * setup.dimension + j for i, j in entries or []]
-        self._failure: BaseException | None = None
-        self._allow_nan = False
-        if isinstance(source := setup.potential.source, Formula):
-            program = force_program(source)[1] if tangent else gradient_program(source)
-            self.native = NativeForce(program.instructions, program.outputs)
-            address, lanes = self.native.address, self._lanes(_COMPILED_BATCH, 1, self.native.width)
-        else:
-            self._callback = FORCE_CALLBACK(self._call_plugin)
-            address, lanes = (
-                ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
-                self._lanes(_PYTHON_BATCH, least=128),
-            )
-        self._flow = stepping.Flow(
-            force=address,
-            kicks=np.array(integrator.kicks),
-            drifts=np.array(integrator.drifts),
-            runge_kutta=integrator.runge_kutta,
-            epsilon=setup.epsilon if tangent else math.inf,
-            max_prefactor=(tangent and max_prefactor) or math.inf,
-            check_every_step=self.discards and tangent,
-            rows=aligned_zeros(self.layout.lane_rows, lanes),
-            forces=aligned_zeros(5 if integrator.runge_kutta else 1, self.layout.force_rows, lanes),
-            stages=aligned_zeros(2, 2 * setup.dimension + 1, lanes),
+        plan = scheme(integrator, tangent, spare_hessians=steps is not None)
+        buffers = 5 if integrator.runge_kutta else 1 if steps is None else 4
+        lanes = (
+            self._lanes(_COMPILED_BATCH, 1)
+            if isinstance(source, Formula)
+            else self._lanes(_PYTHON_BATCH, 128)
         )
-        self._buffers = {buffer.ctypes.data: buffer for buffer in self._flow.forces}
-        self._tangent = (self.layout.axes(), *([self.layout.blocks(lanes)] if self.layout.coupled else []))
+        limit = max_prefactor if tangent and max_prefactor else math.inf
+        flow = stepping.Flow(
+            scheme=plan,
+            axes=self.layout.axes(lanes),
+            blocks=self.layout.blocks(lanes),
+            state_length=self.layout.state_length,
+            classical=not tangent,
+            checks_every_step=limit < math.inf,
+            inverse_epsilon=np.array([1 / setup.epsilon]),
+            limit=np.array([limit * limit], dtype=float),
+            rows=aligned_zeros(self.layout.lane_rows, lanes),
+            forces=aligned_zeros(buffers, self.layout.force_rows, lanes),
+            stages=aligned_zeros(2 * integrator.runge_kutta, 2 * setup.dimension + 1, lanes),
+        )
+        self.force: NativeForce | PluginForce
+        if isinstance(source, Formula):
+            program = force_program(source)[1] if tangent else gradient_program(source)
+            self.force = NativeForce(program.instructions, program.outputs, lanes)
+        else:
+            self.force = PluginForce(potential, entries, flow.rows[: setup.dimension], flow.forces, steps)
+        self.kernel = stepping.compile_advance(flow)
         self.workspace_bytes = 8 * lanes * (self._doubles_per_lane() + self.layout.frame_doubles // 2)
 
     def _doubles_per_lane(self) -> int:
         return self.layout.lane_rows + self.layout.force_rows + self.layout.frame_doubles
 
-    def _lanes(self, doubles: int, least: int, width: int = WIDTH) -> int:
+    def _lanes(self, doubles: int, least: int) -> int:
         # An odd number of vectors keeps the rows from landing in the same cache sets.
-        return width * (max(doubles // self._doubles_per_lane(), least) // width | 1)
+        return WIDTH * (max(doubles // self._doubles_per_lane(), least) // WIDTH | 1)
 
     def advance(
         self, state: Floats, times: Floats, recorded: Floats | None = None, allow_nan: bool = False
@@ -89,52 +89,20 @@ class Stepper:
 
         Its rows are the first of a state's, so the accessors below work on a transposed record.
         """
-        recorded = np.zeros(len(times) - 1, dtype=bool) if recorded is None else recorded
-        history = np.empty((np.count_nonzero(recorded), 2 * self.setup.dimension + 2, round_up(len(state))))
-        kernel = stepping.advance_coupled if self.layout.coupled else stepping.advance_uncoupled
-        self._allow_nan = allow_nan or self.discards
-        with np.errstate(all="ignore"):
-            failed = kernel(state, times, recorded, history, self._flow, *self._tangent)
-        if failed:
-            raise self._failure or RunError("a force call was interrupted.")
+        times, steps = np.ascontiguousarray(times, dtype=float), len(times) - 1
+        marks = np.zeros(steps, np.int64) if recorded is None else np.not_equal(recorded, 0).astype(np.int64)
+        # The kernel trusts these.
+        fits = state.shape[1:] == (self.layout.state_length,) and marks.shape == (steps,)
+        if not (fits and state.dtype == float and state.flags.c_contiguous and state.flags.writeable):
+            raise ValueError(
+                f"cannot advance the shape {state.shape} by {steps} steps with {len(marks)} marks."
+            )
+        history = aligned_empty(int(marks.sum()), 2 * self.setup.dimension + 2, round_up(len(state)))
+        if isinstance(self.force, PluginForce):
+            self.force.allow_nan = allow_nan or self.discards
+        if self.kernel(self.force.address, state, len(state), times, steps, marks, history, history.shape[2]):
+            raise getattr(self.force, "failure", None) or RunError("a force call was interrupted.")
         return history[:, :, : len(state)]
-
-    def _call_plugin(self, time: float, positions: int, out: int, count: int, stride: int) -> int:
-        try:
-            forces, m = self._buffers[out], self.setup.dimension
-            x, potential = self._flow.rows[:m, :count].T, self.setup.potential
-            live: slice | Floats = slice(count)
-            if not _surely_finite(x.T):
-                live = np.flatnonzero(np.isfinite(x).all(axis=1))
-                forces[:-1], x = np.nan, x[live]
-            if x.size:
-                value, gradient, hessian = (
-                    potential.derivatives(x, time, allow_nan=True)
-                    if self.tangent
-                    else (*self._value_and_gradient(x, time), x[:, :0])
-                )
-                entries = hessian.reshape(-1, m * m).T[self._flat_entries] if hessian.ndim == 3 else hessian.T
-                forces[0, live], forces[1 : 1 + m, live], forces[1 + m : -1, live] = (
-                    value,
-                    gradient.T,
-                    entries,
-                )
-                if not self._allow_nan and not _surely_finite(forces[:, :count]):
-                    potential.require_finite((value, gradient, hessian), x, time)
-        except BaseException as error:  # It cannot pass through the kernel.
-            self._failure = error
-            return 1
-        return 0
-
-    def _value_and_gradient(self, x: Floats, time: float) -> tuple[Floats, Floats]:
-        potential = self.setup.potential
-        if isinstance(potential.source, Formula):
-            out = gradient_program(potential.source)(x, time)
-            return out[:, 0], out[:, 1:]
-        if defines(potential.source, "evaluate"):
-            value, gradient, *_ = potential._together(x, time)
-            return potential._real("value", value, len(x)), potential._real("gradient", gradient, *x.shape)
-        return potential.value(x, time), potential.gradient(x, time)
 
     def fastest_frequency(self, positions: Floats) -> float:
         """About the largest √|∇²V/μ| at these positions and t = 0, of those that are finite."""
@@ -149,7 +117,7 @@ class Stepper:
     def _largest_eigenvalues(self, positions: Floats) -> Floats:
         """Of the mass-weighted Hessian, in size, by power iteration on differences of the gradient."""
         setup, root_mass = self.setup, np.sqrt(self.setup.mass)
-        gradient = self._value_and_gradient(positions, 0.0)[1]
+        gradient = setup.potential.value_and_gradient(positions, 0.0)[1]
         direction = np.tile(np.random.default_rng(0).normal(size=setup.dimension), (len(positions), 1))
         largest = np.zeros(len(positions))
         with np.errstate(all="ignore"):
@@ -157,7 +125,9 @@ class Stepper:
                 shift = direction / root_mass
                 shift *= 0.01 / np.linalg.norm(shift / setup.width, axis=1, keepdims=True)
                 shift = np.nan_to_num(shift, posinf=0, neginf=0)
-                direction = (self._value_and_gradient(positions + shift, 0.0)[1] - gradient) / root_mass
+                direction = (
+                    setup.potential.value_and_gradient(positions + shift, 0.0)[1] - gradient
+                ) / root_mass
                 growth = np.linalg.norm(direction, axis=1) / np.linalg.norm(shift * root_mass, axis=1)
                 largest = np.fmax(largest, growth)
         return largest

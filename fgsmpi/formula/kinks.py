@@ -34,7 +34,8 @@ def switching_program(formula: Formula, points: Floats, stop: float) -> Program 
     zeros, normals = np.stack([_zeros(graph, switch, starts, times) for switch in switches], axis=1)
     with np.errstate(all="ignore"):
         far, near = (_variation(formula, zeros, normals, times, distance) for distance in (_FAR, _NEAR))
-    broken, tried = (near > far / 4).any(axis=(0, 2)), np.isfinite(near).all(axis=0).any(axis=1)
+    broken = np.asarray(near > far / 4).any(axis=(0, 2)).tolist()
+    tried = np.isfinite(near).all(axis=0).sum(axis=1)
     kept = [
         switch
         for index, (switch, likely) in enumerate(switches.items())

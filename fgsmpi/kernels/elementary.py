@@ -1,6 +1,6 @@
 """Branch-free elementary functions on vectors, good to a few units in the last place.
 
-Numba's own exp, sin and cos call scalar libm, which would be most of every kernel's time.
+The C library's exp, sin and cos take one number at a time, and would be most of every kernel's time.
 """
 
 import math

@@ -11,28 +11,12 @@ rows of a panel: a 2×2 complex matrix in each lane. An odd block is padded with
 """
 
 import math
+from typing import Any, NamedTuple
 
-from .compiler import subroutine
-from .simd import (
-    Array,
-    Pointer,
-    Vector,
-    add_product,
-    at,
-    broadcast,
-    if_above,
-    join,
-    load,
-    load_complex,
-    magnitude,
-    max_lanes,
-    principal_root,
-    reciprocal,
-    store,
-    store_complex,
-    times_i,
-)
+from .code import Code, Int, Memory
+from .roots import RootProduct
 from .target import WIDTH
+from .vectors import Complex, Real
 
 REACH = 0.8
 # A kick that would need more anchors than this belongs to a trajectory that has escaped.
@@ -40,235 +24,277 @@ LARGEST_KICK = 4096.0
 ENTRY = 2 * WIDTH
 ROW = 2 * ENTRY
 TILE = 2 * ROW
+BAND = 6 if WIDTH == 8 else 3
+"""The rows of a panel that a kick holds in registers. AVX-512 has 32 of them, and AVX2 16."""
+_CORNERS = range(0, TILE, ENTRY)
+
+
+class Blocks(NamedTuple):
+    """All blocks of one size. Their Hessians are kept by bands of rows, and in a band column by column."""
+
+    size: int
+    bands: Any
+    """Where each band's columns start in `columns`."""
+    columns: Any
+    """Those in which a band has entries."""
+    sources: Any
+    """(block, entry): where the entry is in a buffer of forces."""
+    scales: Any
+    """(block, entry): 1/sqrt(γ γ')."""
+    mobility: Any
+    """(block, axis): γ/μ, and after the last axis its largest value."""
+    fields: Any
+    """(block): where its triangle starts in a state."""
+    frames: Any
+    """(vector of trajectories, block, frame_length)."""
+    hessian: Any
+    scratch: Any
 
 
 def frame_length(size: int) -> int:
-    """Doubles in a frame, with a last vector that holds the reach spent by kicks and by drifts."""
-    return (size + 1) // 2 * 2 * ((size + 3) // 4 * 4) * ROW + WIDTH
+    """Doubles in a frame, with two last vectors for the reach spent by kicks and by drifts."""
+    return 4 * ((size + 1) // 2) ** 2 * ROW + 2 * WIDTH
 
 
 def scratch_length(size: int) -> int:
-    """Doubles to factorise in: Z, one row of A, the pivots' inverses and a spare tile."""
+    """Doubles to factorise in: Z, one row of A, and the pivots' inverses."""
     panels = (size + 1) // 2
-    return ((panels + 2) * panels + 1) * TILE
+    return (panels + 2) * panels * TILE
 
 
-@subroutine
-def half_panel(size: int) -> int:
-    """The distance from a panel's A to its B."""
-    return (size + 3) // 4 * 4 * ROW
+class Frames:
+    """Emits the work on the blocks of one size. `root` points at a running product, in rows of lanes."""
+
+    def __init__(self, code: Code, blocks: Blocks, lanes: int) -> None:
+        self.code, self.blocks, self.size, self._lanes = code, blocks, blocks.size, lanes
+        self._panels = (blocks.size + 1) // 2
+        self._tile_row = self._to_b = self._panels * TILE
+        self._panel = 2 * self._to_b
+        self._spent = self._panels * self._panel
+        self._dense = blocks.sources.shape[1] == blocks.size**2
+
+    def each(self, lane: Int) -> Any:
+        """Loop over the blocks of a vector of trajectories. Yields each one's number and frame."""
+        for block in self.code.range(self.blocks.fields.shape[0]):
+            yield block, self.blocks.frames.part(lane // WIDTH, block)
+
+    def _entry(self, row: Any, column: Any) -> Any:
+        return column // 2 * self._panel + row * ROW + column % 2 * ENTRY
+
+    def copy_triangle(self, frame: Memory, triangle: Memory, saving: bool) -> None:
+        """Between a state and one lane of an anchored frame."""
+        field = self.code.variable(0)
+        for row in self.code.range(self.size):
+            for column in self.code.range(row, self.size):
+                for part in range(2):
+                    offset = self._entry(row, column) + part * WIDTH
+                    if saving:
+                        triangle.copy_double(field.value + part, frame, offset)
+                    else:
+                        frame.copy_double(offset, triangle, field.value + part)
+                field.value += 2
+
+    def complete(self, frame: Memory) -> None:
+        """Fill in an anchored frame from A's upper triangle: A is symmetric, and B = i(A − 2)."""
+        code, size = self.code, self.size
+
+        def put(offset: Any, a: Complex, diagonal: float) -> None:
+            frame.put_complex(offset, a)
+            frame.put_complex(offset + self._to_b, Complex(-a.imag, a.real - 2 * diagonal))
+
+        for row in code.range(size):
+            put(self._entry(row, row), frame.complex(self._entry(row, row)), 1.0)
+            for column in code.range(row + 1, size):
+                a = frame.complex(self._entry(row, column))
+                put(self._entry(row, column), a, 0.0)
+                put(self._entry(column, row), a, 0.0)
+            if size % 2:
+                put(self._entry(row, size), code.complex(0), 0.0)
+                put(self._entry(size, row), code.complex(0), 0.0)
+        if size % 2:
+            put(self._entry(size, size), code.complex(1), 1.0)
+        frame.put_complex(self._spent, code.complex(0))
+
+    def _plus_products(self, tile: list[Complex], left: Memory, right: Memory, count: Any) -> list[Complex]:
+        """tile + Σ left[k] right[k], over a row of tiles and a column of the scratch's tiles."""
+        totals = [self.code.variable(entry) for entry in tile]
+        for k in self.code.range(count):
+            a, b = left + k * TILE, right + k * self._tile_row
+            for inner in range(2):
+                column = [a.complex(row * ROW + inner * ENTRY) for row in range(2)]
+                for j in range(2):
+                    factor = b.complex(inner * ROW + j * ENTRY)
+                    for total, other in zip(totals[j::2], column, strict=True):
+                        total.value = total.value.plus_product(other, factor)
+        return [total.value for total in totals]
+
+    def _eliminated(self, tile: list[Complex], tiles: Memory, column: Any) -> list[Complex]:
+        """The tile of −L that belongs in this column of a row whose earlier ones are in `tiles`."""
+        scratch = self.blocks.scratch
+        a, b, c, d = self._plus_products(tile, tiles, scratch + column * TILE, column)
+        e, f, g, h = _load(scratch + ((self._panels + 1) * self._tile_row + column * TILE))
+        return [(x * y).plus_product(z, w) for x, z in ((a, b), (c, d)) for y, w in ((e, g), (f, h))]
+
+    def factorise(self, frame: Memory, root: Memory) -> None:
+        """Multiply `root` by sqrt det Z, and leave −L, U and its pivots' negated inverses in the scratch."""
+        code, scratch, pivots = self.code, self.blocks.scratch, RootProduct(self.code)
+
+        def z_tile(row: Any, column: Any) -> list[Complex]:
+            a = frame + (column * self._panel + row * TILE)
+            return [(a + b.times_i()) * 0.5 for a, b in zip(_load(a), _load(a + self._to_b), strict=True)]
+
+        for row in code.range(self._panels):
+            tiles = scratch + row * self._tile_row
+            for column in code.range(row):
+                _store(tiles + column * TILE, self._eliminated(z_tile(row, column), tiles, column))
+            for column in code.range(row, self._panels):
+                upper = self._plus_products(z_tile(row, column), tiles, scratch + column * TILE, row)
+                _store(tiles + column * TILE, upper)
+            a, b, c, d = _load(tiles + row * TILE)
+            determinant = (a * d).plus_product(-b, c)
+            pivots.include(determinant)
+            scale = determinant.reciprocal()
+            inverse = scratch + ((self._panels + 1) * self._tile_row + row * TILE)
+            _store(inverse, [-d * scale, b * scale, c * scale, -a * scale])
+        root.put_complex(0, root.complex(0, self._lanes) * pivots.value(), self._lanes)
+
+    def anchor(self, frame: Memory, root: Memory) -> None:
+        code, scratch, panels = self.code, self.blocks.scratch, self._panels
+        code.call(self.factorise, frame, root)
+        tiles = scratch + panels * self._tile_row
+        for row in code.range(panels):
+            for column in code.range(panels):
+                a = _load(frame + (column * self._panel + row * TILE))
+                _store(tiles + column * TILE, self._eliminated(a, tiles, column))
+            # The row now holds −A U⁻¹. The result is symmetric, so substitution stops at the diagonal.
+            for later in code.range(panels - row):
+                column = panels - 1 - later
+                tile, below = tiles + column * TILE, scratch + ((column + 1) * self._tile_row + column * TILE)
+                solved = self._plus_products(_load(tile), tile + TILE, below, later)
+                _store(tile, solved)
+                _store(frame + (column * self._panel + row * TILE), [-entry for entry in solved])
+        code.call(self.complete, frame)
+
+    def _each_band(self) -> Any:
+        """Loop over the bands. Yields each one's first row, height, and range in `columns`."""
+        whole, rest = divmod(self.size, BAND)
+        for first, end, height in ((0, whole, BAND), (whole, whole + (rest > 0), rest)):
+            for band in self.code.range(first, end):
+                if self._dense:
+                    yield band * BAND, height, band * self.size, self.size
+                else:
+                    start = self.blocks.bands.integer(band)
+                    yield band * BAND, height, start, self.blocks.bands.integer(band + 1) - start
+
+    def _gather_hessian(self, block: Int, forces: Memory, kick: Real) -> Real:
+        """Copy −kick H into the order of use. Returns its largest row sum, which bounds its norm."""
+        code, blocks, bound = self.code, self.blocks, self.code.variable(0.0)
+        for _, height, start, count in self._each_band():
+            sums = [code.variable(0.0) for _ in range(height)]
+            sources, scales = (table.part(block) + start * BAND for table in (blocks.sources, blocks.scales))
+            target = blocks.hessian + start * (BAND * WIDTH)
+            for column in code.range(count):
+                for row, total in enumerate(sums):
+                    entry = column * height + row
+                    value = forces[sources.integer(entry)] * (scales.scalar(entry) * -kick)
+                    target[entry * WIDTH] = value
+                    total.value += abs(value)
+            for total in sums:
+                bound.value = total.value.maximum(bound.value)
+        return bound.value
+
+    def _kick_panel(self, panel: Memory, width: int) -> None:
+        """B += (−kick H) A in the panel's first `width` columns."""
+        code, parts = self.code, range(0, width * ENTRY, WIDTH)
+        for first, height, start, count in self._each_band():
+            b, hessian = panel + (self._to_b + first * ROW), self.blocks.hessian + start * (BAND * WIDTH)
+            totals = {
+                (row, part): code.variable(b[row * ROW + part]) for row in range(height) for part in parts
+            }
+            for index in code.range(count):
+                a = panel + (index if self._dense else self.blocks.columns.integer(start + index)) * ROW
+                entries = hessian + index * (height * WIDTH)
+                factors = [entries[row * WIDTH] for row in range(height)]
+                for part in parts:
+                    value = a[part]
+                    for row, factor in enumerate(factors):
+                        totals[row, part].value += factor * value
+            for (row, part), total in totals.items():
+                b[row * ROW + part] = total.value
+
+    def _shear_panels(self, frame: Memory, block: Int, drift: Real) -> None:
+        """Kick by the gathered Hessian, and drift."""
+        code, whole = self.code, self.size // 2
+        mobility = self.blocks.mobility.part(block)
+        for first, end, width in ((0, whole, 2), (whole, self._panels, 1)):
+            for index in code.range(first, end):
+                panel = frame + index * self._panel
+                self._kick_panel(panel, width)
+                with code.when(abs(drift).any_above(0.0), likely=True):
+                    for row in code.range(self.size):
+                        a, rate = panel + row * ROW, drift * mobility.scalar(row)
+                        for part in range(0, width * ENTRY, WIDTH):
+                            a[part] += rate * a[self._to_b + part]
+
+    def shear(self, frame: Memory, block: Int, forces: Memory, root: Memory, kick: Real, drift: Real) -> None:
+        """A kick and then a drift of one frame, anchoring as often as they need."""
+        code, hessian = self.code, self.blocks.hessian
+
+        def piece(kick_reach: Real, drift_reach: Real, drift: Real) -> None:
+            reach = Complex(kick_reach, drift_reach)
+            spent = frame.complex(self._spent) + reach
+            with code.when(spent.real.maximum(spent.imag).any_above(REACH)):
+                code.call(self.anchor, frame, root)
+            frame.put_complex(self._spent, frame.complex(self._spent) + reach)
+            code.call(self._shear_panels, frame, block, drift)
+
+        def scale_hessian(factor: Real) -> None:
+            for offset in code.range(0, hessian.shape[0], WIDTH):
+                hessian[offset] *= factor
+
+        strength = self._gather_hessian(block, forces, kick)
+        root[0] = strength.if_above(LARGEST_KICK, math.nan, root[0])
+        kick_reach = strength.if_above(LARGEST_KICK, 0.0, strength)
+        drift_reach = abs(drift) * self.blocks.mobility.scalar((block, self.size))
+        # A shear is exactly the product of its pieces, so one that is too long is split: kicks, then drifts.
+        with code.when(kick_reach.maximum(drift_reach).any_above(REACH), likely=False):
+            kicks = code.whole_part(kick_reach.spread(Real.maximum) / REACH) + 1
+            scale_hessian(1.0 / kicks.real())
+            for _ in code.range(kicks):
+                piece(kick_reach / kicks.real(), code.real(0.0), code.real(0.0))
+            drifts = code.whole_part(drift_reach / REACH) + 1
+            scale_hessian(code.real(0.0))
+            for _ in code.range(drifts):
+                piece(code.real(0.0), drift_reach / drifts.real(), drift / drifts.real())
+            code.leave(0)
+        piece(kick_reach, drift_reach, drift)
+
+    def determinant_bound(self, frame: Memory, block: Int, forces: Memory, kick: Real | None) -> Real:
+        """At least |det Z|² after this kick: the mean of Z's squared singular values, to the power m."""
+        code = self.code
+        sums = [code.variable(0.0) for _ in range(4)]
+        for panel in code.range(self._panels):
+            for row in code.range(2 * self._panels):
+                a = frame + (panel * self._panel + row * ROW)
+                for side in range(2):
+                    z = a.complex(side * ENTRY) + a.complex(self._to_b + side * ENTRY).times_i()
+                    sums[2 * side].value += z.real * z.real
+                    sums[2 * side + 1].value += z.imag * z.imag
+        mean: Any = (0.25 * sum(total.value for total in sums) - float(self.size % 2)) * (1 / self.size)
+        if kick is not None:
+            # |Av| ≤ 2|Zv| for every v, so a kick lengthens Zv by at most this factor.
+            growth = 1.0 + self._gather_hessian(block, forces, kick)
+            mean = mean * growth * growth
+        power = mean
+        for bit in f"{self.size:b}"[1:]:
+            power = power * power * mean if bit == "1" else power * power
+        return power
 
 
-@subroutine
-def spent_reach(frame: Pointer, size: int) -> Pointer:
-    return at(frame, (size + 1) // 2 * 2 * half_panel(size))
+def _load(tile: Memory) -> list[Complex]:
+    return [tile.complex(corner) for corner in _CORNERS]
 
 
-@subroutine
-def entry_offset(size: int, row: int, column: int) -> int:
-    return (column >> 1) * 2 * half_panel(size) + row * ROW + (column & 1) * ENTRY
-
-
-@subroutine
-def complete_frame(frame: Pointer, size: int) -> None:
-    """Fill in an anchored frame from A's upper triangle: A is symmetric, and B = i(A − 2)."""
-    half = half_panel(size)
-    for row in range(size + (size & 1)):
-        for column in range(row, size + (size & 1)):
-            upper, lower = entry_offset(size, row, column), entry_offset(size, column, row)
-            diagonal = join(1.0 if row == column else 0.0, 0.0)
-            a = load_complex(frame, upper) if column < size else diagonal
-            b = times_i(a - 2.0 * diagonal)
-            store_complex(frame, upper, a)
-            store_complex(frame, lower, a)
-            store_complex(frame, upper + half, b)
-            store_complex(frame, lower + half, b)
-    store(spent_reach(frame, size), 0, 0.0)
-
-
-@subroutine
-def _add_products(target: Pointer, left: Pointer, right: Pointer, right_step: int, count: int) -> None:
-    """target += Σ left[k] right[k], over a row of tiles and a column of tiles."""
-    t00, t01 = load_complex(target, 0), load_complex(target, ENTRY)
-    t10, t11 = load_complex(target, ROW), load_complex(target, ROW + ENTRY)
-    for k in range(2 * count):
-        a, b = at(left, (k >> 1) * TILE + (k & 1) * ENTRY), at(right, (k >> 1) * right_step + (k & 1) * ROW)
-        a0, a1, b0, b1 = load_complex(a, 0), load_complex(a, ROW), load_complex(b, 0), load_complex(b, ENTRY)
-        t00, t01 = add_product(t00, a0, b0), add_product(t01, a0, b1)
-        t10, t11 = add_product(t10, a1, b0), add_product(t11, a1, b1)
-    store_complex(target, 0, t00)
-    store_complex(target, ENTRY, t01)
-    store_complex(target, ROW, t10)
-    store_complex(target, ROW + ENTRY, t11)
-
-
-@subroutine
-def _eliminate(scratch: Pointer, panels: int, row: int) -> None:
-    """Turn a row of tiles into its row of −L (left of the diagonal) and of U."""
-    step = panels * TILE
-    tiles, inverses = at(scratch, row * step), at(scratch, (panels + 1) * step)
-    spare = at(inverses, step)
-    for column in range(panels):
-        tile = at(tiles, column * TILE)
-        _add_products(tile, tiles, at(scratch, column * TILE), step, min(row, column))
-        if column < row:
-            for offset in range(0, TILE, WIDTH):
-                store(spare, offset, load(tile, offset))
-                store(tile, offset, 0.0)
-            _add_products(tile, spare, at(inverses, column * TILE), step, 1)
-
-
-@subroutine
-def factorise(frame: Pointer, size: int, scratch: Pointer) -> Vector:
-    """Leave Z's block LU factors in `scratch`, and return sqrt det Z."""
-    panels, half = (size + 1) // 2, half_panel(size)
-    root = join(1.0, 0.0)
-    for row in range(panels):
-        for column in range(panels):
-            source, tile = (
-                at(frame, column * 2 * half + row * TILE),
-                at(scratch, (row * panels + column) * TILE),
-            )
-            for offset in range(0, TILE, ENTRY):
-                z = load_complex(source, offset) + times_i(load_complex(source, offset + half))
-                store_complex(tile, offset, 0.5 * z)
-        _eliminate(scratch, panels, row)
-        pivot = at(scratch, (row * panels + row) * TILE)
-        a, b = load_complex(pivot, 0), load_complex(pivot, ENTRY)
-        c, d = load_complex(pivot, ROW), load_complex(pivot, ROW + ENTRY)
-        determinant = a * d - b * c
-        root = root * principal_root(determinant)
-        scale, minus_inverse = reciprocal(determinant), at(scratch, ((panels + 1) * panels + row) * TILE)
-        store_complex(minus_inverse, 0, -1.0 * d * scale)
-        store_complex(minus_inverse, ENTRY, b * scale)
-        store_complex(minus_inverse, ROW, c * scale)
-        store_complex(minus_inverse, ROW + ENTRY, -1.0 * a * scale)
-    return root
-
-
-@subroutine
-def anchor(frame: Pointer, size: int, scratch: Pointer, root: Pointer, stride: int) -> None:
-    store_complex(root, 0, load_complex(root, 0, stride) * factorise(frame, size, scratch), stride)
-    panels, half = (size + 1) // 2, half_panel(size)
-    step = panels * TILE
-    tiles = at(scratch, panels * step)
-    for row in range(panels):
-        for column in range(panels):
-            for offset in range(0, TILE, WIDTH):
-                store(tiles, column * TILE + offset, load(frame, column * 2 * half + row * TILE + offset))
-        _eliminate(scratch, panels, panels)
-        # The row now holds −A U⁻¹. The result is symmetric, so substitution stops at the diagonal.
-        for column in range(panels - 1, row - 1, -1):
-            tile, below = at(tiles, column * TILE), at(scratch, (column + 1) * step + column * TILE)
-            _add_products(tile, at(tile, TILE), below, step, panels - 1 - column)
-            for offset in range(0, TILE, WIDTH):
-                store(frame, column * 2 * half + row * TILE + offset, -1.0 * load(tile, offset))
-    complete_frame(frame, size)
-
-
-@subroutine
-def _kick_columns_together(
-    panel: Pointer, half: int, kick: float, hessian: Pointer, bands: Array, columns: Array
-) -> None:
-    """B −= kick H A, four rows at a time, over the columns in which those rows have entries."""
-    for band in range(len(bands) - 1):
-        t00 = t01 = t10 = t11 = t20 = t21 = t30 = t31 = join(0.0, 0.0)
-        for entry in range(bands[band], bands[band + 1]):
-            a, h = at(panel, columns[entry] * ROW), at(hessian, entry * 4 * WIDTH)
-            a0, a1 = load_complex(a, 0), load_complex(a, ENTRY)
-            h0, h1, h2, h3 = load(h, 0), load(h, WIDTH), load(h, 2 * WIDTH), load(h, 3 * WIDTH)
-            t00, t01, t10, t11 = t00 + h0 * a0, t01 + h0 * a1, t10 + h1 * a0, t11 + h1 * a1
-            t20, t21, t30, t31 = t20 + h2 * a0, t21 + h2 * a1, t30 + h3 * a0, t31 + h3 * a1
-        b = at(panel, half + band * 4 * ROW)
-        store_complex(b, 0, load_complex(b, 0) - kick * t00)
-        store_complex(b, ENTRY, load_complex(b, ENTRY) - kick * t01)
-        store_complex(b, 2 * ENTRY, load_complex(b, 2 * ENTRY) - kick * t10)
-        store_complex(b, 3 * ENTRY, load_complex(b, 3 * ENTRY) - kick * t11)
-        store_complex(b, 4 * ENTRY, load_complex(b, 4 * ENTRY) - kick * t20)
-        store_complex(b, 5 * ENTRY, load_complex(b, 5 * ENTRY) - kick * t21)
-        store_complex(b, 6 * ENTRY, load_complex(b, 6 * ENTRY) - kick * t30)
-        store_complex(b, 7 * ENTRY, load_complex(b, 7 * ENTRY) - kick * t31)
-
-
-@subroutine
-def _kick_columns_in_turn(
-    panel: Pointer, half: int, kick: float, hessian: Pointer, bands: Array, columns: Array
-) -> None:
-    """The same in half the registers."""
-    for band in range(len(bands) - 1):
-        for side in range(0, ROW, ENTRY):
-            t0 = t1 = t2 = t3 = join(0.0, 0.0)
-            for entry in range(bands[band], bands[band + 1]):
-                a, h = load_complex(panel, columns[entry] * ROW + side), at(hessian, entry * 4 * WIDTH)
-                t0, t1 = t0 + load(h, 0) * a, t1 + load(h, WIDTH) * a
-                t2, t3 = t2 + load(h, 2 * WIDTH) * a, t3 + load(h, 3 * WIDTH) * a
-            b = at(panel, half + band * 4 * ROW + side)
-            store_complex(b, 0, load_complex(b, 0) - kick * t0)
-            store_complex(b, ROW, load_complex(b, ROW) - kick * t1)
-            store_complex(b, 2 * ROW, load_complex(b, 2 * ROW) - kick * t2)
-            store_complex(b, 3 * ROW, load_complex(b, 3 * ROW) - kick * t3)
-
-
-# AVX-512 has 32 registers, and AVX2 only 16.
-_kick_panel = _kick_columns_together if WIDTH == 8 else _kick_columns_in_turn
-
-
-@subroutine
-def _drift_panel(panel: Pointer, half: int, drift: float, mobility: Array) -> None:
-    for row in range(len(mobility)):
-        a, rate = at(panel, row * ROW), drift * mobility[row]
-        store_complex(a, 0, load_complex(a, 0) + rate * load_complex(a, half))
-        store_complex(a, ENTRY, load_complex(a, ENTRY) + rate * load_complex(a, half + ENTRY))
-
-
-@subroutine
-def _gather_hessian(forces: Pointer, stride: int, bands: Array, blocks: Array) -> Vector:
-    """Copy the scaled entries into the order of use; return the largest row sum, which bounds the norm."""
-    bound = broadcast(0.0)
-    for band in range(len(bands) - 1):
-        for row in range(4):
-            total = broadcast(0.0)
-            for entry in range(4 * bands[band] + row, 4 * bands[band + 1], 4):
-                value = blocks.scales[entry] * load(forces, blocks.sources[entry] * stride)
-                store(blocks.hessian, entry * WIDTH, value)
-                total += magnitude(value)
-            bound = if_above(total, bound, total, bound)
-    return bound
-
-
-@subroutine
-def shear(
-    frame: Pointer,
-    blocks: Array,
-    block: int,
-    forces: Pointer,
-    root: Pointer,
-    stride: int,
-    kick: float,
-    drift: float,
-) -> None:
-    """A kick and then a drift of one frame, anchoring as often as they need."""
-    size, first_band, first_axis = blocks.sizes[block], blocks.first_band[block], blocks.first_axis[block]
-    bands = blocks.bands[first_band : first_band + (size + 3) // 4 + 1]
-    mobility = blocks.mobility[first_axis : first_axis + size]
-    strength = abs(kick) * _gather_hessian(forces, stride, bands, blocks)
-    store(root, 0, if_above(strength, LARGEST_KICK, math.nan, load(root, 0)))
-    kick_reach = max_lanes(if_above(strength, LARGEST_KICK, 0.0, strength))
-    drift_reach = abs(drift) * blocks.largest_mobility[block]
-
-    # A shear is exactly the product of its pieces, so one that is too long is split: kicks, then drifts.
-    split = max(kick_reach, drift_reach) > REACH
-    kicks, drifts = int(kick_reach / REACH) + 1, int(drift_reach / REACH) + 1
-    spent, half = spent_reach(frame, size), half_panel(size)
-    for piece in range(kicks + drifts if split else 1):
-        kick_share = 1.0 / kicks if piece < kicks else 0.0
-        drift_share = 1.0 / drifts if piece >= kicks or not split else 0.0
-        if max(spent[0] + kick_share * kick_reach, spent[1] + drift_share * drift_reach) > REACH:
-            anchor(frame, size, at(blocks.scratch, 0), root, stride)
-        spent[0] += kick_share * kick_reach
-        spent[1] += drift_share * drift_reach
-        for index in range((size + 1) // 2):
-            panel = at(frame, index * 2 * half)
-            _kick_panel(panel, half, kick_share * kick, at(blocks.hessian, 0), bands, blocks.columns)
-            if drift_share * drift:
-                _drift_panel(panel, half, drift_share * drift, mobility)
+def _store(tile: Memory, entries: list[Complex]) -> None:
+    for corner, entry in zip(_CORNERS, entries, strict=True):
+        tile.put_complex(corner, entry)

@@ -9,7 +9,7 @@ A force call fills the rows: V, ∇V (m), the Hessian's listed entries; one more
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,29 +25,11 @@ FACTOR, POTENTIAL, ACTION, HALF_TURNS, ROOT, SCALARS = 0, 2, 3, 4, 5, 7
 
 
 class Axes(NamedTuple):
-    inverse_mass: Floats
-    # For the uncoupled axes: the force row of each one's ∂²V, 1/γ and γ/μ.
-    sources: Indices
-    scales: Floats
-    mobility: Floats
-
-
-class Blocks(NamedTuple):
-    """The coupled blocks. A band is four rows of a Hessian; `bands` delimits its entries in `columns`."""
-
-    sizes: Indices
-    first_band: Indices
-    first_axis: Indices
-    frame_offsets: Indices
-    bands: Indices
-    columns: Indices
-    sources: Indices
-    scales: Floats
-    mobility: Floats
-    largest_mobility: Floats
-    frames: Floats
-    hessian: Floats
-    scratch: Floats
+    inverse_mass: Any
+    # For the uncoupled axes: where each one's ∂²V is in a buffer of forces, 1/γ and γ/μ.
+    sources: Any
+    scales: Any
+    mobility: Any
 
 
 class Layout:
@@ -82,40 +64,44 @@ class Layout:
     def _row_of(self, i: int, j: int) -> int:
         return self._source.get((min(i, j), max(i, j)), self.force_rows - 1)
 
-    def axes(self) -> Axes:
+    def axes(self, lanes: int) -> Axes:
         lone = self.uncoupled
-        sources = np.array([self._row_of(axis, axis) for axis in lone], dtype=np.int64)
+        sources = np.array([self._row_of(axis, axis) * lanes for axis in lone], dtype=np.int64)
         return Axes(1 / self._mass, sources, 1 / self._exponent[lone], (self._exponent / self._mass)[lone])
 
-    def blocks(self, lanes: int) -> Blocks:
-        zero_row, widths = self.force_rows - 1, self._exponent**-0.5
-        bands, columns, sources, scales = [0], [], [], []
-        for group in self.coupled:
-            for start in range(0, len(group), 4):
-                band = group[start : start + 4]
-                for column, j in enumerate(group):
-                    rows = [self._row_of(i, j) for i in band]
-                    if any(row != zero_row for row in rows):
-                        columns.append(column)
-                        sources += [*rows, *[zero_row] * (4 - len(band))]
-                        scales += [*widths[band] * widths[j], *[0.0] * (4 - len(band))]
-                bands.append(len(columns))
-        sizes = [len(group) for group in self.coupled]
-        mobility = [(self._exponent / self._mass)[group] for group in self.coupled]
-        return Blocks(
-            sizes=np.array(sizes),
-            first_band=np.cumsum([0, *((size + 3) // 4 for size in sizes)]),
-            first_axis=np.cumsum([0, *sizes]),
-            frame_offsets=np.cumsum([0, *map(frames.frame_length, sizes)]),
+    def blocks(self, lanes: int) -> tuple[frames.Blocks, ...]:
+        sizes = np.array([len(group) for group in self.coupled], dtype=np.int64)
+        fields = self.lane_rows + np.cumsum(sizes * (sizes + 1)) - sizes * (sizes + 1)
+        return tuple(
+            self._blocks(np.array([g for g in self.coupled if len(g) == size]), fields[sizes == size], lanes)
+            for size in np.unique(sizes)
+        )
+
+    def _blocks(self, axes: Indices, fields: Indices, lanes: int) -> frames.Blocks:
+        """Those whose axes are the rows of `axes`. An entry that one of them has is kept for all."""
+        count, size = axes.shape
+        rows = np.array([[[self._row_of(i, j) for j in block] for i in block] for block in axes.tolist()])
+        present = (rows != self.force_rows - 1).any(axis=0)
+        bands, columns, entries = [0], [], []
+        for start in range(0, size, frames.BAND):
+            band = range(start, min(start + frames.BAND, size))
+            used = np.flatnonzero(present[band].any(axis=0)).tolist()
+            columns += used
+            entries += [(i, j) for j in used for i in band]
+            bands.append(len(columns))
+        i, j = np.array(entries).T
+        widths, mobility = self._exponent[axes] ** -0.5, (self._exponent / self._mass)[axes]
+        return frames.Blocks(
+            size=size,
             bands=np.array(bands),
             columns=np.array(columns),
-            sources=np.array(sources),
-            scales=np.array(scales),
-            mobility=np.concatenate(mobility),
-            largest_mobility=np.array([values.max() for values in mobility]),
-            frames=aligned_zeros(self.frame_doubles * lanes),
-            hessian=aligned_zeros(len(sources) * WIDTH),
-            scratch=aligned_zeros(frames.scratch_length(max(sizes))),
+            sources=np.ascontiguousarray(rows[:, i, j] * lanes),
+            scales=np.ascontiguousarray(widths[:, i] * widths[:, j]),
+            mobility=np.column_stack([mobility, mobility.max(axis=1)]),
+            fields=fields,
+            frames=aligned_zeros(lanes // WIDTH, count, frames.frame_length(size)),
+            hessian=aligned_zeros(len(entries) * WIDTH),
+            scratch=aligned_zeros(frames.scratch_length(size)),
         )
 
 

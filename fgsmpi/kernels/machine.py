@@ -1,15 +1,15 @@
-"""Compile straight through LLVM, for code that depends on the job.
-
-That takes milliseconds where Numba takes seconds, so nothing need be cached.
-"""
+"""Compile LLVM's code for this processor, and load it."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
 from llvmlite import ir
 
+from . import cache
+from .compiler import Compilations
 from .target import CPU_FEATURES, CPU_NAME
 from .vectors import VECTOR, Real
 
@@ -17,22 +17,44 @@ INT = ir.IntType(64)
 
 
 class MachineCode:
-    """`address` is that of the function `name`, for as long as this object lives."""
+    """`address` is that of the function `name`, for as long as this object lives.
 
-    def __init__(self, module: Any, name: str, optimisation: int) -> None:
+    `module` is an LLVM module, its text, or a function that makes one. With a `key`, which must hold all
+    that the code depends on besides this folder's files, the code is cached and the function may be spared.
+    """
+
+    def __init__(self, module: Any, name: str, optimisation: int, key: str | None = None) -> None:
+        start = time.perf_counter()
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        module.triple = llvm.get_process_triple()
-        self._source = str(module)
-        self._machine = llvm.Target.from_triple(module.triple).create_target_machine(
+        self._make_module: Callable[[], Any] = module if callable(module) else lambda: module
+        self._optimisation = optimisation
+        self._machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
             cpu=CPU_NAME, features=CPU_FEATURES, opt=optimisation, jit=True
         )
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(self._source), self._machine)
+        self._object = cache.read(f"{name} {key}") if key else None
+        if self._object is None:
+            self._object = self._machine.emit_object(self._optimised())
+            if key:
+                cache.write(f"{name} {key}", self._object)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._machine)
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(self._object))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(name)
+        Compilations.seconds += time.perf_counter() - start
+
+    def _optimised(self) -> Any:
+        module = llvm.parse_assembly(str(self._make_module()))
+        module.triple, module.data_layout = self._machine.triple, str(self._machine.target_data)
+        if self._optimisation > 1:
+            # The code is vectorised and unrolled as written. It only needs its variables in registers.
+            passes = llvm.create_new_module_pass_manager()
+            passes.add_sroa_pass()
+            passes.run(module, llvm.create_pass_builder(self._machine, llvm.PipelineTuningOptions()))
+        return module
 
     def assembly(self) -> str:
-        return str(self._machine.emit_assembly(llvm.parse_assembly(self._source)))
+        return str(self._machine.emit_assembly(self._optimised()))
 
 
 @contextlib.contextmanager

@@ -1,151 +1,258 @@
 """Compile a formula's straight-line program to vector machine code.
 
-No source text is ever made from a user's formula.
+The program runs in *passes* over the batch. Arithmetic is written out, a piece to a pass. Elementary
+functions wait until all of one kind and depth have their arguments, and then share one loop. That keeps
+the code short, and the processor busy with many at once. The code holds nothing of a user's text.
 """
 
 import ctypes
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from llvmlite import ir
+import numpy as np
 
 from . import elementary
-from .machine import INT, MachineCode, loop
-from .simd import FORCE_TYPE
-from .target import WIDTH
-from .vectors import DOUBLE, Real
+from .code import Code, Int, Memory, Routine
+from .machine import MachineCode
+from .target import WIDTH, aligned_zeros, round_up
+from .vectors import Real
 
 FORCE_CALLBACK = ctypes.CFUNCTYPE(
-    ctypes.c_int64, ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64
+    ctypes.c_int64, ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64
 )
+"""status = force(time, positions, out, count). Status 0 is success."""
 Instruction = tuple[Any, ...]
 """("constant", value), ("variable", row), ("time",), or an operation and the indices of its operands."""
 
-# LLVM's time grows faster than a function's length, so long programs go in pieces.
-_PIECE_COST = 400
-# A short program is one chain of dependent operations, so two vectors go through it side by side.
-_SHORT_COST = 120
-_CHEAP: dict[str, Callable[..., Real]] = {
-    "add": operator.add,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "abs": abs,
-    "sqrt": Real.sqrt,
-    "max": lambda a, b: a.if_above(b, a, b),
-    "step": lambda x: x.if_above(0.0, 1.0, 0.0),
-}
-_SERIES: dict[str, Callable[[Real], Real]] = {
-    "exp": elementary.exp,
-    "sin": lambda x: elementary.cis(x).imag,
-    "cos": lambda x: elementary.cis(x).real,
-    "sinh": elementary.sinh,
-    "cosh": elementary.cosh,
-    "tanh": elementary.tanh,
-}
+# LLVM's time grows faster than a function's length.
+_PIECE_LENGTH = 150
+# A series is one chain of dependent operations, so several vectors go through it side by side.
+_SERIES_WIDTH = 4 * WIDTH
 _LEAVES = ("constant", "variable", "time")
-_PIECE_TYPE = ir.FunctionType(ir.VoidType(), [DOUBLE, *[DOUBLE.as_pointer()] * 3, INT])
+_VECTOR = f"<{WIDTH} x double>"
+# In LLVM's own language, since llvmlite's builder would take ten times as long as all the rest.
+_ARITHMETIC = {
+    "add": "{0} = fadd contract V {1}, {2}",
+    "mul": "{0} = fmul contract V {1}, {2}",
+    "div": "{0} = fdiv V {1}, {2}",
+    "abs": "{0} = call V @llvm.fabs(V {1})",
+    "sqrt": "{0} = call V @llvm.sqrt(V {1})",
+    "max": "{0}.m = fcmp ogt V {1}, {2}\n{0} = select MASK {0}.m, V {1}, V {2}",
+    "step": "{0}.m = fcmp ogt V {1}, zeroinitializer\n{0} = uitofp MASK {0}.m to V",
+}
+_BROADCAST = (
+    "{0}.f = insertelement V undef, double {1}, i32 0\n"
+    f"{{0}} = shufflevector V {{0}}.f, V undef, <{WIDTH} x i32> zeroinitializer"
+)
+_PIECE = """
+define internal void @piece{0}(double %time, ptr %x, ptr %out, ptr %slots, ptr %constants, i64 %count) {{
+start:
+br label %body
+body:
+%lane = phi i64 [0, %start], [%next, %body]
+%x.l = getelementptr double, ptr %x, i64 %lane
+%out.l = getelementptr double, ptr %out, i64 %lane
+%slots.l = getelementptr double, ptr %slots, i64 %lane
+{1}
+%next = add i64 %lane, {2}
+%more = icmp slt i64 %next, %count
+br i1 %more, label %body, label %end
+end:
+ret void
+}}"""
+_SERIES: dict[str, Callable[..., Sequence[Real]]] = {
+    "exp": lambda x: [elementary.exp(x)],
+    "cis": lambda x: [(z := elementary.cis(x)).real, z.imag],
+    "sinh": lambda x: [elementary.sinh(x)],
+    "cosh": lambda x: [elementary.cosh(x)],
+    "tanh": lambda x: [elementary.tanh(x)],
+}
+
+
+def _emit_function(code: Code, name: str, first: Memory, second: Memory, length: Int) -> None:
+    """Replace arguments by values. `second` holds second arguments, or takes the sines."""
+    width = _SERIES_WIDTH if name in _SERIES else WIDTH
+    for offset in code.range(0, length, width):
+        arguments = [rows.vector(offset, width) for rows in (first, second)[: 1 + (name in ("pow", "atan2"))]]
+        values = _SERIES[name](*arguments) if name in _SERIES else [elementary.libm(name, *arguments)]
+        for rows, value in zip((first, second), values, strict=False):
+            rows[offset] = value
+
+
+@dataclass
+class _Pass:
+    """A piece of arithmetic; or one function, of each of some lists of operands."""
+
+    instructions: list[int] = field(default_factory=list)
+    function: str | None = None
+    arguments: dict[tuple[int, ...], int] = field(default_factory=dict)
+    first_slot: int = 0
+    room: int = 0
+    """Slots for the first arguments. As many follow for the second ones."""
 
 
 class NativeForce(MachineCode):
-    """Machine code of type FORCE_TYPE that writes `outputs[k]` of `program` to row k.
+    """A force function that writes `outputs[k]` of `program` to row k. Rows are `lanes` long."""
 
-    It rounds its count up to a multiple of `width`, for which the rows must have room.
-    """
-
-    def __init__(self, program: Sequence[Instruction], outputs: Sequence[int]) -> None:
-        emitter = _Emitter(program, outputs)
-        super().__init__(emitter.module, "force", optimisation=1)
-        self.width = emitter.width
+    def __init__(self, program: Sequence[Instruction], outputs: Sequence[int], lanes: int) -> None:
+        # The code holds the addresses of the emitter's arrays and functions.
+        self._emitter = _Emitter(program, outputs, lanes)
+        super().__init__(self._emitter.text(), "force", optimisation=1)
 
 
 class _Emitter:
-    def __init__(self, program: Sequence[Instruction], outputs: Sequence[int]) -> None:
-        self.program = program
-        self.module = ir.Module("formula")
-        self.rows: dict[int, list[int]] = {}
+    def __init__(self, program: Sequence[Instruction], outputs: Sequence[int], lanes: int) -> None:
+        self._program, self._lanes = program, lanes
+        self._operands = [() if operation in _LEAVES else tuple(rest) for operation, *rest in program]
+        self._targets: dict[int, list[tuple[str, int]]] = {}
+        """The rows to which each value is stored."""
+        self._slots: dict[int, int] = {}
+        """Where later passes find a value."""
+        self._slot_count = 0
+        self._constants: list[float] = []
+        self._keep_alive: list[Any] = []
         for row, index in enumerate(outputs):
-            self.rows.setdefault(index, []).append(row)
-        self.width = WIDTH * (2 if sum(map(self._cost, range(len(program)))) <= _SHORT_COST else 1)
-        pieces = self._split()
-        self.slots = self._shared_values(pieces)
-        self._emit_loop(pieces)
+            self._targets.setdefault(index, []).append(("out", row))
+        self._passes = list(self._schedule(outputs))
 
-    def _operands(self, index: int) -> Sequence[int]:
-        return () if self.program[index][0] in _LEAVES else self.program[index][1:]
+    def _is_function(self, index: int) -> bool:
+        return bool(self._operands[index]) and self._program[index][0] not in _ARITHMETIC
 
-    def _cost(self, index: int) -> int:
-        operation = self.program[index][0]
-        arithmetic = 0 if operation in _LEAVES else 1 if operation in _CHEAP else 20
-        return arithmetic + len(self.rows.get(index, ()))
+    def _schedule(self, outputs: Sequence[int]) -> Iterator[_Pass]:
+        """Functions come as early as they can and arithmetic as late, so that little waits in slots."""
+        depth, axis = [0] * len(self._program), [-1] * len(self._program)
+        for index, operands in enumerate(self._operands):
+            if operands:
+                depth[index] = max(depth[operand] for operand in operands) + self._is_function(index)
+                axis[index] = max(axis[operand] for operand in operands)
+            elif self._program[index][0] == "variable":
+                axis[index] = self._program[index][1]
+        last = max(depth)
+        phase = [last] * len(depth)
+        for index in reversed(range(len(depth))):
+            if self._is_function(index):
+                phase[index] = depth[index] - 1
+            for operand in self._operands[index]:
+                phase[operand] = min(phase[operand], phase[index])
+        # Axis by axis, which keeps a term of V and its derivatives together.
+        phases: list[list[int]] = [[] for _ in range(last + 1)]
+        for index in sorted(range(len(depth)), key=axis.__getitem__):
+            if self._operands[index]:
+                phases[phase[index]].append(index)
+        for number, members in enumerate(phases):
+            functions = self._group([index for index in members if self._is_function(index)])
+            arithmetic = [index for index in members if not self._is_function(index)]
+            # Arithmetic is stored where it is computed. Any other argument or output must be copied.
+            wanted = {operand for each in functions for key in each.arguments for operand in key}
+            wanted.update(outputs if number == last else ())
+            work = arithmetic + sorted(k for k in wanted if self._program[k][0] not in _ARITHMETIC)
+            yield from (_Pass(work[k : k + _PIECE_LENGTH]) for k in range(0, len(work), _PIECE_LENGTH))
+            yield from functions
 
-    def _split(self) -> list[range]:
-        starts, cost = [0], 0
-        for index in range(len(self.program)):
-            if cost >= _PIECE_COST:
-                starts.append(index)
-                cost = 0
-            cost += self._cost(index)
-        return [range(*ends) for ends in zip(starts, [*starts[1:], len(self.program)], strict=True)]
+    def _group(self, members: list[int]) -> list[_Pass]:
+        """A pass for each function among these instructions, with slots for its arguments and values."""
+        passes: dict[str, _Pass] = {}
+        for index in members:
+            name = "cis" if self._program[index][0] in ("sin", "cos") else self._program[index][0]
+            each = passes.setdefault(name, _Pass(function=name))
+            each.instructions.append(index)
+            each.arguments.setdefault(self._operands[index], len(each.arguments))
+        for each in passes.values():
+            each.room = -(-round_up(len(each.arguments) * self._lanes, _SERIES_WIDTH) // self._lanes)
+            each.first_slot = self._slot_count
+            self._slot_count += 2 * each.room
+            for operands, place in each.arguments.items():
+                for side, operand in enumerate(operands):
+                    slot = each.first_slot + side * each.room + place
+                    self._targets.setdefault(operand, []).append(("slots", slot))
+            for index in each.instructions:
+                side = self._program[index][0] == "sin"
+                self._slots[index] = (
+                    each.first_slot + side * each.room + each.arguments[self._operands[index]]
+                )
+        return list(passes.values())
 
-    def _shared_values(self, pieces: list[range]) -> dict[int, int]:
-        """A scratch slot for each computed value that a later piece reads."""
-        slots: dict[int, int] = {}
-        for piece in pieces:
-            for index in piece:
-                for operand in self._operands(index):
-                    if operand < piece.start and self._operands(operand):
-                        slots.setdefault(operand, len(slots))
-        return slots
+    def _share_between_passes(self) -> None:
+        """Give a slot to each value of arithmetic that a later piece reads."""
+        earlier: set[int] = set()
+        for each in self._passes:
+            arithmetic = [index for index in each.instructions if self._program[index][0] in _ARITHMETIC]
+            for operand in (operand for index in arithmetic for operand in self._operands[index]):
+                if operand in earlier and operand not in self._slots:
+                    self._slots[operand] = self._slot_count
+                    self._targets.setdefault(operand, []).append(("slots", self._slot_count))
+                    self._slot_count += 1
+            earlier.update(arithmetic)
 
-    def _emit_function(self, piece: range) -> Any:
-        function = ir.Function(self.module, _PIECE_TYPE, f"piece{piece.start}")
-        builder = ir.IRBuilder(function.append_basic_block())
-        self._emit_piece(piece, builder, function.args)
-        builder.ret_void()
-        return function
+    def _piece(self, instructions: list[int], computed: set[int]) -> str:
+        lines: list[str] = []
+        known: set[int] = set()
 
-    def _emit_piece(self, piece: range, builder: Any, arguments: Sequence[Any]) -> None:
-        time, positions, out, scratch, stride = arguments
-        known: dict[int, Real] = {}
+        def address(rows: str, offset: int) -> str:
+            lines.append(f"%a{len(lines)} = getelementptr double, ptr %{rows}, i64 {offset}")
+            return f"ptr %a{len(lines) - 1}, align 8"
 
-        def compute(index: int) -> Real:
-            operation, *rest = self.program[index]
+        def value(index: int) -> str:
+            name, (operation, *rest) = f"%v{index}", self._program[index]
+            if index in known:
+                return name
+            known.add(index)
             if operation == "variable":
-                return Real.load(builder, positions, builder.mul(stride, INT(rest[0])), self.width)
-            if operation in _LEAVES:
-                return Real.broadcast(builder, rest[0] if rest else time, self.width)
-            if index < piece.start:
-                return Real.load(builder, scratch, INT(self.slots[index] * self.width), self.width)
-            operands = [value(operand) for operand in rest]
-            emit = _CHEAP.get(operation) or _SERIES.get(operation)
-            return emit(*operands) if emit else elementary.libm(operation, *operands)
+                lines.append(f"{name} = load V, {address('x.l', rest[0] * self._lanes)}")
+            elif operation == "constant":
+                lines.append(f"{name}.s = load double, {address('constants', len(self._constants))}")
+                lines.append(_BROADCAST.format(name, f"{name}.s"))
+                self._constants.append(rest[0])
+            elif operation == "time":
+                lines.append(_BROADCAST.format(name, "%time"))
+            elif index in computed or operation not in _ARITHMETIC:
+                lines.append(f"{name} = load V, {address('slots.l', self._slots[index] * self._lanes)}")
+            else:
+                lines.append(_ARITHMETIC[operation].format(name, *map(value, rest)))
+                computed.add(index)
+            return name
 
-        def value(index: int) -> Real:
-            if index not in known:
-                known[index] = compute(index)
-            return known[index]
+        for index in instructions:
+            name = value(index)
+            for rows, row in self._targets.pop(index, ()):
+                lines.append(f"store V {name}, {address(f'{rows}.l', row * self._lanes)}")
+        return "\n".join(lines)
 
-        for index in piece:
-            if self._operands(index):
-                value(index)
-            if index in self.slots:
-                value(index).store(scratch, INT(self.slots[index] * self.width))
-            for row in self.rows.get(index, ()):
-                value(index).store(out, builder.mul(stride, INT(row)))
+    def text(self) -> str:
+        self._share_between_passes()
+        slots, computed = aligned_zeros(self._slot_count + 1, self._lanes), set[int]()
+        pieces, calls = [], []
 
-    def _emit_loop(self, pieces: list[range]) -> None:
-        function = ir.Function(self.module, FORCE_TYPE, "force")
-        time, positions, out, count, stride = function.args
-        storage = ir.ArrayType(DOUBLE, self.width * (len(self.slots) + 1))
-        scratch = ir.GlobalVariable(self.module, storage, "scratch")
-        scratch.initializer, scratch.align = ir.Constant(storage, None), 64
-        builder = ir.IRBuilder(function.append_basic_block())
-        with loop(builder, count, self.width) as (lane, _):
-            pointers = [builder.gep(positions, [lane]), builder.gep(out, [lane])]
-            arguments = [time, *pointers, builder.bitcast(scratch, DOUBLE.as_pointer()), stride]
-            for piece in pieces[:-1]:
-                builder.call(self._emit_function(piece), arguments)
-            # A short formula is all in its last piece, whose constants can then stay in registers.
-            self._emit_piece(pieces[-1], builder, arguments)
-        builder.ret(INT(0))
+        def pointer(address: int) -> str:
+            return f"inttoptr (i64 {address} to ptr)"
+
+        for number, each in enumerate(self._passes):
+            if each.function:
+                routine = Routine(_emit_function, each.function, [np.ndarray, np.ndarray, int])
+                self._keep_alive.append(routine)
+                first, second = (pointer(slots[each.first_slot + k].ctypes.data) for k in (0, each.room))
+                calls += [
+                    f"%length{number} = add i64 %count, {(len(each.arguments) - 1) * self._lanes}",
+                    f"call i64 {pointer(routine.machine_code.address)}"
+                    f"(ptr null, ptr {first}, ptr {second}, i64 %length{number})",
+                ]
+            else:
+                pieces.append(_PIECE.format(number, self._piece(each.instructions, computed), WIDTH))
+                arguments = f"ptr %x, ptr %out, ptr {pointer(slots.ctypes.data)}, ptr %constants, i64 %count"
+                calls.append(f"call void @piece{number}(double %time, {arguments})")
+        constants = np.array(self._constants, dtype=float)
+        self._keep_alive += [slots, constants]
+        text = "\n".join(
+            [
+                "declare V @llvm.fabs(V )\ndeclare V @llvm.sqrt(V )",
+                *pieces,
+                "define i64 @force(double %time, ptr %x, ptr %out, i64 %count) {",
+                f"%constants = inttoptr i64 {constants.ctypes.data} to ptr",
+                *calls,
+                "ret i64 0\n}",
+            ]
+        )
+        for name in ("fabs", "sqrt"):
+            text = text.replace(f"@llvm.{name}(", f"@llvm.{name}.v{WIDTH}f64(")
+        return text.replace("MASK", f"<{WIDTH} x i1>").replace("V", _VECTOR)

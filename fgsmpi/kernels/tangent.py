@@ -1,7 +1,4 @@
-"""The prefactor of a batch of trajectories: uncoupled axes here, coupled blocks through `frames`.
-
-`rows` holds the batch's state as (row of the layout, lane). `blocks` is None without coupled axes,
-and Numba then compiles none of their code.
+"""The tangent (A, B) and prefactor of a batch of trajectories: uncoupled axes here, blocks by `frames`.
 
 On an uncoupled axis a kick leaves A alone, and a drift moves it along a straight line, clockwise
 about the origin. So sign changes of Im A count its half turns exactly, at any step. Z/A lies in
@@ -9,137 +6,110 @@ the right half-plane, which fixes the branch of sqrt Z.
 """
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
-from . import frames
-from .compiler import inlined, subroutine
-from .layout import ACTION, FACTOR, HALF_TURNS, ROOT, SCALARS, Axes, Blocks
-from .simd import (
-    Array,
-    Pointer,
-    at,
-    cis,
-    if_above,
-    if_one_positive,
-    imag_part,
-    load,
-    load_complex,
-    principal_root,
-    squared_modulus,
-    store,
-    store_complex,
-    times_i,
-)
+from .code import Code, Int, Memory
+from .frames import Blocks, Frames
+from .layout import FACTOR, HALF_TURNS, ROOT, SCALARS, Axes
+from .roots import RootProduct
 from .target import WIDTH
+from .vectors import Complex, Real
 
 
-@subroutine
-def _frame(blocks: Blocks, block: int, lane: int) -> Pointer:
-    return at(blocks.frames, lane // WIDTH * blocks.frame_offsets[-1] + blocks.frame_offsets[block])
+class Tangent:
+    """Emits that work. `rows` holds the batch's state as (row of the layout, lane).
 
+    `forces` is a buffer of forces, and a `pending` kick is one by its Hessian that is yet to be made.
+    """
 
-@inlined
-def shear(
-    rows: Array, count: int, axes: Axes, blocks: Blocks | None, forces: Pointer, kick: float, drift: float
-) -> None:
-    stride = rows.shape[1]
-    scalars = at(rows, 2 * len(axes.inverse_mass) * stride)
-    turns, direction = at(scalars, HALF_TURNS * stride), math.copysign(1.0, drift)
-    for axis in range(len(axes.sources)):
-        a_row, curvature = at(scalars, (SCALARS + 4 * axis) * stride), at(forces, axes.sources[axis] * stride)
-        b_row, push, rate = at(a_row, 2 * stride), kick * axes.scales[axis], drift * axes.mobility[axis]
-        for lane in range(0, count, WIDTH):
-            a = load_complex(a_row, lane, stride)
-            b = load_complex(b_row, lane, stride) - (push * load(curvature, lane)) * a
-            store_complex(b_row, lane, b, stride)
-            if drift:
-                moved = a + rate * b
-                crossed = if_one_positive(imag_part(a), imag_part(moved), direction)
-                store(turns, lane, load(turns, lane) + crossed)
-                store_complex(a_row, lane, moved, stride)
-    if blocks is not None:
-        for lane in range(0, count, WIDTH):
-            root = at(scalars, ROOT * stride + lane)
-            for block in range(len(blocks.sizes)):
-                frames.shear(
-                    _frame(blocks, block, lane), blocks, block, at(forces, lane), root, stride, kick, drift
-                )
+    def __init__(self, code: Code, rows: Memory, axes: Axes, blocks: tuple[Blocks, ...]) -> None:
+        self.code, self._rows, self._axes, self._lanes = code, rows, axes, rows.shape[1]
+        self._scalars, self._uncoupled = 2 * axes.inverse_mass.shape[0], axes.sources.shape[0]
+        self.frames = [Frames(code, each, self._lanes) for each in blocks]
 
+    def _row(self, offset: Any, lane: Int) -> Memory:
+        return self._rows.part(self._scalars + offset, lane)
 
-@subroutine
-def update_factor(
-    rows: Array, count: int, axes: Axes, blocks: Blocks | None, epsilon: float, max_prefactor: float
-) -> None:
-    """Set FACTOR to R exp(iS/ε). A trajectory with too large or no finite a value becomes NaN for good."""
-    stride, dimension, uncoupled = rows.shape[1], len(axes.inverse_mass), len(axes.sources)
-    for lane in range(0, count, WIDTH):
-        scalars = at(rows, 2 * dimension * stride + lane)
-        prefactor = load_complex(scalars, ROOT * stride, stride)
-        for axis in range(uncoupled):
-            a = load_complex(scalars, (SCALARS + 4 * axis) * stride, stride)
-            b = load_complex(scalars, (SCALARS + 4 * axis + 2) * stride, stride)
-            # Turned back by (half turns + ½)π, Z is off the cut. The phase below undoes that.
-            prefactor *= principal_root((times_i(a) - b) * if_above(imag_part(a), 0.0, -0.5, 0.5))
-        if blocks is not None:
-            for block in range(len(blocks.sizes)):
-                frame = _frame(blocks, block, lane)
-                prefactor *= frames.factorise(frame, blocks.sizes[block], at(blocks.scratch, 0))
-        store_complex(scalars, FACTOR * stride, prefactor, stride)
-    # A second loop: one chain through roots and sines is too long for the processor to overlap.
-    for lane in range(0, count, WIDTH):
-        scalars = at(rows, 2 * dimension * stride + lane)
-        prefactor = load_complex(scalars, FACTOR * stride, stride)
-        turned = (load(scalars, HALF_TURNS * stride) + 0.5 * uncoupled) * (math.pi / 2)
-        action = load(scalars, ACTION * stride)
-        lost = if_above(max_prefactor**2, squared_modulus(prefactor) + 0.0 * action, 0.0, math.nan)
-        store_complex(
-            scalars, FACTOR * stride, prefactor * cis(action * (1 / epsilon) - turned + lost), stride
-        )
-        store(scalars, ACTION * stride, action + lost)
-        store(rows, lane, load(rows, lane) + lost)
+    def _each_frame(self, lane: Int) -> Iterator[tuple[Frames, Any, Memory]]:
+        for frames in self.frames:
+            for block, frame in frames.each(lane):
+                yield frames, block, frame
 
+    def _each_axis(self, lane: Int, forces: Memory, kick: Real | None) -> Iterator[Any]:
+        """Loop over the uncoupled axes. Yields each one's number, its rows, and A and B after the kick."""
+        for axis in self.code.range(self._uncoupled):
+            rows = self._row(SCALARS + 4 * axis, lane)
+            a, b = (rows.complex(row * self._lanes, self._lanes) for row in (0, 2))
+            if kick is not None:
+                curvature = (forces + lane)[self._axes.sources.integer(axis)]
+                b = b - a * (kick * self._axes.scales.scalar(axis) * curvature)
+            yield axis, rows, a, b
 
-@subroutine
-def _copy_triangles(state: Array, rows: Array, blocks: Blocks, saving: bool) -> None:
-    for lane in range((len(state) + WIDTH - 1) // WIDTH * WIDTH):
-        field = rows.shape[0]
-        for block in range(len(blocks.sizes)):
-            size, frame = blocks.sizes[block], at(_frame(blocks, block, lane), lane % WIDTH)
-            for row in range(size):
-                for column in range(row, size):
-                    for part in range(2):
-                        offset = frames.entry_offset(size, row, column) + part * WIDTH
-                        if not saving:
-                            frame[offset] = state[lane, field] if lane < len(state) else math.nan
-                        elif lane < len(state):
-                            state[lane, field] = frame[offset]
-                        field += 1
+    def shear_uncoupled(self, lane: Int, forces: Memory, kick: Real, drift: Real) -> None:
+        if not self._uncoupled:
+            return
+        builder, direction = self.code.builder, drift.like(1.0).intrinsic("copysign", drift)
+        turns = self.code.variable(self._row(HALF_TURNS, lane)[0])
+        for axis, rows, a, b in self._each_axis(lane, forces, kick):
+            moved = a + b * (drift * self._axes.mobility.scalar(axis))
+            crossed = builder.xor(a.imag.above(0.0), moved.imag.above(0.0))
+            turns.value += direction.choose(crossed, direction, 0.0)
+            rows.put_complex(0, moved, self._lanes)
+            rows.put_complex(2 * self._lanes, b, self._lanes)
+        self._row(HALF_TURNS, lane)[0] = turns.value
 
+    def shear_blocks(self, lane: Int, forces: Memory, kick: Real, drift: Real) -> None:
+        for frames, block, frame in self._each_frame(lane):
+            self.code.call(frames.shear, frame, block, forces + lane, self._row(ROOT, lane), kick, drift)
 
-@subroutine
-def load_batch(state: Array, rows: Array, blocks: Blocks | None) -> None:
-    """Lanes past the end of `state` become NaN, like lost trajectories, and so affect nothing."""
-    count = len(state)
-    for lane in range((count + WIDTH - 1) // WIDTH * WIDTH):
-        for row in range(rows.shape[0]):
-            rows[row, lane] = state[lane, row] if lane < count else math.nan
-    if blocks is not None:
-        _copy_triangles(state, rows, blocks, False)
-        for lane in range(0, count, WIDTH):
-            for block in range(len(blocks.sizes)):
-                frames.complete_frame(_frame(blocks, block, lane), blocks.sizes[block])
+    def prefactor(self, lane: Int, forces: Memory, pending: Real | None) -> tuple[Complex, Real]:
+        """(r, θ) with R = r exp(−iθ). The pending kick is for the uncoupled axes alone."""
+        code, roots = self.code, RootProduct(self.code)
+        for _, _, a, b in self._each_axis(lane, forces, pending):
+            # Turned back by (half turns + ½)π, Z is off the cut. θ undoes that.
+            roots.include((a.times_i() - b) * a.imag.if_above(0.0, -0.5, 0.5))
+        turned = (self._row(HALF_TURNS, lane)[0] + 0.5 * self._uncoupled) * (math.pi / 2)
+        if not self.frames:
+            return roots.value(), turned
+        product = self._row(FACTOR, lane)
+        product.put_complex(0, self._row(ROOT, lane).complex(0, self._lanes) * roots.value(), self._lanes)
+        for frames, _, frame in self._each_frame(lane):
+            code.call(frames.factorise, frame, product)
+        return product.complex(0, self._lanes), turned
 
+    def prefactor_bound(self, lane: Int, forces: Memory, pending: Real | None) -> Real:
+        """At least |R|⁴, with no root and no factorisation."""
+        bound = self.code.variable(1.0)
+        for _, _, a, b in self._each_axis(lane, forces, pending):
+            bound.value *= 0.25 * (a + b.times_i()).squared_modulus()
+        if self.frames:
+            square = self._row(ROOT, lane).complex(0, self._lanes).squared_modulus()
+            bound.value *= square * square
+        for frames, block, frame in self._each_frame(lane):
+            bound.value *= frames.determinant_bound(frame, block, forces + lane, pending)
+        return bound.value
 
-@subroutine
-def save_batch(state: Array, rows: Array, axes: Axes, blocks: Blocks | None) -> None:
-    count, stride = len(state), rows.shape[1]
-    if blocks is not None:
-        for lane in range(0, count, WIDTH):
-            root = at(rows, (2 * len(axes.inverse_mass) + ROOT) * stride + lane)
-            for block in range(len(blocks.sizes)):
-                frames.anchor(
-                    _frame(blocks, block, lane), blocks.sizes[block], at(blocks.scratch, 0), root, stride
-                )
-        _copy_triangles(state, rows, blocks, True)
-    for lane in range(count):
-        for row in range(rows.shape[0]):
-            state[lane, row] = rows[row, lane]
+    def _copy_triangles(self, state: Memory, lane: Int, saving: bool) -> None:
+        for frames, block, frame in self._each_frame(lane):
+            frames.copy_triangle(frame + lane % WIDTH, state + frames.blocks.fields.integer(block), saving)
+
+    def load(self, states: Memory, count: Int) -> None:
+        """The blocks' frames, from `count` states. The last one also fills the rest of its vector."""
+        if not self.frames:
+            return
+        for first in self.code.range(0, count, WIDTH):
+            for lane in self.code.range(first, first + WIDTH):
+                self._copy_triangles(states.part(lane.minimum(count - 1)), lane, saving=False)
+            for frames, _, frame in self._each_frame(first):
+                self.code.call(frames.complete, frame)
+
+    def save(self, states: Memory, count: Int) -> None:
+        """Anchor the frames, which changes the row ROOT, and store their triangles."""
+        if not self.frames:
+            return
+        for first in self.code.range(0, count, WIDTH):
+            for frames, _, frame in self._each_frame(first):
+                self.code.call(frames.anchor, frame, self._row(ROOT, first))
+            for lane in self.code.range(first, count.minimum(first + WIDTH)):
+                self._copy_triangles(states.part(lane), lane, saving=True)

@@ -1,16 +1,23 @@
 """The processor that kernels are compiled for, and buffers aligned to its vectors."""
 
 import math
+import os
 
 import llvmlite.binding as llvm
 import numpy as np
-from numba import config
-from numba.core.codegen import get_host_cpu_features
 from numpy.typing import NDArray
 
-# NUMBA_CPU_NAME and NUMBA_CPU_FEATURES choose another target, for Numba and for formulas alike.
-CPU_NAME: str = config.CPU_NAME or llvm.get_host_cpu_name()
-CPU_FEATURES: str = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+
+def _host_features() -> str:
+    try:
+        return str(llvm.get_host_cpu_features().flatten())
+    except RuntimeError:  # LLVM cannot tell on every system.
+        return ""
+
+
+# NUMBA_CPU_NAME and NUMBA_CPU_FEATURES choose another target, as they do for Numba.
+CPU_NAME: str = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
+CPU_FEATURES = os.environ.get("NUMBA_CPU_FEATURES", "" if CPU_NAME == "generic" else _host_features())
 
 WIDTH = 8 if "+avx512f" in CPU_FEATURES else 4
 """Doubles in a vector. Each lane holds one trajectory, one column of a tile or one grid point."""
@@ -20,9 +27,15 @@ def round_up(count: int, multiple: int = WIDTH) -> int:
     return -(-count // multiple) * multiple
 
 
+def _aligned(raw: NDArray[np.float64], shape: tuple[int, ...]) -> NDArray[np.float64]:
+    start = (-raw.ctypes.data % 64) // 8
+    return raw[start : start + math.prod(shape)].reshape(shape)
+
+
 def aligned_zeros(*shape: int) -> NDArray[np.float64]:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    raw = np.zeros(size + 8)
-    start = (-raw.ctypes.data % 64) // 8
-    return raw[start : start + size].reshape(shape)
+    return _aligned(np.zeros(math.prod(shape) + 8), shape)
+
+
+def aligned_empty(*shape: int) -> NDArray[np.float64]:
+    return _aligned(np.empty(math.prod(shape) + 8), shape)

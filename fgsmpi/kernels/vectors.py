@@ -107,6 +107,15 @@ class Real:
         chosen = self.builder.select(mask, self.like(then).value, self.like(otherwise).value)
         return Real(self.builder, chosen)
 
+    def any_above(self, bound: Real | float) -> Any:
+        """A condition: whether some lane is above the bound."""
+        mask = ir.IntType(self.width)
+        return self.builder.icmp_unsigned("!=", self.builder.bitcast(self.above(bound), mask), mask(0))
+
+    def maximum(self, other: Real | float) -> Real:
+        """`other` where either is NaN."""
+        return self.if_above(other, self, other)
+
     def bits(self) -> Any:
         return self.builder.bitcast(self.value, ir.VectorType(ir.IntType(64), self.width))
 
@@ -122,10 +131,14 @@ class Real:
 
     def reduced(self, combine: Callable[[Real, Real], Real]) -> Any:
         """All lanes, combined into one double."""
+        return self.builder.extract_element(self.spread(combine).value, INDEX(0))
+
+    def spread(self, combine: Callable[[Real, Real], Real]) -> Real:
+        """All lanes, combined, in every lane."""
         x = self
         for level in range(self.width.bit_length() - 1):
             x = combine(x, x._rotated(1 << level))
-        return x.lanes()[0]
+        return x
 
     def _rotated(self, shift: int) -> Real:
         lanes = [(lane + shift) % self.width for lane in range(self.width)]
@@ -154,6 +167,21 @@ class Complex:
         )
 
     __rmul__ = __mul__
+
+    def __neg__(self) -> Complex:
+        return Complex(-self.real, -self.imag)
+
+    def times_i(self) -> Complex:
+        return Complex(-self.imag, self.real)
+
+    def plus_product(self, a: Complex, b: Complex) -> Complex:
+        """self + a b, in four fused operations."""
+        return Complex(
+            self.real + a.real * b.real - a.imag * b.imag, self.imag + a.real * b.imag + a.imag * b.real
+        )
+
+    def reciprocal(self) -> Complex:
+        return Complex(self.real, -self.imag) * (1.0 / self.squared_modulus())
 
     def squared_modulus(self) -> Real:
         return self.real * self.real + self.imag * self.imag

@@ -13,6 +13,7 @@ from fgsmpi import Formula, JobError
 from fgsmpi.formula.binding import constant
 from fgsmpi.formula.function import force_program
 from fgsmpi.kernels.native import FORCE_CALLBACK, NativeForce
+from fgsmpi.kernels.target import WIDTH
 
 UNARY = (
     "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh erf erfc sech csch coth sec csc cot"
@@ -22,11 +23,11 @@ UNARY = (
 def compiled(formula, x, time):
     """The rows V, ∇V and the Hessian's entries, by the machine code."""
     program = force_program(formula)[1]
-    native = NativeForce(program.instructions, program.outputs)
-    rows = np.ascontiguousarray(np.pad(x, [(0, -len(x) % native.width), (0, 0)]).T)
+    rows = np.ascontiguousarray(np.pad(x, [(0, -len(x) % WIDTH), (0, 0)]).T)
+    native = NativeForce(program.instructions, program.outputs, rows.shape[1])
     out = np.empty((len(program.outputs), rows.shape[1]))
     function = ctypes.cast(native.address, FORCE_CALLBACK)
-    assert function(time, rows.ctypes.data, out.ctypes.data, len(x), rows.shape[1]) == 0
+    assert function(time, rows.ctypes.data, out.ctypes.data, len(x)) == 0
     return out.T[: len(x)]
 
 

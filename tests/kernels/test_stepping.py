@@ -9,6 +9,7 @@ from benchmarks.driving import plan
 from fgsmpi.dynamics.integrators import INTEGRATORS
 from fgsmpi.dynamics.stepper import Stepper
 from fgsmpi.extension.checked import CheckedPotential
+from fgsmpi.kernels.layout import ACTION
 from support import small_job
 
 MORSE = "sum((1 - exp(-0.4*x[i]))^2 * (1 + i/m), i, 1, m)"
@@ -139,3 +140,59 @@ def test_any_exception_of_a_plugin_comes_out_unchanged():
     with pytest.raises(KeyboardInterrupt) as raised:
         stepper.advance(stepper.start(*phase_points(3, 3)), np.array([0, 0.1]))
     assert raised.value is stop
+
+
+def test_spared_hessians_take_6_plus_2m_calls_and_converge():
+    formula, start = fgsmpi.Formula(f"{MORSE} + 0.3*sin(x*y) + 0.1*x*z^2*cos(t)", 3, 0.3), phase_points(5, 3)
+    plugin, errors = Counted(formula), []
+    spare, full = stepper_for(plugin, 3, spare_hessians=True), stepper_for(formula, 3, spare_hessians=True)
+    for steps in (5, 10):
+        state, expected, plugin.calls = spare.start(*start), full.start(*start), 0
+        spare.advance(state, np.linspace(0, 3, steps + 1))
+        full.advance(expected, np.linspace(0, 3, steps + 1))
+        assert plugin.calls == 1 + steps * (6 + 2 * 3)
+        np.testing.assert_allclose(state[:, :6], expected[:, :6], atol=1e-13)
+        errors.append(np.abs(spare.factor(state) / full.factor(expected) - 1).max())
+    assert errors[1] < errors[0] / 3.5 < 2e-3
+
+
+@pytest.mark.parametrize("name", ["uncoupled", "dense", "blocks and lone axes"])
+def test_max_prefactor_discards_just_those_that_ever_pass_it(name):
+    dimension, times = POTENTIALS[name][0], np.linspace(0, 6, 31)
+    free, start = stepper_for(formula_of(name), dimension), phase_points(101, dimension)
+    record = free.advance(free.start(*start), times, np.ones(30, bool))
+    largest = np.hypot(record[:, -2], record[:, -1]).max(axis=0)
+    for limit in np.quantile(largest, [0.305, 0.955]):
+        strict = stepper_for(formula_of(name), dimension, max_prefactor=limit)
+        strict.advance(state := strict.start(*start), times)
+        assert np.isnan(strict.factor(state)).tolist() == (largest > limit).tolist()
+
+
+@pytest.mark.parametrize("step", [0.1, 0.6, 1.5, 2.5])
+def test_the_branch_is_kept_at_any_step(step):
+    """Coupled axes against their normal modes, whose half turns are counted in another way."""
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(9, 9)))[0]
+    k = [-0.01, 0.02, 0.3, 0.7, 1, 1, 1.1, 1.3, 1.5]
+    texts = ["sum(r[j][i]*x[j], j, 1, m)", "x[i]"]
+    points, factors = phase_points(5, 9), []
+    for text, start in zip(texts, (points @ rotation.T, points), strict=True):
+        formula = fgsmpi.Formula(
+            f"sum(k[i]*({text})^2/2 + 0.02*cos({text}), i, 1, m)", 9, 1, {"k": k, "r": rotation}
+        )
+        setup = fgsmpi.Setup(9, 0.3, 1.2, 0.9)
+        setup.potential = CheckedPotential("test", formula, setup.width)
+        stepper = Stepper(setup, INTEGRATORS["symplectic4"], None, start[0])
+        record = stepper.advance(stepper.start(*start), step * np.arange(21), np.arange(20) % 3 != 1)
+        factors.append(record[:, -2] + 1j * record[:, -1])
+    np.testing.assert_allclose(*factors, rtol=1e-9)
+
+
+def test_a_pause_changes_no_bit_of_a_centre():
+    stepper, times = stepper_for(formula_of("blocks and lone axes"), 8), np.linspace(0, 1, 11)
+    whole = stepper.start(*phase_points(6, 8))
+    paused, record = whole.copy(), stepper.advance(whole, times, np.arange(10) == 3)
+    stepper.advance(paused, times[:5])
+    np.testing.assert_array_equal(paused[:, :16], record[0, :16].T)
+    stepper.advance(paused, times[4:])
+    np.testing.assert_array_equal(paused[:, :16], whole[:, :16])
+    np.testing.assert_array_equal(stepper.scalar(paused, ACTION), stepper.scalar(whole, ACTION))
