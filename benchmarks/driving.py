@@ -5,16 +5,18 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import fgsmpi
 from fgsmpi.campaign.exact import solve_exactly
 from fgsmpi.campaign.preparation import prepare
+from fgsmpi.common.arrays import Complexes
+from fgsmpi.estimators import estimator_for
 from fgsmpi.job.definition import Job
 from fgsmpi.job.overrides import with_values
 from fgsmpi.job.reader import read_job
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.model import Model
 from fgsmpi.reference.comparison import differences
-from fgsmpi.simulation.loop import Simulation
 from fgsmpi.simulation.plan import Plan
 
 JOBS = Path(__file__).parent.parent / "jobs"
@@ -43,15 +45,16 @@ def _job(document: Document, plugins: Any) -> Job:
 
 
 def plan(document: Document, plugins: Any = ()) -> Plan:
-    return Plan(Model(_job(document, plugins)), Team())
+    return Plan(estimator_for(_job(document, plugins)), Team())
 
 
-def simulate(document: Document, plugins: Any = ()) -> Simulation:
-    """At the end of its run, with its trajectories still there."""
-    simulation = Simulation(plan(document, plugins), Team())
-    for _ in simulation.run():
-        pass
-    return simulation
+def final_packets(document: Document) -> tuple[fgsmpi.Setup, fgsmpi.Packets, Complexes]:
+    """All the job's packets at its end, with their weights. Packet n is of the replica n mod R."""
+    planned = plan(document)
+    ensemble, times = planned.ensemble, planned.schedule.span(0, planned.schedule.steps)
+    state, origin = ensemble.draw(np.arange(ensemble.size))
+    ensemble.stepper.advance(state, times)
+    return ensemble.setup, *ensemble.packets(state, origin, times[-1])
 
 
 def run(document: Document, settings: Document | None = None, plugins: Any = ()) -> fgsmpi.Result:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .api import run
+    from .api import merge, run
     from .builtin.potentials.force_field import ForceField
     from .errors import FgsError, JobError, RunError
     from .extension.conformance import check_observable, check_potential, check_sampler
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "builtin.potentials.force_field": "ForceField",
-    "api": "run",
+    "api": "merge run",
     "errors": "FgsError JobError RunError",
     "extension.conformance": "check_observable check_potential check_sampler",
     "extension.key_types": "ComplexNumber Count FilePath GridAxes Number Numbers Parameters PerAxis Positive "
@@ -77,7 +77,7 @@ __all__ = [
     "Positive", "PositivePerAxis", "Potential", "Result", "RunError", "Sampler", "SeriesObservable",
     "Setup", "SharedWork", "SpectralEnergy", "SystemDefaults", "Unit", "Variables", "__version__",
     "check_observable",
-    "check_potential", "check_sampler", "hookimpl", "load", "read_text", "run", "without_launcher",
+    "check_potential", "check_sampler", "hookimpl", "load", "merge", "read_text", "run", "without_launcher",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -1,25 +1,26 @@
-"""Run a job from Python."""
+"""Run a job, or merge results, from Python."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
-from fgsmpi.campaign.progress import Listener
+from fgsmpi.campaign.existing import claim
+from fgsmpi.campaign.merging import merge_results
+from fgsmpi.campaign.progress import Reporter
 from fgsmpi.campaign.runner import Runner
 from fgsmpi.campaign.stopping import StopRequest
-from fgsmpi.errors import JobError
+from fgsmpi.errors import JobError, RunError
 from fgsmpi.extension.key_types import path_in_job
 from fgsmpi.job.overrides import sweep_axes, with_values
-from fgsmpi.job.reader import read_job
+from fgsmpi.job.reader import read_job_together
 from fgsmpi.job.source import read_document
 from fgsmpi.parallel import threads
 from fgsmpi.parallel.launch import team_on
 from fgsmpi.result import Result
-from fgsmpi.store.results import load
+from fgsmpi.store.results import load, write_result
 
 PathLike = str | os.PathLike[str]
 
@@ -42,7 +43,7 @@ def run(
 
     Raises JobError or RunError, or a plugin's own exception. The run's warnings become UserWarnings.
     """
-    team, listener = team_on(comm), Listener()
+    team, reporter = team_on(comm), Reporter()
     try:
         with team.together():
             directory = Path.cwd() if isinstance(job, Mapping) else Path(job).parent
@@ -52,11 +53,11 @@ def run(
             document = with_values(document, overrides or {})
             if sweep_axes(document):
                 raise JobError("sweep: run takes one point. Give every swept key a value in overrides.")
-            validated = read_job(document, directory, plugins)
+            validated = read_job_together(team, document, directory, plugins)
         named = validated.output.file
         path = Path(output) if output is not None else path_in_job(named, directory) if named else None
-        with threadpool_limits(None if threads.chosen_by_user() else 1):
-            outcome = Runner(team, listener, StopRequest(), overwrite, repeat_finished=overwrite).run(
+        with threads.limited():
+            outcome = Runner(team, reporter, StopRequest(), overwrite, repeat_finished=overwrite).run(
                 validated, path
             )
         with team.together():
@@ -66,6 +67,44 @@ def run(
     finally:
         team.close()
     assert result is not None
-    for text in dict.fromkeys([*listener.warnings, *result.warnings]) if team.leads else ():
+    for text in dict.fromkeys([*reporter.warnings, *result.warnings]) if team.leads else ():
+        warnings.warn(text, stacklevel=2)
+    return result
+
+
+def merge(
+    results: Iterable[PathLike | Result],
+    output: PathLike | None = None,
+    *,
+    plugins: Iterable[Any] = (),
+    overwrite: bool = False,
+) -> Result:
+    """Pool finished results of one job that differ in seed, and perhaps in their number of trajectories.
+
+    results: paths, or what `run` and `load` return.
+    output: a file to write. One that exists is replaced only with `overwrite`.
+    plugins: the objects that the job was run with, if any.
+
+    Raises JobError if the results cannot be pooled. The result's warnings become UserWarnings.
+    """
+    if isinstance(results, str | os.PathLike | Result):
+        raise JobError("merge takes a list of results.")
+    named = [
+        (f"result {index}", entry) if isinstance(entry, Result) else (str(entry), load(entry))
+        for index, entry in enumerate(results, 1)
+    ]
+    result = merge_results(named, plugins)
+    if output is not None:
+        with contextlib.ExitStack() as held:
+            existing, unwritable = claim(Path(output), held)
+            if unwritable:
+                raise JobError(f"cannot write {output}: {unwritable}.")
+            if (existing.records or existing.obstacle) and not overwrite:
+                raise JobError(f"{output} exists. Choose another --output, or replace it with --overwrite.")
+            try:
+                write_result(existing.output, result)
+            except OSError as error:
+                raise RunError(f"cannot write {output}: {error.strerror}.") from None
+    for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result

@@ -1,5 +1,6 @@
 """A result in memory."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -71,6 +72,11 @@ class Result(Mapping[str, Observation]):
     """Seconds by phase, over all the runs that contributed."""
     fingerprint: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """What a job must match to count as the same."""
+    trajectories: int | None = None
+    """How many were run; None for a reference solution."""
+    choices: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    sums: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """These two are the program's own: what it needs to go on from this result, or to merge it."""
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -102,3 +108,20 @@ def diagnostics_table(diagnostics: Mapping[str, Floats]) -> Observation:
     value = np.array([diagnostics[name] for name in names]).reshape(len(names), len(time)).T
     axes = {"time": time, "quantity": np.array(names)}
     return Observation("diagnostics", "diagnostics", value, np.zeros_like(value), axes, time)
+
+
+def cell(observation: Observation) -> float | None:
+    """The volume that each value stands for; None if the observation is not on a grid."""
+    axes = [
+        values
+        for name, values in observation.axes.items()
+        if name == "energy" or (name[0] == "x" and name[1:].isdecimal())
+    ]
+    return math.prod(values[1] - values[0] for values in axes) if axes else None
+
+
+def largest_error(observation: Observation) -> float:
+    """The largest error bar; on a grid, the largest of their L² norms at any time."""
+    if "time" in observation.axes and (volume := cell(observation)):
+        return float(np.max([np.linalg.norm(stderr) for stderr in observation.stderr]) * math.sqrt(volume))
+    return float(np.max(observation.stderr))

@@ -43,10 +43,16 @@ def cli(capsys, monkeypatch):
 @pytest.fixture
 def stop_after(monkeypatch):
     """stop_after(n) lets the next run pass n chances to stop, and take the one after."""
-    from fgsmpi.campaign.stopping import StopRequest
+    from fgsmpi.simulation.loop import Simulation
+
+    run = Simulation.run
 
     def arrange(chances):
-        answers = iter([False] * chances + [True])
-        monkeypatch.setattr(StopRequest, "out_of_time", lambda self, needed: next(answers, False))
+        def stopping(simulation):
+            monkeypatch.setattr(Simulation, "run", run)
+            for chance, (signalled, _, lateness) in enumerate(run(simulation)):
+                yield signalled, chance == chances, lateness
+
+        monkeypatch.setattr(Simulation, "run", stopping)
 
     return arrange

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 import fgsmpi
-from fgsmpi.store import checkpoints
+from fgsmpi.store import trajectories
 
 PHASE = os.environ.get("FAIL_IN") if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1 else None
 SETUP_BATCH = 32
@@ -24,7 +24,7 @@ def reach(phase, size=SETUP_BATCH + 1):
 
 
 if PHASE == "writing":
-    checkpoints.write_shard = lambda *arguments: reach("writing")
+    trajectories.write_rows = lambda *arguments: reach("writing")
 
 
 class Well(fgsmpi.Options):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import fgsmpi
-from benchmarks.driving import Document, distances, exact, example, example5, run, simulate
+from benchmarks.driving import Document, distances, exact, example, example5, final_packets, run
 from benchmarks.timing import print_table
 from fgsmpi.common.arrays import Floats
 from fgsmpi.job.overrides import with_values
@@ -28,11 +28,13 @@ def _mean_distance(job: Document, count: int, truth: fgsmpi.Result, seed: int, r
         "replicas": repeats * job["sampling"]["replicas"],
         "seed": seed,
     }
-    simulation = simulate(job | {"sampling": job["sampling"] | sampling, "observe": [_NOTHING]})
-    summed, found = GridSum(fgsmpi.Grid(_GRID), simulation.plan.model.setup), []
-    for first in range(0, repeats * count, count):
-        batch = simulation.shard.batch(slice(first, first + count), simulation.time)
-        summed.add(batch.packets, batch.weight)
+    setup, packets, weight = final_packets(
+        job | {"sampling": job["sampling"] | sampling, "observe": [_NOTHING]}
+    )
+    summed, found = GridSum(fgsmpi.Grid(_GRID), setup), []
+    for repeat in range(repeats):
+        mine = np.arange(len(weight)) % sampling["replicas"] // job["sampling"]["replicas"] == repeat
+        summed.add(fgsmpi.Packets(packets.position[mine], packets.momentum[mine]), weight[mine])
         found.append(np.linalg.norm(summed.take() / count - truth["wavefunction"].value[0]))
     return float(np.mean(found)) * math.sqrt(2 * math.pi / 4095)
 

@@ -1,1 +1,1 @@
-"""Runs that survive: checkpoints, resuming, early stops, sweeps and resources."""
+"""Runs that survive: checkpoints, resuming, early stops, going on, and merging."""

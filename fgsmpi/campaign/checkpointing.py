@@ -4,96 +4,111 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
-from fgsmpi.errors import RunError
+from fgsmpi.errors import JobError, RunError
 from fgsmpi.result import Result
 from fgsmpi.simulation.loop import Simulation
+from fgsmpi.store import files
 from fgsmpi.store.checkpoints import Checkpoints
 from fgsmpi.store.results import write_result
 
 from . import snapshot
-from .existing import Earlier, survey
-from .progress import Listener
+from .existing import ExistingFiles, Record, result_record
+from .progress import Reporter
 
 
-class Keeper:
+class Checkpointer:
     def __init__(
-        self, simulation: Simulation, earlier: Earlier, fingerprint: dict[str, Any], listener: Listener
+        self, simulation: Simulation, existing: ExistingFiles, fingerprint: dict[str, Any], reporter: Reporter
     ) -> None:
-        self.simulation, self._earlier, self._fingerprint, self._listener = (
-            simulation,
-            earlier,
-            fingerprint,
-            listener,
+        self.simulation, self._existing, self._fingerprint = simulation, existing, fingerprint
+        self._output, self._store = existing.output, Checkpoints(existing.output)
+        self._team, self._reporter = simulation.team, reporter
+        self.last_good: Path | None = None
+        self._removable = set(existing.generations) if existing.alone else set()
+        """The checkpoints that a newer one makes needless. Never a damaged one, nor one of a live run."""
+        self._damaged: set[Path] = set()
+        result = existing.result
+        self._may_replace = existing.obstacle is None and (
+            result is None or (not result["complete"] and result["fingerprint"] == fingerprint)
         )
-        self._output, self._store, self._team = earlier.output, Checkpoints(earlier.output), simulation.team
-        self._last_good: Path | None = None
-        self._may_replace = earlier.result is None and earlier.obstacle is None
         """Whether an unfinished result may stand at the output."""
 
-    def resume(self, resumable: dict[Path, dict[str, Any]]) -> None:
-        damage = self._earlier.damage.copy()
+    def resume(self, resumable: dict[Path, Record]) -> None:
+        damage = self._existing.damage.copy()
         for generation, facts in resumable.items():
-            if (problem := snapshot.restore(self.simulation, generation, facts)) is None:
-                self._last_good = generation
-                break
-            damage.append(problem)
+            try:
+                snapshot.restore(self.simulation, generation, facts)
+            except files.DamagedError as error:
+                damage.append(f"the checkpoint {generation} is damaged ({error})")
+                self._damaged.add(generation)
+                continue
+            self.last_good = generation
+            self._reporter.note(f"resuming from {self.simulation.position()} ({generation})")
+            break
         for problem in damage:
-            self._listener.warn(
-                f"{problem}; {'using another' if self._last_good else 'starting from the beginning'}."
-            )
-        if self._last_good:
-            self._listener.note(f"resuming from t = {self.simulation.time:.6g} ({self._last_good})")
-            result = self._earlier.result
-            self._may_replace |= bool(
-                result and not result["complete"] and result["fingerprint"] == self._fingerprint
-            )
+            action = "using another" if self.last_good else "doing without it"
+            self._reporter.warn(f"{problem}; {action}. It is left for you to remove.")
+        if not self.last_good and self._existing.result:
+            self._may_replace = False  # It may have come further than a new start soon will.
 
-    def _result(self, complete: bool) -> Result:
-        return self.simulation.result(complete, self._output.name, self._fingerprint)
-
-    def _taken_meanwhile(self) -> bool:
+    def _taken_meanwhile(self) -> Record | None:
         """Without locks, another run may have put its result here since this one began."""
-        now = survey(self._output).result
-        return bool(
-            now
-            and now != self._earlier.result
-            and (now["complete"] or now["fingerprint"] != self._fingerprint)
-        )
+        with contextlib.suppress(JobError):
+            now = None if self._existing.alone else result_record(self._output)
+            if (
+                now
+                and now != self._existing.result
+                and (now["complete"] or now["fingerprint"] != self._fingerprint)
+            ):
+                return now
+        return None
 
     def checkpoint(self) -> None:
-        plan = self.simulation.plan
-        identity = {
-            "fingerprint": self._fingerprint,
-            "job": plan.model.filled_job(plan.step, self._output.name),
-        }
-        self._last_good = snapshot.save(self.simulation, self._store, self._last_good, identity)
+        """Raises CheckpointError if it cannot be written."""
+        simulation, round_sums = self.simulation, self.simulation.round_sums()
+        job = simulation.plan.model.filled_job(simulation.plan.choices.step, self._output.name)
+        generation = snapshot.save(
+            simulation, round_sums, self._store, {"fingerprint": self._fingerprint, "job": job}
+        )
+        needless = self._removable - self._damaged - {self.last_good}
+        self._removable, self.last_good = self._removable - needless | {generation}, generation
         if self._team.leads:
-            path = (
-                self._output
-                if self._may_replace and not self._taken_meanwhile()
-                else self._store.unfinished_result
+            self._store.remove(needless)
+            if self._existing.alone:
+                with contextlib.suppress(files.UnreadableError):
+                    self._store.remove(self._store.drafts())
+            self._write_unfinished(simulation.result(self._output.name, self._fingerprint, round_sums))
+
+    def _write_unfinished(self, result: Result) -> None:
+        path = self._store.unfinished_result
+        try:
+            path = self._output if self._may_replace and not self._taken_meanwhile() else path
+            write_result(path, result)
+        except (OSError, files.UnreadableError) as error:
+            reason = getattr(error, "strerror", error)
+            self._reporter.warn(
+                f"cannot write the unfinished result {path}: {reason}. The checkpoint has it all."
             )
-            try:
-                write_result(path, self._result(complete=False))
-            except OSError as error:
-                self._listener.warn(
-                    f"cannot write the unfinished result {path}: {error.strerror}. The checkpoint has it all."
-                )
+
+    def _write_finished(self, result: Result) -> str | None:
+        """Returns why it could not."""
+        try:
+            other = self._taken_meanwhile()
+            if other and other["fingerprint"] != self._fingerprint:
+                return "another job has written there meanwhile"
+            write_result(self._output, result)
+        except (OSError, files.UnreadableError) as error:
+            return getattr(error, "strerror", None) or str(error)
+        return None
 
     def finish(self) -> Result | None:
-        result, failure = self._result(complete=True) if self._team.leads else None, None
-        if result is not None:
-            try:
-                if self._taken_meanwhile() and not survey(self._output).is_done(self._fingerprint):
-                    raise OSError(0, "another job has written there meanwhile")
-                write_result(self._output, result)
-            except OSError as error:
-                failure = f"cannot write {self._output}: {error.strerror or error}."
-        if failure := self._team.first(failure):
+        result = self.simulation.result(self._output.name, self._fingerprint) if self._team.leads else None
+        if failure := self._team.first(self._write_finished(result) if result is not None else None):
             with contextlib.suppress(snapshot.CheckpointError):
                 self.checkpoint()
-            saved = f" The same command goes on from {self._last_good}." if self._last_good else ""
-            raise RunError(f"{failure} Earlier files are intact.{saved}")
+            saved = f" The same command goes on from {self.last_good}." if self.last_good else ""
+            raise RunError(f"cannot write {self._output}: {failure}. Earlier files are intact.{saved}")
         if self._team.leads:
-            self._store.clear()
+            finished = self._removable | set(self._existing.resumable(self._fingerprint))
+            self._store.clear(finished - self._damaged, self._existing.alone)
         return result

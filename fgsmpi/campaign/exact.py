@@ -1,20 +1,19 @@
 """Solve a job with a reference solver, at the times that the method would observe."""
 
+from fgsmpi.estimators import estimator_for
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.model import Model
 from fgsmpi.reference.solve import TOLERANCE, Reference
 from fgsmpi.result import Result
-from fgsmpi.simulation.plan import Plan
-
-from . import resources
+from fgsmpi.simulation import memory
+from fgsmpi.simulation.plan import Choices, Plan
 
 
 def solve_exactly(job: Job, solver: str | None = None, tolerance: float | None = None) -> Result:
     """`job` has been through `prepare`."""
-    model = Model(job)
-    follows_steps = any(track.times is None for track in model.tracks)
-    plan = Plan(model, Team(), step=None if follows_steps else job.time.stop or 1)
-    every_step = plan.schedule.span(0, plan.schedule.steps) if follows_steps else None
-    resources.require_memory(0, 3 * resources.stored_bytes(plan), 1)
-    return Reference(model, every_step, resources.node_memory()).solve(solver, tolerance or TOLERANCE)
+    estimator = estimator_for(job)
+    follows_steps = any(times is None for times in estimator.observed_times)
+    plan = Plan(estimator, Team(), None if follows_steps else Choices(job.time.stop or 1))
+    every_step = plan.schedule.times(plan.schedule.steps_at(None)) if follows_steps else None
+    memory.require(0, 3 * sum(measurement.value_bytes() for measurement in plan.measurements), 1)
+    return Reference(plan.model, every_step, memory.node_memory()).solve(solver, tolerance or TOLERANCE)

@@ -8,7 +8,7 @@ import json
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -22,20 +22,22 @@ from fgsmpi.job.validation import Validator
 from fgsmpi.parallel.team import Team
 from fgsmpi.store.files import written_aside
 
-if TYPE_CHECKING:
-    from .existing import Earlier
+from . import format_1
+from .existing import ExistingFiles
 
 Request = tuple[dict[str, Any], str, list[Any]]
 """The potential's table, the name of a method of its options, and at most one item for each rank."""
 
 
-def prepare(job: Job, team: Team, existing: "Earlier | None" = None) -> tuple[Job, dict[str, Any]]:
+def prepare(
+    job: Job, team: Team, existing: ExistingFiles | None = None, repeats_result: bool = False
+) -> tuple[Job, dict[str, Any]]:
     """The complete job and its fingerprint.
 
     What a potential prepares need not come out the same twice. So rank 0 leads the work, an earlier
     run's findings are taken over, and the fingerprint has the keys as they were given.
     """
-    given = job.potential
+    as_given, given = job, job.potential
     if type(given.options).prepare is not Options.prepare:
         if team.leads:
             found = existing.prepared_potential(job.fingerprint()) if existing else {}
@@ -49,7 +51,11 @@ def prepare(job: Job, team: Team, existing: "Earlier | None" = None) -> tuple[Jo
                 _answer(job, team, request)
         job = dataclasses.replace(job, potential=_potential(job, team.from_leader(lambda: table)))
     job = complete(job)
-    return job, team.from_leader(dataclasses.replace(job, potential=given).fingerprint)
+    fingerprint = team.from_leader(dataclasses.replace(job, potential=given).fingerprint)
+    records = (
+        [] if existing is None else existing.generations.values() if repeats_result else existing.records
+    )
+    return format_1.with_its_defaults(as_given, job, fingerprint, records)
 
 
 def _potential(job: Job, table: dict[str, Any]) -> Component:

@@ -1,10 +1,10 @@
-"""Who hears of a run as it goes."""
+"""Where a run sends its notes, warnings and progress."""
 
-from typing import Any
+from fgsmpi.simulation.loop import Simulation
 
 
-class Listener:
-    """This one only remembers the warnings."""
+class Reporter:
+    """This one prints nothing, and only remembers the warnings."""
 
     def __init__(self) -> None:
         self.warnings: list[str] = []
@@ -16,7 +16,7 @@ class Listener:
         if text not in self.warnings:
             self.warnings.append(text)
 
-    def progress(self, simulation: Any) -> None:
+    def progress(self, simulation: Simulation) -> None:
         pass
 
     def end_progress(self) -> None:

@@ -1,5 +1,6 @@
 """Save a simulation to a checkpoint, and restore one from it."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,16 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.errors import RunError
-from fgsmpi.measure.pair_sums import PartialSum
-from fgsmpi.simulation.loop import Simulation
-from fgsmpi.store import checkpoints, files
+from fgsmpi.measure.measurement import Sums
+from fgsmpi.parallel.team import Team
+from fgsmpi.simulation.loop import Simulation, by_measurement, flattened
+from fgsmpi.simulation.passage import Passage, Place
+from fgsmpi.store import checkpoints, files, trajectories
+
+from . import format_1
+
+_FINISHED, _IN_ROUND = "finished ", "round "
+"""How the names of the arrays start."""
 
 
 class CheckpointError(RunError):
@@ -17,80 +25,102 @@ class CheckpointError(RunError):
 
 
 def save(
-    simulation: Simulation, store: checkpoints.Checkpoints, fallback: Path | None, identity: dict[str, Any]
+    simulation: Simulation,
+    round_sums: dict[str, Sums],
+    store: checkpoints.Checkpoints,
+    identity: dict[str, Any],
 ) -> Path:
     """If it cannot, it raises CheckpointError and leaves the earlier checkpoints as they were."""
-    team, shard, diagnostics, partial = (
-        simulation.team,
-        simulation.shard,
-        simulation.diagnostics,
-        simulation.partial_sum,
-    )
-    tracks = simulation.plan.tracks
-    arrays = {"twins": simulation.twins.saved(), "diagnostics": np.array(diagnostics.rows)}
-    if partial:
-        arrays["pair_sums"] = team.sum(partial.sums.copy())
-    for index, track in enumerate(tracks):
-        arrays[f"value_{index}"], arrays[f"stderr_{index}"] = track.measured()
+    team, passage = simulation.team, simulation.passage
     facts = identity | {
-        "ranks": team.size,
-        "longest_step": simulation.plan.step,
+        "choices": dataclasses.asdict(simulation.plan.choices),
         "steps": simulation.plan.schedule.steps,
-        "step": simulation.step,
-        "counts": [track.count for track in tracks],
-        "next_ket": partial.next_ket if partial else None,
-        "initial_norm": diagnostics.initial_norm,
-        "largest_step_error": diagnostics.largest_step_error,
-        "warnings": diagnostics.warnings,
-        "timings": simulation.timings,
+        "count": simulation.count,
+        "timings": simulation.pacer.timings,
+        "round": None,
     }
+    arrays = {_FINISHED + name: array for name, array in flattened(simulation.sums).items()}
+    arrays |= {_IN_ROUND + name: array for name, array in flattened(round_sums).items()}
 
     def attempt(action: Callable[[], Any], here: bool = True) -> Any:
         outcome, reason = None, None
         try:
             outcome = action() if here else None
-        except OSError as error:
-            reason = error.strerror or str(error)
+        except (OSError, files.UnreadableError) as error:
+            reason = getattr(error, "strerror", None) or str(error)
         if reason := team.first(reason):
             raise CheckpointError(f"cannot write a checkpoint in {store.directory}: {reason}.")
         return team.from_leader(lambda: outcome)
 
     draft = attempt(store.begin, team.leads)
     try:
-        attempt(lambda: checkpoints.write_shard(draft, team.rank, shard.state, shard.origin))
+        if passage:
+            shard, numbers = passage.shard, passage.shard.round.numbers
+            facts["round"] = [numbers.start, numbers.stop, *dataclasses.astuple(passage.place)]
+            columns = sum(array.shape[1] for array in shard.arrays)
+            stretches = trajectories.lay_out(list(map(shard.round.held, range(team.size))), columns)
+            arrays["stretches"] = np.array(stretches)
+            attempt(lambda: trajectories.write_rows(draft, stretches[team.rank], shard.arrays))
         attempt(lambda: checkpoints.write_record(draft, facts, arrays), team.leads)
+        return attempt(lambda: store.commit(draft), team.leads)
     except CheckpointError:
-        team.from_leader(lambda: store.discard(draft))
+        team.from_leader(lambda: store.remove([draft]))
         raise
-    return attempt(lambda: store.commit(draft, fallback), team.leads)
 
 
-def restore(simulation: Simulation, generation: Path, facts: dict[str, Any]) -> str | None:
-    """Returns what is wrong with the checkpoint, if anything; `simulation` is then still a new one."""
-    team, shard, plan, failure = simulation.team, simulation.shard, simulation.plan, None
+def _on_all(team: Team, action: Callable[[], Any]) -> Any:
+    """If any rank finds damage, all raise DamagedError."""
+    outcome, damage = None, None
     try:
-        if facts["steps"] != plan.schedule.steps:
-            raise ValueError(f"it is for {facts['steps']} steps, not {plan.schedule.steps}")
-        checkpoints.read_shard(
-            generation, facts["ranks"], plan.ensemble.size, team.rank, team.size, (shard.state, shard.origin)
-        )
-        arrays = checkpoints.read_record(generation, with_arrays=True)[1] if team.leads else {}
-    except files.DAMAGE as error:
-        failure = f"the checkpoint {generation} is damaged ({error})"
-    if failure := team.first(failure):
-        return failure
-    twins, rows, sums = team.from_leader(
-        lambda: (arrays["twins"], arrays["diagnostics"], arrays.get("pair_sums"))
+        with files.as_damage():
+            outcome = action()
+    except files.DamagedError as error:
+        damage = str(error)
+    if damage := team.first(damage):
+        raise files.DamagedError(damage)
+    return outcome
+
+
+def restore(simulation: Simulation, generation: Path, facts: dict[str, Any]) -> None:
+    """After a DamagedError, `simulation` is still a new one."""
+    team, plan = simulation.team, simulation.plan
+    if facts["steps"] != plan.schedule.steps:
+        raise files.DamagedError(f"it is for {facts['steps']} steps, not {plan.schedule.steps}")
+    arrays = _on_all(team, lambda: checkpoints.read_arrays(generation) if team.leads else {})
+    if facts["format"] == 1:
+        passage = simulation.start_round(range(plan.ensemble.size), 0)
+        _on_all(team, lambda: format_1.read_shard(generation, facts, passage.shard, plan))
+        passage.place = team.from_leader(lambda: format_1.place(facts, arrays, plan))
+        _restore_round(simulation, passage, format_1.round_sums(facts, arrays, plan) if team.leads else {})
+    else:
+        if facts["round"]:
+            first, end, *place = facts["round"]
+            passage = simulation.start_round(range(first, end), facts["count"])
+            _read_shard(generation, arrays, passage, team)
+            passage.place = Place(*place)
+            _restore_round(simulation, passage, _named(arrays, _IN_ROUND))
+        simulation.count, simulation.sums = facts["count"], _named(arrays, _FINISHED)
+    simulation.pacer.timings = facts["timings"]
+
+
+def _named(arrays: dict[str, Any], start: str) -> dict[str, Sums]:
+    return by_measurement(
+        {name[len(start) :]: array for name, array in arrays.items() if name.startswith(start)}
     )
-    simulation.sampled, simulation.step, simulation.timings = True, facts["step"], facts["timings"]
-    diagnostics = simulation.diagnostics
-    simulation.twins.restore(twins)
-    diagnostics.largest_step_error, diagnostics.rows = facts["largest_step_error"], rows.tolist()
-    diagnostics.warnings, diagnostics.initial_norm = facts["warnings"], tuple(facts["initial_norm"])
-    if sums is not None:
-        simulation.partial_sum = PartialSum(facts["next_ket"], sums * team.leads)
-    for index, (track, count) in enumerate(zip(plan.tracks, facts["counts"], strict=True)):
-        if team.leads:
-            track.append(arrays[f"value_{index}"], arrays[f"stderr_{index}"], keep=True)
-        track.count = count
-    return None
+
+
+def _read_shard(generation: Path, arrays: dict[str, Any], passage: Passage, team: Team) -> None:
+    table = team.from_leader(lambda: arrays["stretches"])
+    stretches, shard = [trajectories.Stretch(*row) for row in table.tolist()], passage.shard
+    # A file that rank 0 misses is gone. One that only another rank misses is out of that rank's reach.
+    paths = {
+        trajectories.file_of(generation, stretch) for stretch in stretches if stretch.end > stretch.first
+    }
+    _on_all(team, lambda: [files.read_patiently(path, path.stat) for path in paths if team.leads])
+    _on_all(team, lambda: trajectories.read_rows(generation, stretches, shard.numbers, shard.arrays))
+
+
+def _restore_round(simulation: Simulation, passage: Passage, sums: dict[str, Sums]) -> None:
+    for measurement in simulation.plan.measurements:
+        measurement.restore(sums.get(measurement.name, {}), simulation.team)
+    simulation.passage = passage

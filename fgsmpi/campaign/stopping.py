@@ -3,46 +3,80 @@
 import os
 import signal
 import sys
+import threading
 import time
 from typing import Any
 
 from fgsmpi.parallel.launch import launched
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
-
-
 STOPPED = 75
 """The exit status: EX_TEMPFAIL."""
-_GRACE = 3.0
-"""Seconds that a run has, after a signal, to reach its first chance to stop."""
+_GRACE_AFTER_SIGNAL, _GRACE_AFTER_WALL_TIME = 3.0, 0.4
+"""Seconds that a run still has to reach its first chance to stop."""
 
 
 class StopRequest:
+    """A wall time of 0 means to stop at the first chance, however long it takes to get there."""
+
     def __init__(self) -> None:
         self._start = time.monotonic()
         self.walltime: float | None = None
         self.signal = 0
-        self.setting_up = False
-        """While a run has nothing to save, and asks nobody whether to stop."""
+        self._signal_time = 0.0
+        self._set_up: threading.Event | None = None
 
     def catch_signals(self) -> None:
         for number in SIGNALS:
             signal.signal(number, self._note)
-        signal.signal(signal.SIGALRM, self._leave_set_up)
+        self._catches_signals = True
+
+    _catches_signals = False
 
     def _note(self, number: int, frame: Any) -> None:
-        if not self.signal:
-            signal.setitimer(signal.ITIMER_REAL, _GRACE)
+        self._signal_time = self._signal_time or time.monotonic()
         self.signal = number
 
-    def _leave_set_up(self, number: int, frame: Any) -> None:
-        if self.setting_up:
-            if not launched()[1]:
-                print("stopped while setting up. The same command starts again.", file=sys.stderr, flush=True)
-            os._exit(STOPPED)
+    def begin_set_up(self) -> None:
+        """Until `end_set_up`, the run has nothing to save and asks nobody whether to stop. So a thread
+        ends the process if it has to."""
+        if self._catches_signals:
+            self._set_up = threading.Event()
+            threading.Thread(target=self._watch, args=(self._set_up,), daemon=True).start()
+
+    def end_set_up(self) -> None:
+        if self._set_up:
+            self._set_up.set()
+
+    def _watch(self, set_up: threading.Event) -> None:
+        while not set_up.wait(0.1):
+            now = time.monotonic()
+            signalled = self.signal and now > self._signal_time + _GRACE_AFTER_SIGNAL
+            if signalled or (self.walltime and now > self._start + self.walltime + _GRACE_AFTER_WALL_TIME):
+                advice = (
+                    "" if signalled else " Allow more --walltime, or give a time.step to spare its search."
+                )
+                if not launched()[1]:
+                    print(
+                        f"stopped while setting up. The same command starts again.{advice}",
+                        file=sys.stderr,
+                        flush=True,
+                    )
+                else:
+                    time.sleep(
+                        0.3
+                    )  # A rank that exits first can make the launcher kill the one with the message.
+                os._exit(STOPPED)
 
     def out_of_time(self, needed: float) -> bool:
         """Whether `needed` more seconds, and a margin, would pass the wall time."""
-        if self.walltime is None:
-            return False
-        return time.monotonic() - self._start + needed + min(0.1 * self.walltime, 30) >= self.walltime
+        return self.walltime is not None and self._seconds_left() <= needed + min(0.1 * self.walltime, 30)
+
+    def is_urgent(self, needed: float) -> bool:
+        """Whether to drop even the step in hand, to have `needed` seconds left."""
+        return bool(
+            self.signal or (self.walltime and self._seconds_left() <= needed + min(0.05 * self.walltime, 15))
+        )
+
+    def _seconds_left(self) -> float:
+        return (self.walltime or 0) - (time.monotonic() - self._start)

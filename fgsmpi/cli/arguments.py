@@ -17,6 +17,7 @@ COMMANDS = {
     "plot": "draw one result, or several over each other",
     "reference": "solve the same job exactly, into the same layout",
     "compare": "the differences between two results, beside their error bars",
+    "merge": "pool results of one job that differ in seed",
     "plugins": "what is registered, from where, with its keys",
 }
 _EPILOG = "\n".join(
@@ -102,6 +103,10 @@ def _add_flags(parser: argparse.ArgumentParser, command: str) -> None:
         )
     elif command == "compare":
         add("results", type=Path, nargs=2, metavar="RESULT")
+    elif command == "merge":
+        add("results", type=Path, nargs="+", metavar="RESULT")
+        add("--output", type=Path, required=True, metavar="FILE", help="the pooled result")
+        add("--overwrite", action="store_true", help="replace what is there")
     elif command == "plugins":
         add("kind", nargs="?", metavar="KIND", help="potentials, samplers, observables, or one kind's name")
         add("--plugin", action="append", default=[], metavar="FILE", help="also register this file or module")

@@ -1,18 +1,20 @@
 """fgs-mpi check JOB"""
 
 import argparse
+import math
 import sys
 
 import numpy as np
 
-from fgsmpi.campaign import resources
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.errors import JobError
+from fgsmpi.estimators import estimator_for
 from fgsmpi.job.definition import Job
-from fgsmpi.measure.diagnostics import step_warning
+from fgsmpi.measure.pair_sums import noise_forecast
+from fgsmpi.measure.step_error import step_warning
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.model import Model
-from fgsmpi.sampling.step_error import twin_count
+from fgsmpi.sampling.step_search import TRIAL_TRAJECTORIES
+from fgsmpi.simulation import cost, memory
 from fgsmpi.simulation.plan import Plan
 
 from .jobs import Request
@@ -34,37 +36,44 @@ def main(options: argparse.Namespace) -> int:
     return 0
 
 
-def _check_step(plan: Plan, stepping_seconds: float) -> None:
-    setup, ensemble = plan.model.setup, plan.ensemble
-    if 3 * stepping_seconds * twin_count(ensemble) / ensemble.size > _PATIENCE:
+def _check_step(plan: Plan, seconds_a_trajectory: float) -> None:
+    setup = plan.model.setup
+    if 3 * TRIAL_TRAJECTORIES * seconds_a_trajectory > _PATIENCE:
         setup.notes.append("the time step's error would take too long to check here; the run reports it")
         return
-    error = np.fmax.reduce(plan.pilot.errors(plan.step, plan.pauses))
-    if text := step_warning(error, plan.schedule.longest_step, ensemble.stepper.integrator.order):
+    error = np.fmax.reduce(plan.search.errors(plan.choices.step, plan.pauses))
+    if text := step_warning(error, plan.schedule.longest_step, plan.ensemble.stepper.integrator.order):
         setup.warnings.append(text)
 
 
 def _check(given: Job, ranks: int) -> None:
-    team = Team()
-    job = prepare(given, team)[0]
-    resources.require_memory(resources.least_memory(job, ranks), 0, 1)
-    model = Model(job)
-    plan = Plan(model, team)
-    each_rank, leader_extra = resources.memory(plan, ranks)
-    resources.require_memory(each_rank, leader_extra, 1)
+    job = prepare(given, Team())[0]
+    plan = Plan(estimator_for(job), Team(), ranks=ranks)
+    model, count = plan.model, plan.ensemble.size
+    each_rank, leader_extra = memory.needed(plan, ranks, count)
+    memory.require(*memory.needed(plan, ranks, plan.checks()[0]), 1)
     model.check_plugins()
-    totals = resources.core_seconds(plan)
-    seconds = {phase: total / ranks for phase, total in totals.items()}
-    _check_step(plan, totals["advance"])
-    for warning in (*job.registry.broken, *model.setup.warnings):
-        print(f"warning: {warning}", file=sys.stderr)
+    seconds = cost.seconds_by_phase(plan, ranks, count)
+    _check_step(plan, seconds["advance"] / math.ceil(count / ranks))
+    forecast = noise_forecast(plan.ensemble) if plan.sums_pairs else None
+    for warning in (
+        *job.registry.broken,
+        *model.setup.warnings,
+        *dict(plan.choices.warnings).values(),
+        forecast,
+    ):
+        if warning:
+            print(f"warning: {warning}", file=sys.stderr)
+    phases = ", ".join(f"{phase} {duration_text(spent)}" for phase, spent in seconds.items() if spent)
     lines = [
-        f"{plan.ensemble.size} trajectories in {model.setup.dimension}D, {plan.ensemble.replicas} replicas",
+        f"{plan.trajectories_text()} in {model.setup.dimension}D, {job.sampling.replicas} replicas",
         f"{plan.schedule.steps} steps of up to {plan.schedule.longest_step:.4g}",
         *model.setup.notes,
-        f"memory: {resources.size_text(each_rank + leader_extra)} on rank 0, "
-        f"{resources.size_text(each_rank)} on any other",
-        f"time on {ranks} rank(s), after start-up: {duration_text(sum(seconds.values()))} "
-        f"({', '.join(f'{phase} {duration_text(spent)}' for phase, spent in seconds.items())})",
+        *["the sums are too large to keep, so the result cannot be added to"] * (not plan.result_has_sums),
+        f"memory: {memory.size_text(each_rank + leader_extra)} on rank 0, {memory.size_text(each_rank)} on "
+        "any other",
+        f"time on {ranks} rank(s), after start-up: {duration_text(sum(seconds.values()))} ({phases})",
+        *["that is for all trajectories; the run ends as soon as it meets its tolerance"]
+        * bool(plan.estimator.tolerances),
     ]
     print("\n".join(lines))

@@ -8,17 +8,12 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fgsmpi.campaign.progress import Listener
-from fgsmpi.extension.observables import GridObservable
+from fgsmpi.campaign.progress import Reporter
 from fgsmpi.kernels.compiler import Compilations
+from fgsmpi.simulation.forecast import seconds_left
 from fgsmpi.simulation.loop import Simulation
 
 from .text import duration_text
-
-_SECONDS_A_PAIR = 3e-9
-"""A guess, until a pair sum has been timed."""
 
 
 def _on_a_terminal() -> bool:
@@ -32,31 +27,22 @@ def _on_a_terminal() -> bool:
     return sys.stderr.isatty()
 
 
-def _seconds_left(simulation: Simulation) -> float:
-    plan, spent = simulation.plan, simulation.timings
-    left = spent.get("advance", 0.0) * (plan.schedule.steps / max(simulation.step, 1) - 1)
-    grids = plan.of_form(GridObservable)
-    if done := sum(track.count for track in grids):
-        left += spent["grids"] * (sum(len(track.steps) for track in grids) / done - 1)
-    waiting = min(
-        (track.steps[track.count] for track in plan.pair_tracks if track.count < len(track.steps)),
-        default=np.inf,
+def _status(simulation: Simulation) -> str:
+    plan = simulation.plan
+    if not plan.estimator.tolerances:
+        return simulation.position()
+    errors = (
+        f"{name} ± {error:.1e} (tolerance {plan.estimator.tolerances[name]:.1e})"
+        for name, error in simulation.unmet.items()
     )
-    sums_done = np.searchsorted(plan.pair_steps, waiting) + simulation.fraction_of_pair_sum
-    each = (
-        spent["pairs"] / sums_done
-        if sums_done > 0.02
-        else plan.pairs_a_time * _SECONDS_A_PAIR / simulation.team.size
-    )
-    return max(left + each * (len(plan.pair_steps) - sums_done), 0.0)
+    return ", ".join([f"{simulation.count // plan.ensemble.states} trajectories", *errors])
 
 
-class Console(Listener):
+class Console(Reporter):
     def __init__(self, quiet: bool) -> None:
         super().__init__()
         self._quiet, self._terminal = quiet, _on_a_terminal()
         self._bar: Any = None
-        self._topics: set[str] = set()
         Compilations.announce = self.announce_compiling
         self._start = self._last_shown = time.monotonic()
 
@@ -85,19 +71,13 @@ class Console(Listener):
             self._bar = None
 
     def progress(self, simulation: Simulation) -> None:
-        for topic, text in simulation.diagnostics.warnings.items():
-            if topic not in self._topics:  # A figure in it may grow; the final one comes at the end.
-                self._topics.add(topic)
-                self.warn(text)
         now = time.monotonic()
         pause = 0.2 if self._terminal else min(max((now - self._start) / 5, 5), 300)
         if self._quiet or now - self._last_shown < pause:
             return
-        self._last_shown, left, spent = now, _seconds_left(simulation), sum(simulation.timings.values())
+        self._last_shown, left, spent = now, seconds_left(simulation), sum(simulation.pacer.timings.values())
         fraction = spent / (spent + left)
-        status = (
-            f"t = {simulation.time:.4g} of {simulation.plan.model.setup.stop:.4g}, {duration_text(left)} left"
-        )
+        status = f"{_status(simulation)}, {duration_text(left)} left"
         if not self._terminal:
             self._say(f"{fraction:4.0%}  {status}")
             return

@@ -4,7 +4,7 @@ import argparse
 import time
 
 from fgsmpi.campaign.existing import check_destination
-from fgsmpi.campaign.progress import Listener
+from fgsmpi.campaign.progress import Reporter
 from fgsmpi.campaign.runner import Outcome, Runner
 from fgsmpi.campaign.stopping import STOPPED, StopRequest
 from fgsmpi.errors import JobError
@@ -40,24 +40,24 @@ class Session:
 
     def run_point(self, point: Point) -> Outcome:
         options, start, output = self.options, time.monotonic(), point.output(self.output)
-        listener = Console(options.quiet) if self.team.leads else Listener()
+        reporter = Console(options.quiet) if self.team.leads else Reporter()
         # A requeued sweep repeats its command line, and must not repeat its finished points.
         runner = Runner(
-            self.team, listener, self.stop, options.overwrite, options.overwrite and point.index is None
+            self.team, reporter, self.stop, options.overwrite, options.overwrite and point.index is None
         )
         with self.team.together():
             job = self.request.job(point, self.team)
         if point.index is not None:
-            listener.note(point.label)
+            reporter.note(point.label)
         try:
             outcome = runner.run(job, output)
         finally:
-            listener.end_progress()
+            reporter.end_progress()
         if outcome.state == "already done":
-            listener.note(f"already done: {output}")
+            reporter.note(f"already done: {output}")
         if outcome.result is not None:
             for warning in outcome.result.warnings:
-                listener.warn(warning)
-            listener.note(diagnostics_line(outcome.result))
-            listener.note(f"wrote {output} in {duration_text(time.monotonic() - start)}")
+                reporter.warn(warning)
+            reporter.note(diagnostics_line(outcome.result))
+            reporter.note(f"wrote {output} in {duration_text(time.monotonic() - start)}")
         return outcome

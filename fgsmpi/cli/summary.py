@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from fgsmpi.campaign.existing import Earlier
+from fgsmpi.campaign.existing import ExistingFiles
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.errors import JobError
 from fgsmpi.job.dataset_units import in_output_units, shown_unit
@@ -177,7 +177,7 @@ class Summary:
 
 
 def _is_result_of(job: Job, result: Result) -> bool:
-    earlier = Earlier(Path(), {"job": result.job, "fingerprint": result.fingerprint})
+    earlier = ExistingFiles(Path(), {"job": result.job, "fingerprint": result.fingerprint})
     try:
         # Another potential is another job, and would have to be prepared anew.
         same_potential = earlier.prepared_potential(job.fingerprint())

@@ -8,8 +8,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from fgsmpi.job.dataset_units import shown_unit, unit_of
-from fgsmpi.reference.comparison import cell
-from fgsmpi.result import Observation, Result
+from fgsmpi.result import Observation, Result, cell
 
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21

@@ -34,17 +34,34 @@ class Schedule:
             np.int64
         )
         self._knot_steps = np.concatenate([[0], np.cumsum(counts * split)])
+        self._even_times: Floats | None = None
         self.steps = int(self._knot_steps[-1])
         self.longest_step = float(np.max(np.diff(self._knots) / (counts * split), initial=0.0))
 
+    def with_even_times(self, longest_step: float) -> "Schedule":
+        """A schedule in which "every step" means evenly spaced times, though other times lie between them."""
+        stop = float(self._knots[-1])
+        if self.steps > limits.OBSERVED_TIMES or np.isclose(
+            self.longest_step * self.steps, stop, _ROUNDING, 0
+        ):
+            return self
+        even = np.linspace(0, stop, math.ceil(stop / longest_step * (1 - _ROUNDING)) + 1)
+        schedule = Schedule(stop, longest_step, [self._knots, even])
+        schedule._even_times = even
+        return schedule
+
     def times(self, steps: Indices) -> Floats:
         return np.interp(steps, self._knot_steps, self._knots)
+
+    def time(self, step: int) -> float:
+        return float(np.interp(step, self._knot_steps, self._knots))
 
     def span(self, first: int, last: int) -> Floats:
         return self.times(np.arange(first, last + 1))
 
     def steps_at(self, times: Floats | None) -> Indices:
-        """The steps that land on these observed times; for None, all steps."""
+        """The steps that land on these observed times; for None, every step."""
+        times = self._even_times if times is None else times
         if times is not None:
             return np.unique(np.rint(np.interp(times, self._knots, self._knot_steps)).astype(np.int64))
         if self.steps > limits.OBSERVED_TIMES:

@@ -25,6 +25,7 @@ from .options import ObservableOptions, Options, same_name
 
 FAMILIES = ("potentials", "samplers", "observables")
 BUILT_IN = "built-in"
+_LIVE_OBJECT = "object "
 # Any other built-in kind yields to a plugin's of that name, whose jobs may be older than it.
 _FIRST_RELEASE = {
     "potentials": "formula free harmonic torsion morse henon-heiles gaussian-barrier",
@@ -65,7 +66,7 @@ class Registry:
         name = getattr(plugin, "__name__", type(plugin).__name__)
         self._add(name, plugin if isinstance(plugin, type) else lambda: plugin, "")
         # Nothing shows whether a live object has changed, so a job with one is never the same job again.
-        self.digests[name] = uuid.uuid4().hex
+        self.digests[name] = _LIVE_OBJECT + uuid.uuid4().hex
 
     def add_named(self, name: str, directory: Path) -> str:
         """Register a file or a module from a job's `plugins`; return how to name it from anywhere."""
@@ -154,6 +155,11 @@ def _entry_points(path_state: object) -> list[tuple[str, str, importlib.metadata
         (point.dist.name, point.dist.version, point) if point.dist else (point.name, "", point)
         for point in points
     ]
+
+
+def is_live_object(digest: Any) -> bool:
+    """Whether a value of a fingerprint stands for a plugin that was passed as an object."""
+    return isinstance(digest, str) and digest.startswith(_LIVE_OBJECT)
 
 
 def file_digest(path: Path) -> str:

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from fgsmpi.extension.key_types import shown
-from fgsmpi.extension.options import Component
+from fgsmpi.extension.options import Component, tolerance_of
 from fgsmpi.extension.registry import Registry, file_digest
 
 from .tables import Output, Sampling, System, Time
+
+_TOLERANCE = "tolerance (of the error bar)"
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,12 @@ class Job:
 
     def fingerprint(self) -> dict[str, Any]:
         """All that decides the numbers, by dotted key. Files count by their contents, not their place."""
-        document = self.document() | {"plugins": self.registry.digests, "output": {}}
+        document: dict[str, Any] = self.document() | {"plugins": self.registry.digests, "output": {}}
+        for table, entry in zip(document["observe"], self.observe, strict=True):
+            if tolerance := tolerance_of(entry.options):
+                # A plugin's own key may have this name, and decide the values.
+                del table["tolerance"]
+                table[_TOLERANCE] = tolerance
         return dict(_leaves(document, ""))
 
 
@@ -76,3 +83,13 @@ def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
         for key in {**then, **now}
         if then.get(key) != now.get(key)
     ]
+
+
+def is_format_1(fingerprint: Mapping[str, Any]) -> bool:
+    """Whether the job has the defaults of format 1, which knew no batches."""
+    return "sampling.batch" not in fingerprint
+
+
+def sets_effort(key: str) -> bool:
+    """Whether a fingerprint's key says only how many trajectories to run."""
+    return key in ("sampling.trajectories", "levels.tolerance") or key.endswith(_TOLERANCE)

@@ -221,6 +221,7 @@ def complete(job: Job) -> Job:
     sampling = {
         "frozen_exponent": _frozen_exponent(job, system),
         "trajectories": _whole_replicas(_trajectories(job), job.sampling),
+        "batch": batch_size(job.sampling, system["dimension"]),
     }
     return dataclasses.replace(
         job,

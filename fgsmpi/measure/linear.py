@@ -1,58 +1,127 @@
-"""Linear observables: a sum for each replica, over many times, and then one allreduce."""
+"""Linear observables, which are summed from records while the trajectories advance."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from fgsmpi.common.arrays import Indices
+from fgsmpi.common.arrays import Complexes
+from fgsmpi.dynamics.schedule import Schedule
 from fgsmpi.extension.guards import call, finite, shaped
-from fgsmpi.extension.observables import LinearObservable, SeriesObservable
-from fgsmpi.extension.protocols import Packets
+from fgsmpi.kernels.autocorrelation import GaussianAutocorrelation
 from fgsmpi.parallel.team import Team
-from fgsmpi.sampling.shard import Batch, Ensemble, pieces
+from fgsmpi.sampling.ensemble import Ensemble
+from fgsmpi.sampling.rounds import Round
+from fgsmpi.sampling.shard import Chunk, Shard, pieces
 
-from .statistics import mean_and_error
-from .tracks import Track
+from . import noise
+from .measurement import Cost, Findings, Sums, count_through
+from .observed import Estimate, ReplicaSums
+from .statistics import mean_and_error, sum_by_replica
+from .tracks import SeriesTrack, Track
 
 _VALUES_AT_ONCE = 2**20
+_LEG_BYTES = 2**25
+_CACHED_RECORD_DOUBLES = 2**18
 
 
-class LinearSums:
-    """For the observations that are due up to the step `last`."""
+class LinearSums(ReplicaSums):
+    def __init__(self, track: Track, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__([track], track.shape, ensemble, schedule)
+        self.track, self.recorded, setup = track, self.steps, ensemble.setup
+        self._compiled = None
+        if track.observable.is_autocorrelation and setup.initial.exact_gaussian is not None:
+            gaussian = setup.initial.exact_gaussian
+            self._compiled = GaussianAutocorrelation(gaussian, setup.frozen_exponent, setup.epsilon)
+            self.record_doubles = _CACHED_RECORD_DOUBLES
+        self._times_a_leg = max(_LEG_BYTES // self.bytes_a_time, 1)
+        self._first = 0
+        self._leg = np.zeros((0, *self.shape), complex)
+        """This rank's sums at the times of the present leg, which start with the index `_first`."""
 
-    def __init__(self, tracks: Sequence[Track], ensemble: Ensemble, last: int) -> None:
-        self._ensemble = ensemble
-        self._due = []
-        for track in tracks:
-            steps = track.steps[track.count : np.searchsorted(track.steps, last, side="right")]
-            if isinstance(track.observable, LinearObservable) and len(steps):
-                slots = {step: slot for slot, step in enumerate(steps.tolist())}
-                self._due.append(
-                    (track, slots, np.zeros((ensemble.replicas, len(steps), *track.shape), complex))
-                )
-        self.steps: Indices = np.array(
-            sorted({step for _, slots, _ in self._due for step in slots}), dtype=int
+    def longest_leg(self, step: int) -> int:
+        last = count_through(self.steps, step) + self._times_a_leg
+        return int(self.steps[last - 1]) if last < len(self.steps) else self.schedule.steps
+
+    def start_leg(self, steps: range) -> None:
+        self._first = count_through(self.steps, steps.start - 1)
+        self._leg = np.zeros((count_through(self.steps, steps.stop - 1) - self._first, *self.shape), complex)
+
+    def add(self, chunk: Chunk) -> None:
+        if not len(self._leg):
+            return
+        steps = self.steps[self._first : self._first + len(self._leg)]
+        record = chunk.record
+        if len(steps) < len(record):
+            record = record[np.searchsorted(chunk.recorded, steps)]
+        if self._compiled is not None:
+            weight = chunk.origin[:, :2].view(complex)[:, 0]
+            self._leg += self._compiled.sums(record, weight, chunk.numbers.start, self.ensemble.replicas)
+            return
+        length = max(_VALUES_AT_ONCE // self._leg[0, 0].size, 1)
+        for sums, states, time in zip(self._leg, record, self.schedule.times(steps), strict=True):
+            for rows in pieces(slice(0, len(chunk.numbers)), length):
+                terms = self._terms(*self.ensemble.packets(states.T[rows], chunk.origin[rows], time))
+                sums += sum_by_replica(terms, chunk.numbers[rows.start], self.ensemble.replicas)
+
+    def _terms(self, packets: Any, weight: Complexes) -> Complexes:
+        track = self.track
+        values = shaped(
+            track.label, call(track.label, track.observable.values, packets), (len(packets), *track.shape)
         )
+        return (finite(track.label, values, packets.position, packets.time).T * weight).T
 
-    def add(self, step: int, batch: Batch) -> None:
-        for track, slots, sums in self._due:
-            if step not in slots:
-                continue
-            for rows in pieces(slice(0, len(batch.weight)), max(_VALUES_AT_ONCE // sums[0, 0].size, 1)):
-                packets = Packets(
-                    batch.packets.position[rows], batch.packets.momentum[rows], batch.packets.time
-                )
-                values = call(track.label, track.observable.values, packets)
-                values = shaped(track.label, values, (len(packets), *track.shape))
-                finite(track.label, values, packets.position, packets.time)
-                replica = batch.replica[rows]
-                starts = np.flatnonzero(np.diff(replica, prepend=-1))
-                terms = (values.T * batch.weight[rows]).T
-                sums[replica[starts], slots[step]] += np.add.reduceat(terms, starts)
+    def _gather(self, team: Team) -> None:
+        if len(self._leg):
+            total = team.collect(self._leg)
+            if team.leads:
+                self.held(self._first, self._first + len(total))[:] += total
+            self._leg = np.zeros_like(self._leg)
 
-    def finish(self, team: Team) -> None:
-        for track, _, sums in self._due:
-            replicas = team.sum(sums) / self._ensemble.replica_size
-            value, stderr = mean_and_error(replicas)
-            series = isinstance(track.observable, SeriesObservable)
-            track.append(replicas.swapaxes(0, 1) if series else value, stderr, keep=team.leads)
+    def collect(self, team: Team) -> None:
+        self._gather(team)
+        self._leg = self._leg[:0]
+
+    def save(self, team: Team) -> Sums:
+        self._gather(team)
+        return super().save(team)
+
+    def estimates(self, means: Any) -> list[Estimate]:
+        return [mean_and_error(means.swapaxes(0, 1))]
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        (found,) = self.observations(sums, findings)
+        findings.observations[found.name] = found
+        check = noise.check_autocorrelation if self.track.observable.is_autocorrelation else noise.check_noise
+        check(self.track, found.time, found.value, found.stderr, findings)
+
+    def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
+        leg = self.bytes_a_time * min(self._times_a_leg, len(self.steps))
+        return 3 * leg, self.value_bytes() + 2 * (self.sum_bytes() if keeps_sums else leg)
+
+    def cost(self, sample: Shard, round_: Round) -> Cost:
+        return Cost(bytes_sent=self.sum_bytes())
+
+
+class SeriesSums(LinearSums):
+    """A linear observable whose whole history is transformed at the end, so it always keeps its sums."""
+
+    track: SeriesTrack
+
+    def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
+        super().start(shard, team, keeps_sums=True)
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        steps = self.steps[: count_through(self.steps, findings.step)]
+        histories = sums["replicas"][: len(steps)].swapaxes(0, 1) / (findings.count // self.ensemble.replicas)
+        times, said = self.schedule.times(steps), self.ensemble.setup.warnings
+        # What the observable appends to the setup's warnings holds for these sums alone.
+        before = len(said)
+        findings.observations[self.track.name] = self.track.transformed(times, histories)
+        for text in said[before:] if findings.step == self.schedule.steps else ():
+            findings.warn(text, text)
+        del said[before:]
+        check = noise.check_autocorrelation if self.track.observable.is_autocorrelation else noise.check_noise
+        check(self.track, times, *mean_and_error(histories), findings)
+
+    def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
+        return super().memory(held, keeps_sums=True)

@@ -1,148 +1,204 @@
-"""Pair sums round the ring.
+"""Expectation values, from sums over the pairs of trajectories within each batch."""
 
-The matrix is Hermitian, so only pairs of replicas r < s are formed, and r = s for the plain
-estimator. One *turn* sends a range of kets of one replica round the ring, past the bras of the
-replicas before it. All ranks then have equal work, buffers stay small, and the progress of a sum
-is one trajectory number, which means the same on any number of ranks.
-"""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+import functools
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.common.timing import best_seconds
+from fgsmpi.dynamics.schedule import Schedule
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.parallel.team import Team
-from fgsmpi.sampling.shard import Shard, pieces
+from fgsmpi.sampling.ensemble import Ensemble
+from fgsmpi.sampling.rounds import Round
+from fgsmpi.sampling.shard import Shard
 
+from . import noise
+from .measurement import Cost, Findings, Measurement, Sums, Task, count_through, position_in
+from .observed import Estimate, finished_count, observation
 from .ordering import NormalOrder
+from .ring import NUMBERS_PER_TURN, SHORT, RingSum, kets_a_turn
 from .statistics import jackknife_error, pair_means
 from .tiles import PairTiles
-from .tracks import Track
+from .tracks import PairTrack
 
-_PAIRS_PER_TURN = 4e8
-"""On each rank, for the cheapest observables: under a second."""
-
-
-@dataclass
-class PartialSum:
-    next_ket: int
-    sums: Floats
-    """(cross or own, replica, output), as `pair_means` takes them. Ranks' parts add up."""
+CLASSICAL_ADVICE = 'For expectation values alone, sampling.estimator = "classical" has no such noise.'
 
 
-class PairSum:
+class PairSums(Measurement):
+    """`sums` is (whole batches or a short last one, time, cross or own, replica, output), as `pair_means`
+    takes its last three dimensions. `pairs` counts the pairs of points between two replicas."""
+
+    phase = "pairs"
+    needs_whole_batches = True
+
     def __init__(
-        self,
-        tracks: Sequence[Track],
-        shard: Shard,
-        time: float,
-        plain: bool,
-        team: Team,
-        resumed: PartialSum | None,
+        self, tracks: Sequence[PairTrack], ensemble: Ensemble, schedule: Schedule, plain: bool
     ) -> None:
-        self._tracks, self._shard, self._plain, self._team = tracks, shard, plain, team
-        ensemble = self._ensemble = shard.ensemble
-        probe = Packets(ensemble.probe.position, ensemble.probe.momentum, time)
-        self._tiles = tiles = PairTiles(
-            tracks, NormalOrder(ensemble.stepper.setup, *self._centre(time)), probe
-        )
-        self._rows = np.empty((len(shard.state), tiles.row_length), dtype=complex)
-        self._bra_factors = np.empty((len(shard.state), tiles.mixed_count), dtype=complex)
-        for chunk in shard.chunks():
-            for rows in pieces(chunk, max(2**19 // tiles.row_length, 64)):
-                batch = shard.batch(rows, time)
-                self._rows[rows], self._bra_factors[rows] = tiles.rows(batch.packets, batch.weight)
-        self._bras = [
-            [
-                (rows, tiles.pack_bras(self._rows[rows]))
-                for rows in pieces(shard.replica_rows(replica), tiles.height)
-            ]
-            for replica in range(ensemble.replicas)
-        ]
-        self._first_ket = 0 if plain else ensemble.replica_size
-        self.partial = resumed or PartialSum(
-            self._first_ket, np.zeros((2, ensemble.replicas, tiles.output_count))
-        )
+        super().__init__("pairs", ensemble, schedule)
+        self.tracks = tracks
+        self._steps = {track: schedule.steps_at(track.times) for track in tracks}
+        self.pauses, self._plain = np.unique(np.concatenate(list(self._steps.values()))), plain
+        self._outputs, outputs = {}, 1  # The first is the norm.
+        for track in tracks:
+            self._outputs[track] = slice(outputs, outputs := outputs + math.prod(track.shape))
+        self._shape = (2, len(self.pauses), 2, ensemble.replicas, outputs)
 
-    def _centre(self, time: float) -> tuple[Floats, Floats]:
-        """Far from the origin, small ε would cancel the exponents' digits away."""
-        total = np.zeros(2 * self._ensemble.stepper.setup.dimension + 1)
-        for rows in self._shard.chunks():
-            batch = self._shard.batch(rows, time)
-            probability = self._shard.origin[rows, 2] * (batch.weight != 0)
-            total += [
-                *probability @ batch.packets.position,
-                *probability @ batch.packets.momentum,
-                probability.sum(),
-            ]
-        position, momentum = np.split(self._team.sum(total)[:-1] / (total[-1] or 1), 2)
-        return position, momentum
+    def zeros(self) -> Sums:
+        return {"sums": np.zeros(self._shape), "pairs": np.zeros(2)}
 
-    @property
-    def fraction_done(self) -> float:
-        return ((self.partial.next_ket - self._first_ket) / (self._ensemble.size - self._first_ket)) ** 2
-
-    @property
-    def done(self) -> bool:
-        return self.partial.next_ket == self._ensemble.size
-
-    def turn(self) -> None:
-        shard, size, ranks = self._shard, self._ensemble.replica_size, self._team.size
-        first = self.partial.next_ket
-        replica = first // size
-        kets = _PAIRS_PER_TURN / self._tiles.relative_cost * ranks / ((replica + self._plain) * size)
-        each_rank = max(int(kets / ranks) // 64, 1) * 64
-        end = min(first + each_rank * ranks, (replica + 1) * size)
-        most_held = -(-(end - first) // ranks)
-
-        # On many ranks each brings only a few kets, so they wait here until they fill a tile.
-        waiting: list[Complexes] = []
-        visits_to_a_tile = max(self._tiles.width // most_held, 1)
-
-        def visit(buffer: Complexes, owner: int, keep_moving: Callable[[], Any]) -> None:
-            held = shard.rows(first, end, owner)
-            waiting.append(buffer[: held.stop - held.start].copy())
-            if len(waiting) == visits_to_a_tile or owner == (shard.rank + 1) % ranks:
-                self._add(np.concatenate(waiting), replica, keep_moving)
-                waiting.clear()
-
-        own = self._rows[shard.rows(first, end)]
-        buffer = np.zeros((most_held, self._tiles.row_length), dtype=complex)
-        buffer[: len(own)] = own
-        self._team.ring(buffer, visit)
-        self.partial.next_ket = end
-
-    def _add(self, kets: Complexes, replica: int, keep_moving: Callable[[], Any]) -> None:
-        tiles, (cross, own) = self._tiles, self.partial.sums
-        for columns in pieces(slice(0, len(kets)), tiles.width):
-            packed_kets = tiles.pack_kets(kets[columns])
-            for other in range(replica + self._plain):
-                for rows, packed in self._bras[other]:
-                    sums = tiles.sum(
-                        self._rows[rows], self._bra_factors[rows], packed, kets[columns], packed_kets
-                    )
-                    if other == replica:
-                        own[replica] += sums
-                    else:
-                        cross[other] += 2 * sums
-                        cross[replica] += 2 * sums
-                keep_moving()
-
-    def finish(self) -> tuple[float, float]:
-        """Record the observables. Returns the norm and its error."""
-        cross, own = self._team.sum(self.partial.sums) / float(self._ensemble.replica_size) ** 2
-        mean, left_out = pair_means(cross, own if self._plain else None)
-        for track in self._tracks:
-            outputs = self._tiles.outputs[track.name]
-            value, values = mean[outputs], left_out[:, outputs]
-            with np.errstate(all="ignore"):
-                if getattr(track.observable, "normalised", True) and not self._plain:
-                    value, values = value / mean[0], values / left_out[:, :1]
-                stderr = jackknife_error(values)
-            track.append(
-                value.reshape(1, *track.shape), stderr.reshape(1, *track.shape), keep=self._team.leads
+    def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
+        super().start(shard, team, keeps_sums)
+        if team.leads:
+            size, replicas = len(shard.round.numbers), self.ensemble.replicas
+            whole, rest = divmod(size, self.ensemble.batch) if self.ensemble.batch else (0, size)
+            self.sums["pairs"][:] = (
+                whole * ((self.ensemble.batch or 0) / replicas) ** 2,
+                (rest / replicas) ** 2,
             )
-        return mean[0], float(jackknife_error(left_out[:, 0]))
+
+    def save(self, team: Team) -> Sums:
+        finished = {key: array for key, array in self.sums.items() if key not in ("sums", "pairs")}
+        return finished | {"sums": team.collect(self.sums["sums"]), "pairs": self.sums["pairs"]}
+
+    def reopen(self, sums: Sums) -> None:
+        sums["sums"][SHORT], sums["pairs"][SHORT] = 0, 0
+
+    def _tiles(self, tracks: Sequence[PairTrack], centre: Sequence[Floats], time: float) -> PairTiles:
+        probe = self.ensemble.probe
+        order = NormalOrder(self.ensemble.setup, *centre)
+        return PairTiles(tracks, order, Packets(probe.position, probe.momentum, time))
+
+    def _centre(self, shard: Shard, time: float, team: Team) -> list[Floats]:
+        """Far from the origin, small ε would cancel the exponents' digits away."""
+        some = slice(0, self.ensemble.chunk_length)
+        packets, weight = shard.packets(some, time)
+        probability = shard.origin[some, 2] * (weight != 0)
+        total = team.sum(
+            probability @ np.column_stack([packets.position, packets.momentum, np.ones(len(weight))])
+        )
+        return np.split(total[:-1] / (total[-1] or 1), 2)
+
+    def measure(self, shard: Shard, step: int, team: Team) -> Iterator[Task]:
+        if (index := position_in(self.pauses, step)) is None:
+            return
+        time = self.schedule.time(step)
+        due = [track for track, steps in self._steps.items() if position_in(steps, step) is not None]
+        tiles = self._tiles(due, self._centre(shard, time, team), time)
+        columns = np.zeros(tiles.output_count, dtype=int)
+        for track in due:
+            columns[tiles.outputs[track.name]] = np.arange(self._shape[-1])[self._outputs[track]]
+        summed = RingSum(shard, tiles, self._plain, self.sums["sums"][:, index], columns)
+        yield summed.prepare(time)
+        for _ in range(int(team.vote([summed.turns_left])[0])):
+            summed.turn(team)
+            yield ()
+
+    def _estimate(self, sums: Sums, indices: Indices, outputs: slice, normalised: bool) -> Estimate:
+        cross, own = np.moveaxis(sums["sums"][:, indices].sum(axis=0), 0, 2) / sums["pairs"].sum()
+        mean, left_out = pair_means(cross, own if self._plain else None)
+        value, values = mean[:, outputs], left_out[..., outputs]
+        with np.errstate(all="ignore"):
+            if normalised and not self._plain:
+                value, values = value / mean[:, :1], values / left_out[..., :1]
+            return value, jackknife_error(values)
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        for track, steps in self._steps.items():
+            indices = np.searchsorted(
+                self.pauses, steps[finished_count(track, sums) : count_through(steps, findings.step)]
+            )
+            value, stderr = self._estimate(sums, indices, self._outputs[track], track.normalised)
+            rest = value.reshape(-1, *track.shape), stderr.reshape(-1, *track.shape)
+            findings.observations[track.name] = observation(track, self.schedule.times(steps), sums, rest)
+        # A checkpoint of format 1 has the values of its first times, and not their sums.
+        indices = np.arange(np.sum(sums.get("finished", 0)), count_through(self.pauses, findings.step))
+        norms, errors = self._estimate(sums, indices, slice(0, 1), normalised=False)
+        for time, (norm,), (error,) in zip(
+            self.schedule.times(self.pauses[indices]), norms, errors, strict=True
+        ):
+            self._check_norm(time, norm, error, findings)
+
+    def _check_norm(self, time: float, norm: float, error: float, findings: Findings) -> None:
+        if error < noise.NOISE_LIMIT * norm:
+            advice = 'That is the bias of estimator = "plain".' if self._plain else noise.METHOD_ADVICE
+            noise.check_unitarity(time, norm, error, advice, findings)
+            return
+        names = ", ".join(f"'{track.name}'" for track in self._steps)
+        findings.warn(
+            "norm",
+            f"the norm is lost in noise from t = {time:.4g} ({norm:.3g} ± {error:.2g}), and {names} with it. "
+            "Use more trajectories, a larger sampling.batch, or a sampling.frozen_exponent nearer to the "
+            f"state's own. {CLASSICAL_ADVICE}",
+        )
+
+    @functools.cached_property
+    def _sample_tiles(self) -> PairTiles:
+        probe = self.ensemble.probe
+        return self._tiles(list(self._steps), (probe.position[0], probe.momentum[0]), 0.0)
+
+    def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
+        row = 16 * (self._sample_tiles.row_length + self._sample_tiles.mixed_count)
+        in_a_batch = min(held, self.ensemble.batch or held)
+        turn = 48 * min(NUMBERS_PER_TURN, held * self._sample_tiles.row_length)
+        return (row + 24) * held + 2 * row * in_a_batch + turn + self.sum_bytes(), self.sum_bytes()
+
+    def cost(self, sample: Shard, round_: Round) -> Cost:
+        """Times the sum of one ket replica, with as many bras and kets as the real one has, up to a limit."""
+        tiles, replicas, group = self._sample_tiles, self.ensemble.replicas, round_.smallest_group
+        batch, packets = min(round_.batch or 0, len(round_.numbers)), sample.packets(slice(None), 0.0)
+        rows, factors = tiles.rows(*packets)
+        preparing = best_seconds(lambda: tiles.rows(*packets)) / len(rows) * round_.most_held
+        each, each_timed = batch / replicas, min(batch // replicas, int(1024 / tiles.relative_cost**0.5))
+        own_timed, others = max(min(round(each / group), each_timed), 1), replicas // 2
+        chosen = np.arange(own_timed * replicas) % len(rows)
+        arguments = rows[chosen], factors[chosen], np.arange(len(chosen)) // own_timed
+        packing, bras = best_seconds(lambda: tiles.bras(*arguments)) / len(chosen), tiles.bras(*arguments)
+        kets = rows[np.arange(each_timed) % len(rows)]
+        a_pair = best_seconds(lambda: tiles.sum_by_replica(bras, kets, others)) / (
+            own_timed * others * each_timed
+        )
+        pairs = round_.most_held * each * (replicas + (1 if self._plain else -1)) / 2
+        turns = math.ceil(round_.most_held / kets_a_turn(round_, tiles))
+        centre = packets[0].position[0], packets[0].momentum[0]
+        setting_up = best_seconds(lambda: self._tiles(list(self._steps), centre, 0.0))
+        hops, times = group - 1, len(self.pauses)
+        return Cost(
+            seconds=times * (setting_up + preparing + packing * round_.most_held + pairs * a_pair),
+            collectives=times * (4 + 2 * turns),
+            messages=times * turns * hops,
+            bytes_sent=times * hops * round_.most_held * 16 * (tiles.row_length + 1),
+        )
+
+
+def noise_forecast(ensemble: Ensemble) -> str | None:
+    """A warning, if the pair sums would be lost in noise even at t = 0.
+
+    The norm's variance is the mean of |w̄ⱼ wₖ ⟨gⱼ|gₖ⟩|² over the number of pairs. The few close pairs that
+    make up that mean are missing from a sample, so it is taken from the sampler's density π: given j, the
+    mean over k is the integral of |⟨gₖ|ψ₀⟩ ⟨gⱼ|gₖ⟩|²/π over phase space, sampled about j.
+    """
+    from scipy.special import ndtri
+
+    setup, initial = ensemble.setup, ensemble.setup.initial
+    if initial.draws_weighted:
+        return None
+    uniforms = setup.uniforms(512, initial.uniforms + 2 * setup.dimension)
+    q, p, weight, probability = initial.draw(uniforms[:, : initial.uniforms])
+    dq, dp = np.split(ndtri(uniforms[:, initial.uniforms :]), 2, axis=1)
+    near = q + dq * setup.width, p + dp * setup.epsilon / setup.width
+    with np.errstate(all="ignore"):
+        log_inner = 2 * initial.log_overlap(*near).real - initial.log_density(*near)
+        inner = np.exp(
+            np.nan_to_num(log_inner, nan=-np.inf) - setup.dimension * math.log(2 * math.pi * setup.epsilon)
+        )
+        pairs = float(ensemble.size) * min(ensemble.batch or ensemble.size, ensemble.size)
+        error = np.sqrt(np.mean(np.abs(weight) ** 2 * inner) / pairs) / probability.mean()
+    if error < noise.NOISE_LIMIT:
+        return None
+    return (
+        f"the pair sums are likely to be lost in noise: the norm's error would be about {error:.2g} of it. "
+        f"Use more trajectories. {CLASSICAL_ADVICE}"
+    )

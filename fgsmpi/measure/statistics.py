@@ -1,5 +1,7 @@
 """Estimates and standard errors from R independent replicas, along the first dimension."""
 
+from typing import Any
+
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
@@ -25,3 +27,11 @@ def pair_means(cross: Floats, own: Floats | None) -> tuple[Floats, Floats]:
 
 def jackknife_error(left_out: Floats) -> Floats:
     return np.sqrt((len(left_out) - 1) * left_out.var(axis=0))
+
+
+def sum_by_replica(terms: Any, first: int, replicas: int) -> Any:
+    """(replica, …), from the terms (n, …) of the trajectories numbered first, first + 1, …"""
+    whole = len(terms) // replicas * replicas
+    sums = terms[:whole].reshape(-1, replicas, *terms.shape[1:]).sum(axis=0)
+    sums[: len(terms) - whole] += terms[whole:]
+    return np.roll(sums, first % replicas, axis=0)

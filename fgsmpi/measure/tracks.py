@@ -1,95 +1,226 @@
-"""A job's observables, with their times and what has been measured of them."""
+"""A job's observables, with their names and times. `make_track` is the one place that tells their classes."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
+from fgsmpi.extension import observables as forms
 from fgsmpi.extension.guards import call, finite, shaped
-from fgsmpi.extension.observables import GridObservable, SeriesObservable
+from fgsmpi.extension.protocols import Packets
+from fgsmpi.extension.setup import Setup
 from fgsmpi.result import Observation
 
 from .statistics import mean_and_error
 
 
+class ExactState(Protocol):
+    """ψ at one time, as a reference solver knows it."""
+
+    time: float
+
+    def field(self, grid: forms.Grid, with_gradient: bool) -> forms.Field: ...
+
+    def moment(self, monomial: tuple[int, ...]) -> float:
+        """⟨ψ|x… p…|ψ⟩ in Weyl order, not divided by the norm."""
+
+    def potential_energy(self) -> float: ...
+
+    def autocorrelation(self) -> complex: ...
+
+
 @dataclass(eq=False)
 class Track:
-    """Every rank keeps the count; rank 0 keeps the values. A series keeps each replica's value."""
-
     name: str
     kind: str
     observable: Any
-    shape: tuple[int, ...]
-    times: Floats | None
-    """As asked for; None for every step."""
-    steps: Indices = field(default_factory=lambda: np.empty(0, np.int64))
-    count: int = 0
-    _value: Any = None
-    _stderr: Any = None
+    setup: Setup
+    times: Floats | None = None
+    """None for every step."""
+    tolerance: float | None = None
+    probe: Any = None
+    """Packets to try the observable on."""
+
+    default_every: ClassVar[float | None] = None
 
     @property
     def label(self) -> str:
         return f"the observable '{self.name}'"
 
-    def is_due(self, step: int) -> bool:
-        return self.count < len(self.steps) and self.steps[self.count] == step
+    @property
+    def best_power(self) -> float:
+        """The k for which Gaussian data is best drawn from |⟨g|ψ₀⟩|^k."""
+        return 1.0
 
-    def append(self, value: Any, stderr: Floats, keep: bool) -> None:
-        """Add some times, along the first dimension."""
-        if keep and len(value):
-            if self._value is None:
-                self._value = np.zeros((len(self.steps), *value.shape[1:]), value.dtype)
-                self._stderr = np.zeros((len(self.steps), *stderr.shape[1:]))
-            self._value[self.count : self.count + len(value)] = value
-            self._stderr[self.count : self.count + len(value)] = stderr
-        self.count += len(value)
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """Of the value at one time."""
+        raise NotImplementedError
 
-    def measured(self) -> tuple[Any, Floats]:
-        if self._value is None:
-            return np.zeros((0, *self.shape)), np.zeros((0, *self.shape))
-        return self._value[: self.count], self._stderr[: self.count]
+    def check(self) -> None:
+        """Raises JobError if the observable's axes do not fit its values."""
+        self._last_axes(self.shape)
 
-    def observation(self, times: Floats) -> Observation:
-        """What is measured so far, at `times`."""
-        value, stderr = self.measured()
-        if isinstance(self.observable, SeriesObservable):
-            return series_observation(self, times, np.moveaxis(value, 0, 1) if len(times) > 1 else None)
-        return observation(self, times, value, stderr)
+    def _last_axes(self, shape: tuple[int, ...]) -> dict[str, Floats]:
+        named = {name: np.asarray(values) for name, values in self.observable.axes.items()}
+        if not named:
+            return {f"component{index or ''}": np.arange(1, size + 1) for index, size in enumerate(shape)}
+        sizes = tuple(values.size for values in named.values())
+        if sizes != shape or {"time", "value", "stderr"} & set(named):
+            raise JobError(
+                f"{self.label} has values of shape {shape}, which its axes {list(named)} do not describe."
+            )
+        return named
+
+    def observation(self, times: Floats, value: Any, stderr: Floats) -> Observation:
+        axes = {"time": times} | self._last_axes(self.shape)
+        return Observation(self.name, self.kind, value, stderr, axes, times)
+
+    @property
+    def has_exact_value(self) -> bool:
+        """A plugin's observable may be defined on frozen Gaussians only."""
+        return False
+
+    def exact_value(self, state: ExactState, normalised: bool) -> Any:
+        raise NotImplementedError
+
+    def exact_observation(self, times: Floats, value: Any, error: Any) -> Observation:
+        """From a reference solver's values, and its signed estimate of their error."""
+        return self.observation(times, value, np.abs(error))
 
 
-def observation(track: Track, times: Floats, value: Any, stderr: Floats) -> Observation:
-    axes, slices = {"time": times}, {}
-    if isinstance(track.observable, GridObservable):
-        grid = track.observable.grid
-        axes |= grid.coordinates()
+class LinearTrack(Track):
+    @property
+    def best_power(self) -> float:
+        # Only in an overlap with ψ₀ does a far trajectory's large weight meet its small overlap again.
+        return 2.0 if self.observable.is_autocorrelation else 1.0
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(call(self.label, self.observable.values, self.probe))[1:]
+
+    @property
+    def has_exact_value(self) -> bool:
+        return bool(self.observable.is_autocorrelation)
+
+    def exact_value(self, state: ExactState, normalised: bool) -> Any:
+        return state.autocorrelation()
+
+
+class SeriesTrack(LinearTrack):
+    default_every = 0.0
+
+    def check(self) -> None:
+        if self.setup.stop == 0 or (self.times is not None and len(np.unique(self.times)) < 2):
+            raise JobError(f"{self.label} transforms a history, so it needs at least two times. Give every.")
+
+    def transformed(self, times: Floats, series: Any) -> Observation:
+        """From each replica's history, (replica, time, …)."""
+        observable = self.observable
+        if len(times) < 2:
+            return Observation(self.name, self.kind, np.zeros(0), np.zeros(0), {"time": times[:0]}, times[:0])
+        replicas = np.asarray(call(self.label, observable.transform, times, series))
+        finite(self.label, shaped(self.label, replicas, (len(series), *replicas.shape[1:])))
+        value, stderr = mean_and_error(replicas)
+        columns = call(self.label, observable.peaks, replicas)
+        peaks = {name: np.asarray(column) for name, column in columns.items()}
+        axes = self._last_axes(value.shape)
+        return Observation(self.name, self.kind, value, stderr, axes, times, peaks, dict(observable.units))
+
+    def exact_observation(self, times: Floats, value: Any, error: Any) -> Observation:
+        return self.transformed(times, np.array([value - error, value + error]))
+
+
+class GridTrack(Track):
+    @property
+    def is_quadratic(self) -> bool:
+        return forms.is_quadratic(self.observable)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.observable.grid.shape, *(len(values) for values in self.observable.axes.values()))
+
+    def check(self) -> None:
+        self._last_axes(self.shape[len(self.observable.grid.shape) :])
+
+    def observation(self, times: Floats, value: Any, stderr: Floats) -> Observation:
+        grid = self.observable.grid
+        axes = {"time": times} | grid.coordinates() | self._last_axes(self.shape[len(grid.shape) :])
         slices = {f"x{axis}": low for axis, (low, _, points) in enumerate(grid.spans, 1) if points == 1}
-    axes |= last_axes(track, value.shape[len(axes) :])
-    return Observation(track.name, track.kind, value, stderr, axes, times, slices=slices)
+        return Observation(self.name, self.kind, value, stderr, axes, times, slices=slices)
+
+    def form(self, bra: forms.Field, ket: forms.Field) -> Floats:
+        returned = call(self.label, self.observable.form, bra, ket)
+        return finite(self.label, shaped(self.label, returned, self.shape, real=True))
+
+    @property
+    def has_exact_value(self) -> bool:
+        return True
+
+    def exact_value(self, state: ExactState, normalised: bool) -> Any:
+        field = state.field(self.observable.grid, self.observable.uses_gradient)
+        return self.form(field, field) if self.is_quadratic else field.value
 
 
-def series_observation(track: Track, times: Floats, series: Any) -> Observation:
-    """From (replica, time, …); None before there is a series to transform."""
-    observable = track.observable
-    if series is None:
-        return Observation(track.name, track.kind, np.zeros(0), np.zeros(0), {"time": times[:0]}, times[:0])
-    replicas = np.asarray(call(track.label, observable.transform, times, series))
-    finite(track.label, shaped(track.label, replicas, (len(series), *replicas.shape[1:])))
-    value, stderr = mean_and_error(replicas)
-    peaks = {
-        name: np.asarray(column) for name, column in call(track.label, observable.peaks, replicas).items()
-    }
-    axes = last_axes(track, value.shape)
-    return Observation(track.name, track.kind, value, stderr, axes, times, peaks, dict(observable.units))
+class PairTrack(Track):
+    @property
+    def best_power(self) -> float:
+        return 1.3
+
+    @property
+    def normalised(self) -> bool:
+        return bool(getattr(self.observable, "normalised", True))
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(call(self.label, self.observable.ratios, self.probe, self.probe))[2:]
 
 
-def last_axes(track: Track, shape: tuple[int, ...]) -> dict[str, Floats]:
-    named = {name: np.asarray(values) for name, values in track.observable.axes.items()}
-    if not named:
-        return {f"component{index or ''}": np.arange(1, size + 1) for index, size in enumerate(shape)}
-    if tuple(values.size for values in named.values()) != shape or {"time", "value", "stderr"} & set(named):
-        raise JobError(
-            f"{track.label} has values of shape {shape}, which its axes {list(named)} do not describe."
+class PolynomialTrack(PairTrack):
+    def polynomials(self, packets: Packets) -> list[Any]:
+        returned = call(self.label, self.observable.polynomials, packets)
+        return [returned] if isinstance(returned, Mapping) else list(returned)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        returned = call(self.label, self.observable.polynomials, self.probe)
+        return () if isinstance(returned, Mapping) else (len(returned),)
+
+    @property
+    def has_exact_value(self) -> bool:
+        return self.observable.is_energy or not any(
+            np.ndim(value) for polynomial in self.polynomials(self.probe) for value in polynomial.values()
         )
-    return named
+
+    def exact_value(self, state: ExactState, normalised: bool) -> Any:
+        if self.observable.is_energy:
+            momenta = range(self.setup.dimension, 2 * self.setup.dimension)
+            squares = [state.moment((axis, axis)) for axis in momenta]
+            values: list[Any] = [squares @ (0.5 / self.setup.mass) + state.potential_energy()]
+        else:
+            values = [
+                sum(coefficient * state.moment(monomial) for monomial, coefficient in polynomial.items())
+                for polynomial in self.polynomials(
+                    Packets(self.probe.position, self.probe.momentum, state.time)
+                )
+            ]
+        return np.reshape(values, self.shape) / (state.moment(()) if normalised and self.normalised else 1)
+
+
+_TRACKS: dict[type, type[Track]] = {
+    forms.GridObservable: GridTrack,
+    forms.SeriesObservable: SeriesTrack,
+    forms.LinearObservable: LinearTrack,
+    forms.PairObservable: PairTrack,
+    forms.PolynomialObservable: PolynomialTrack,
+}
+
+
+def make_track(name: str, kind: str, observable: Any, setup: Setup) -> Track:
+    """A plain Track if the observable is of no known class, which its check will then say."""
+    track = next((track for form, track in _TRACKS.items() if isinstance(observable, form)), Track)
+    return track(name, kind, observable, setup)

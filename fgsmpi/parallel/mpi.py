@@ -9,7 +9,7 @@ import functools
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from fgsmpi.errors import JobError, RunError, report
 
-from .team import Team, Value, Visit
+from .team import MOST_VOTES, Team, Value, Visit
 
 _PATIENCE = 4.0
 _LARGEST_MESSAGE = 2**24
@@ -40,10 +40,11 @@ class MpiTeam(Team):
     def close(self) -> None:
         self._communicator.Free()
 
-    def _first_failed_rank(self, error: BaseException | None = None) -> int:
-        """The roll call. Returns `size` if all is well."""
-        vote = np.array([self.size if error is None else self.rank])
-        request = self._communicator.Iallreduce(MPI.IN_PLACE, vote, MPI.MIN)
+    def _first_failed_rank(self, error: BaseException | None = None, votes: Any = None) -> int:
+        """The roll call. It also takes the largest `votes`, in place. Returns `size` if all is well."""
+        votes = np.full(MOST_VOTES + 1, -np.inf) if votes is None else votes
+        votes[-1] = -self.size if error is None else -self.rank
+        request = self._communicator.Iallreduce(MPI.IN_PLACE, votes, MPI.MAX)
         start = time.monotonic()
         while not request.Test():
             waited = time.monotonic() - start
@@ -60,12 +61,18 @@ class MpiTeam(Team):
                 time.sleep(2e-4)
             else:
                 os.sched_yield()
-        return int(vote[0])
+        return int(-votes[-1])
 
-    def _roll_call(self) -> None:
-        failed = self._first_failed_rank()
+    def _roll_call(self, votes: Any = None) -> None:
+        failed = self._first_failed_rank(None, votes)
         if failed < self.size:
             raise _PeerFailedError(failed)
+
+    def vote(self, numbers: Sequence[float]) -> list[float]:
+        votes = np.full(MOST_VOTES + 1, -np.inf)
+        votes[:MOST_VOTES][: len(numbers)] = numbers
+        self._roll_call(votes)
+        return list(votes[: len(numbers)].tolist())
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -85,26 +92,28 @@ class MpiTeam(Team):
                 raise (JobError if wrong_job else RunError)(text) from error
             raise
 
-    def _reduce(self, array: Any, operation: Any) -> Any:
-        if not array.flags.c_contiguous:
-            raise ValueError("only a contiguous array can be reduced in place")
-        flat = array.reshape(-1)
+    def _reduce(self, array: Any, operation: Any, to_all: bool = True) -> Any:
+        own = np.ascontiguousarray(array).reshape(-1)
+        total = np.empty_like(own) if to_all or self.leads else own[:0]
         self._roll_call()
-        for start in range(0, len(flat), _LARGEST_MESSAGE):
-            _finish(
-                [
-                    self._communicator.Iallreduce(
-                        MPI.IN_PLACE, flat[start : start + _LARGEST_MESSAGE], operation
-                    )
-                ]
-            )
-        return array
+        for start in range(0, len(own), _LARGEST_MESSAGE):
+            part = slice(start, start + _LARGEST_MESSAGE)
+            if to_all:
+                _finish([self._communicator.Iallreduce(own[part], total[part], operation)])
+            else:
+                _finish(
+                    [self._communicator.Ireduce(own[part], total[part] if self.leads else None, operation)]
+                )
+        return total.reshape(array.shape) if to_all or self.leads else None
 
     def sum(self, array: Any) -> Any:
         return self._reduce(array, MPI.SUM)
 
     def max(self, array: Any) -> Any:
         return self._reduce(array, MPI.MAX)
+
+    def collect(self, array: Any) -> Any:
+        return self._reduce(array, MPI.SUM, to_all=False)
 
     def from_leader(self, compute: Callable[[], Value]) -> Value:
         from mpi4py.util.pkl5 import Intracomm  # passes objects of more than 2 GB
@@ -114,25 +123,20 @@ class MpiTeam(Team):
         return Intracomm(self._communicator).bcast(outcome)
 
     def first(self, message: str | None) -> str | None:
-        rank = int(self._reduce(np.array([self.size if message is None else self.rank]), MPI.MIN)[0])
+        rank = -int(self.vote([-self.size if message is None else -self.rank])[0])
         return None if rank == self.size else self._communicator.bcast(message, root=rank)
 
-    def ring(self, buffer: Any, visit: Visit) -> None:
-        incoming = np.empty_like(buffer)
-        failure = None
+    def ring(self, buffer: Any, group: range, visit: Visit) -> None:
+        incoming, place, failure = np.empty_like(buffer), group.index(self.rank), None
         self._roll_call()
-        for turn in range(self.size):
+        for hops_left in reversed(range(len(group))):
             requests = []
-            if turn < self.size - 1:
-                requests.append(self._communicator.Irecv(incoming, (self.rank - 1) % self.size))
-                requests.append(self._communicator.Isend(buffer, (self.rank + 1) % self.size))
+            if hops_left:
+                requests.append(self._communicator.Irecv(incoming, group[place - 1]))
+                requests.append(self._communicator.Isend(buffer, group[(place + 1) % len(group)]))
             try:
                 if failure is None:
-                    visit(
-                        buffer,
-                        (self.rank - turn) % self.size,
-                        functools.partial(MPI.Request.Testall, requests),
-                    )
+                    visit(buffer, not hops_left, functools.partial(MPI.Request.Testall, requests))
             except BaseException as error:
                 failure = error  # The others still need their buffers passed on.
             _finish(requests)

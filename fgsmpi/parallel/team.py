@@ -4,12 +4,13 @@ This imports no NumPy: the command line comes here before it has limited the BLA
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
-Visit = Callable[[Any, int, Callable[[], Any]], None]
-"""visit(buffer, the rank it came from, a function to call now and then to keep transfers moving)."""
+Visit = Callable[[Any, bool, Callable[[], Any]], None]
+"""visit(buffer, whether it is the last, a function to call now and then to keep transfers moving)."""
+MOST_VOTES = 7
 
 
 class Team:
@@ -29,11 +30,19 @@ class Team:
         yield
 
     def sum(self, array: Any) -> Any:
-        """Add up a contiguous array over ranks, in place."""
-        return array
+        """A new array, added up over ranks."""
+        return array.copy()
 
     def max(self, array: Any) -> Any:
+        return array.copy()
+
+    def collect(self, array: Any) -> Any:
+        """The sum over ranks, on rank 0 alone. It may be the very array, so change neither."""
         return array
+
+    def vote(self, numbers: Sequence[float]) -> list[float]:
+        """The largest of each number over ranks, for up to MOST_VOTES. The cheapest exchange."""
+        return [float(number) for number in numbers]
 
     def from_leader(self, compute: Callable[[], Value]) -> Value:
         """Compute on rank 0 alone, and give the outcome to all."""
@@ -43,9 +52,9 @@ class Team:
         """The message of the lowest rank that has one."""
         return message
 
-    def ring(self, buffer: Any, visit: Visit) -> None:
-        """Visit the buffers of the ranks r, r − 1, …, r + 1. All have one shape, and may be overwritten."""
-        visit(buffer, 0, lambda: None)
+    def ring(self, buffer: Any, group: range, visit: Visit) -> None:
+        """Visit the buffer of each rank in this one's group. All have one shape, and may be overwritten."""
+        visit(buffer, True, lambda: None)
 
     def close(self) -> None:
         pass

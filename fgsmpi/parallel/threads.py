@@ -35,7 +35,3 @@ def limited() -> Iterator[None]:
     unchosen = [pool["internal_api"] for pool in pools.info() if not _chosen_by_user(pool["internal_api"])]
     with pools.select(internal_api=unchosen).limit(limits=1):
         yield
-
-
-def chosen_by_user() -> bool:
-    return _chosen_by_user("openblas")

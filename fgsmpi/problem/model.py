@@ -1,31 +1,42 @@
 """Build a job's potential, initial state and observables. Both solvers start from here."""
 
 import math
-from collections.abc import Mapping
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable
+from functools import cache, cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import tomli_w
 
 from fgsmpi.common.arrays import Floats
+from fgsmpi.dynamics.interruption import InterruptiblePotential
 from fgsmpi.dynamics.schedule import multiples
 from fgsmpi.errors import JobError, RunError
-from fgsmpi.extension import observables as forms
 from fgsmpi.extension import pulses
-from fgsmpi.extension.checked import CheckedPotential
+from fgsmpi.extension.checked import CheckedSampler
 from fgsmpi.extension.conformance import check_form, check_observable, check_potential
-from fgsmpi.extension.guards import call
-from fgsmpi.extension.options import Component
+from fgsmpi.extension.options import Component, ObservableOptions, tolerance_of
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.registry import BUILT_IN
 from fgsmpi.extension.setup import Setup, build, use_registry
 from fgsmpi.formula.function import Formula
+from fgsmpi.job.dataset_units import with_unit_names
 from fgsmpi.job.definition import Job, plain
-from fgsmpi.measure.tracks import Track, last_axes
+from fgsmpi.measure.tracks import Track, make_track
+from fgsmpi.result import Result
 from fgsmpi.version import __version__
 
 _PROBE_SIZE = 5
+
+
+class _SamplerOnFirstUse:
+    """Stands for `setup.initial` while the observables are built, which decide its sampling power."""
+
+    def __init__(self, build_sampler: Callable[[], CheckedSampler]) -> None:
+        self.sampler = cache(build_sampler)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.sampler(), name)
 
 
 class Model:
@@ -33,77 +44,65 @@ class Model:
         """`job` has been through `complete`."""
         self.job, system, sampling = job, job.system, job.sampling
         assert system.dimension and system.epsilon
-        power = sampling.power or 1.0
         self.setup = setup = Setup(
-            system.dimension, system.epsilon, system.mass, sampling.frozen_exponent, power, job.time.stop
+            system.dimension,
+            system.epsilon,
+            system.mass,
+            sampling.frozen_exponent,
+            sampling.power or 1.0,
+            job.time.stop,
         )
         use_registry(setup, job.registry)
         source = build("potential", job.potential.options.build, setup)
-        setup.potential = CheckedPotential(job.potential.kind, source, setup.width)
-        noted, warned = len(setup.notes), len(setup.warnings)
-        self._build_on_potential()
-        # The default power follows from the observables, which are built on the sampler that uses it.
-        if sampling.power is None and self._best_power() != power:
-            setup.power = self._best_power()
-            del setup.notes[noted:], setup.warnings[warned:]
-            self._build_on_potential()
+        self.potential = setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
+        self.tracks = self._build_observables()
+        self.probe = self._likely_packets()
+        for index, track in enumerate(self.tracks, 1):
+            track.probe = self.probe
+            try:
+                check_form(track.observable, setup, self.probe)
+            except (AssertionError, RunError) as error:
+                raise JobError(f"observe[{index}]: {track.label} fails its check: {error}") from error
+            track.check()
 
-    def _best_power(self) -> float:
-        observables = [track.observable for track in self.tracks]
-        if any(isinstance(observable, forms.GridObservable) for observable in observables):
-            return 1.0
-        return (
-            2.0 if all(isinstance(observable, forms.LinearObservable) for observable in observables) else 1.3
-        )
-
-    def _build_on_potential(self) -> None:
+    def _build_observables(self) -> list[Track]:
+        """And then the initial state, whose default power is the lowest that any observable likes best."""
         job, setup = self.job, self.setup
-        setup.initial = build("initial", setup.build_initial, job.initial)
-        # Points of which the state has plenty, on which to try the plugins before any work is done.
+        tracks: dict[int, Track] = {}
+        declared = [cast(ObservableOptions, entry.options).best_power for entry in job.observe]
+
+        def build_sampler() -> CheckedSampler:
+            powers = (
+                tracks[k].best_power if k in tracks else power or 1.0 for k, power in enumerate(declared)
+            )
+            setup.power = job.sampling.power or min(powers)
+            return build("initial", setup.build_initial, job.initial)
+
+        deferred = _SamplerOnFirstUse(build_sampler)
+        setup.initial = cast(CheckedSampler, deferred)
+        for index in sorted(range(len(declared)), key=lambda index: declared[index] is not None):
+            tracks[index] = self._track(f"observe[{index + 1}]", job.observe[index])
+        setup.initial = deferred.sampler()
+        return [tracks[index] for index in range(len(tracks))]
+
+    def _likely_packets(self) -> Packets:
+        """Points of which the state has plenty, on which to try the plugins before any work is done."""
+        setup = self.setup
         q, p, _, probability = setup.initial.draw(setup.uniforms(4 * _PROBE_SIZE, setup.initial.uniforms))
-        likely = np.argsort(-np.round(np.log(probability + 1e-300), 6), kind="stable")[
-            : _PROBE_SIZE + (setup.dimension == _PROBE_SIZE)
-        ]
-        self.probe = Packets(q[likely], p[likely])
-        self.tracks = [self._track(f"observe[{index}]", entry) for index, entry in enumerate(job.observe, 1)]
+        order = np.argsort(-np.round(np.log(probability + 1e-300), 6), kind="stable")
+        likely = order[: _PROBE_SIZE + (setup.dimension == _PROBE_SIZE)]
+        return Packets(q[likely], p[likely])
 
     def _track(self, key: str, component: Component) -> Track:
         options: Any = component.options
-        observable = build(key, options.build, self.setup)
-        times: Floats | None = np.array(options.times or [self.setup.stop])
-        if (
-            options.times is None
-            and (every := options.every or getattr(observable, "every", None)) is not None
-        ):
-            times = multiples(every, self.setup.stop) if every else None
+        track = make_track(options.name, component.kind, build(key, options.build, self.setup), self.setup)
+        track.times, track.tolerance = np.array(options.times or [self.setup.stop]), tolerance_of(options)
+        every = options.every or getattr(track.observable, "every", None)
+        if options.times is None and (every := track.default_every if every is None else every) is not None:
+            track.times = multiples(every, self.setup.stop) if every else None
         if (options.every or 0) > self.setup.stop > 0:
             self.setup.warnings.append(f"{key}.every is longer than time.stop, so only t = 0 is observed.")
-        track = Track(options.name, component.kind, observable, (), times)
-        try:
-            if not isinstance(observable, forms.GridObservable):
-                check_form(observable, self.setup, self.probe)
-        except (AssertionError, RunError) as error:
-            raise JobError(f"{key}: {track.label} fails its check: {error}") from error
-        track.shape = self._shape(track)
-        if not isinstance(observable, forms.SeriesObservable):
-            last_axes(
-                track,
-                track.shape[
-                    len(observable.grid.shape) if isinstance(observable, forms.GridObservable) else 0 :
-                ],
-            )
         return track
-
-    def _shape(self, track: Track) -> tuple[int, ...]:
-        observable, probe = track.observable, self.probe
-        if isinstance(observable, forms.GridObservable):
-            return (*observable.grid.shape, *(len(values) for values in observable.axes.values()))
-        if isinstance(observable, forms.LinearObservable):
-            return np.shape(call(track.label, observable.values, probe))[1:]
-        if isinstance(observable, forms.PairObservable):
-            return np.shape(call(track.label, observable.ratios, probe, probe))[2:]
-        polynomials = call(track.label, observable.polynomials, probe)
-        return () if isinstance(polynomials, Mapping) else (len(polynomials),)
 
     def check_plugins(self) -> None:
         """Warn of derivatives that are not those of the value, and of elements that are no operator's."""
@@ -137,6 +136,9 @@ class Model:
         """The longest step that jumps over no pulse of the potential."""
         values = self._potential_over_time
         return math.inf if values is None else pulses.resolving_step(values, self.setup)
+
+    def with_unit_names(self, result: Result) -> Result:
+        return with_unit_names(result, self.job, self.potential.energy_unit)
 
     def versions(self) -> dict[str, str]:
         plugins = {name: version for name, version in self.job.registry.versions.items() if name != BUILT_IN}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.errors import JobError
-from fgsmpi.result import Observation
+from fgsmpi.result import Observation, cell
 
 
 @dataclass(frozen=True)
@@ -20,16 +20,6 @@ class Difference:
     difference: float
     error: float
     """Both error bars, added in quadrature."""
-
-
-def cell(observation: Observation) -> float | None:
-    """The volume that each value stands for; None if the observation is not on a grid."""
-    axes = [
-        values
-        for name, values in observation.axes.items()
-        if name == "energy" or (name[0] == "x" and name[1:].isdecimal())
-    ]
-    return math.prod(values[1] - values[0] for values in axes) if axes else None
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -9,15 +9,12 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
-from fgsmpi.extension.observables import SeriesObservable
-from fgsmpi.measure.tracks import observation, series_observation
 from fgsmpi.problem.model import Model
 from fgsmpi.result import Result
 
 from . import hagedorn
 from .box import Box, first_guess
 from .split_step import SplitStep
-from .state import can_measure, measure
 
 TOLERANCE = 1e-4
 """The split-step solver's L² error, relative to the norm."""
@@ -34,7 +31,7 @@ class Reference:
     def __init__(self, model: Model, every_step: Floats | None, memory: float) -> None:
         """`every_step` holds the times of the method's steps, if an observable asks for those."""
         self._model, self._memory = model, memory
-        self._tracks = [track for track in model.tracks if can_measure(track, model)]
+        self._tracks = [track for track in model.tracks if track.has_exact_value]
         self._asked = {
             track.name: every_step if track.times is None else np.unique(track.times)
             for track in self._tracks
@@ -54,38 +51,36 @@ class Reference:
             raise JobError(
                 "the hagedorn solver needs a gaussian state and a quadratic formula or named potential."
             )
-        observations = {}
+        observations, said = {}, len(model.setup.warnings)
         for track in self._tracks:
             times, value, error = np.asarray(self._asked[track.name]), values[track.name], errors[track.name]
-            if isinstance(track.observable, SeriesObservable):
-                observations[track.name] = series_observation(
-                    track, times, np.array([value - error, value + error])
-                )
-            else:
-                observations[track.name] = observation(track, times, value, np.abs(error))
+            observations[track.name] = track.exact_observation(times, value, error)
         skipped = [track.label for track in model.tracks if track not in self._tracks]
-        return Result(
+        result = Result(
             observations,
             job=model.filled_job(None, None),
             complete=True,
             diagnostics={"time": np.zeros(0)},
-            warnings=tuple(
-                f"{label} is defined on frozen Gaussians only, and is left out." for label in skipped
+            warnings=(
+                *model.setup.warnings[said:],
+                *(f"{label} is defined on frozen Gaussians only, and is left out." for label in skipped),
             ),
             notes=tuple(self.notes),
             solver=solver,
             versions=model.versions(),
             timings={"solve": clock.perf_counter() - start},
         )
+        return model.with_unit_names(result)
 
     def _measure(self, states: Iterable[Any]) -> tuple[Values, Any]:
         """The observables, and the last state."""
         values: dict[str, list[Any]] = {track.name: [] for track in self._tracks}
+        normalised = self._model.job.sampling.estimator != "plain"
         for state in states:
             for track in self._tracks:
                 times, done = np.asarray(self._asked[track.name]), len(values[track.name])
                 if done < len(times) and times[done] == state.time:
-                    values[track.name].append(measure(track, state, self._model))
+                    values[track.name].append(track.exact_value(state, normalised))
         return {name: np.array(series) for name, series in values.items()}, state
 
     def _require_room(self, box: Box, steps: float) -> None:

@@ -1,158 +1,174 @@
-"""The loop: sample, then advance and measure in turn."""
+"""The loop: rounds of trajectories, until there are enough."""
 
-import contextlib
-import math
-import time
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
-from fgsmpi.extension.observables import GridObservable, LinearObservable
-from fgsmpi.kernels.compiler import Compilations
-from fgsmpi.measure.diagnostics import QUANTITIES
-from fgsmpi.measure.linear import LinearSums
-from fgsmpi.measure.pair_sums import PairSum, PartialSum
-from fgsmpi.measure.wavefunction import measure_grid
+from fgsmpi.measure.measurement import Findings, Sums
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
-from fgsmpi.sampling.shard import Shard, chunk_length
-from fgsmpi.sampling.step_error import Twins
-from fgsmpi.simulation.plan import Plan
 
-LONGEST_LEG = 256
-"""Steps between two chances to stop."""
-LEG_DOUBLES = 2**22
-"""The most that a leg's records, or its sums, may take."""
-_SLOW_LEG_SECONDS = 2.0
+from . import memory
+from .pacing import Pacer, Requests
+from .passage import Passage
+from .plan import Plan
+
+_SEPARATOR = "/"
+"""Between a measurement's name and an array's. No observable has it in its name."""
 
 
 class Simulation:
     def __init__(self, plan: Plan, team: Team) -> None:
-        self.plan, self.team = plan, team
-        self.shard = Shard(plan.ensemble, team.rank, team.size)
-        self.twins = Twins(self.shard, team)
-        self.diagnostics = plan.diagnostics()
-        self.sampled = False
-        self.step = 0
-        self.partial_sum: PartialSum | None = None
-        self.timings: dict[str, float] = {}
-        self.fraction_of_pair_sum = 0.0
-        self._leg_length = 1
+        self.plan, self.team, self.pacer = plan, team, Pacer(team)
+        self.count = 0
+        """The trajectories of the finished rounds."""
+        self.sums: dict[str, Sums] = {}
+        """Theirs, by measurement, on rank 0."""
+        self.passage: Passage | None = None
+        """The round in progress."""
+        self.goal = plan.checks()[0]
+        """The count that it is working towards."""
+        self.unmet: dict[str, float] = {}
+        """The errors that were above their tolerance at the last check."""
+        self._findings: Findings | None = None
+        self._largest_round = 0
 
-    def run(self) -> Iterator[None]:
+    def run(self) -> Iterator[Requests]:
         """Work, and yield on all ranks together wherever the run can be saved and left."""
-        if not self.sampled:
-            with self._timing("sample"):
-                self.shard.sample(self.plan.schedule)
-                self.twins.start()
-                self._advance(0)
-            self.sampled = True
-        while True:
-            yield from self._measure()
-            if self.step == self.plan.schedule.steps:
+        for goal in self.plan.checks():
+            if goal < self.count:
+                continue
+            self.goal = goal
+            while self.count < goal:
+                self.passage = self.passage or self._next_round()
+                yield from self.passage.run()
+                self._end_round()
+                if self.count < goal:
+                    yield self.pacer.agree()
+            if self.plan.estimator.tolerances:
+                self.unmet = self.team.from_leader(self._unmet_tolerances)
+            if not self.unmet:
                 return
-            with self._timing("advance"):
-                self._advance(self._end_of_leg())
-            yield
+
+    def _next_round(self) -> Passage:
+        plan = self.plan
+        if not plan.choices.keeps_sums:
+            self.count, self.sums = 0, {}
+        round_ = plan.next_round(range(plan.restart(self.count), self.goal), self.team.size)
+        if len(round_.numbers) > self._largest_round:
+            self._largest_round = len(round_.numbers)
+            memory.require(*memory.needed(plan, self.team.size, len(round_.numbers)), self.team.ranks_on_node)
+        return self.start_round(round_.numbers, self.count)
+
+    def start_round(self, numbers: range, counted: int) -> Passage:
+        round_ = self.plan.round_of(numbers, self.team.size)
+        return Passage(self.plan, round_, counted, self.team, self.pacer, self.plan.choices.keeps_sums)
 
     @property
-    def time(self) -> float:
-        return float(self.plan.schedule.span(self.step, self.step)[0])
+    def has_nothing(self) -> bool:
+        """Whether not even the first time has been measured."""
+        return not self.count and (not self.passage or self.passage.whole_through < 0)
 
-    @property
-    def only_diagnostics_left(self) -> bool:
-        return self.step == self.plan.schedule.steps and not any(
-            track.is_due(self.step) for track in self.plan.tracks
-        )
+    def position(self) -> str:
+        """How far the run has come, in words."""
+        done = f"{self.count // self.plan.ensemble.states} trajectories"
+        if not self.passage:
+            return done
+        place = self.passage.place
+        time = f"t = {self.plan.schedule.time(place.end if place.measuring else place.start):.6g}"
+        return f"{time}, after {done}" if self.count else time
 
-    @contextlib.contextmanager
-    def _timing(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter() - Compilations.seconds
-        yield
-        self.timings[phase] = (
-            self.timings.get(phase, 0.0) + time.perf_counter() - Compilations.seconds - start
-        )
+    def round_sums(self) -> dict[str, Sums]:
+        """Of the round in progress, on rank 0. All ranks call this."""
+        return {m.name: m.save(self.team) for m in self.plan.measurements} if self.passage else {}
 
-    def _end_of_leg(self) -> int:
-        plan, dimension = self.plan, self.plan.model.setup.dimension
-        end = min(
-            self.step + self._leg_length, int(plan.pauses[np.searchsorted(plan.pauses, self.step, "right")])
-        )
-        for track in plan.of_form(LinearObservable):
-            record = max(
-                chunk_length(dimension) * (2 * dimension + 2),
-                2 * plan.ensemble.replicas * math.prod(track.shape),
+    def _end_round(self) -> None:
+        assert self.passage
+        added, numbers = self.round_sums(), self.passage.shard.round.numbers
+        if self.team.leads and self.sums:
+            for measurement in self.plan.measurements if numbers.start < self.count else ():
+                measurement.reopen(self.sums[measurement.name])
+            added = merged(self.plan, self.sums, added)
+        self.sums, self.count, self.passage = added if self.team.leads else {}, numbers.stop, None
+        self._findings = None
+
+    def findings(self, round_sums: Mapping[str, Sums] | None = None) -> Findings:
+        """On rank 0: from the finished rounds, or while there are none, from what the first has so far."""
+        if self.passage and not self.count:
+            assert round_sums
+            return finish(
+                self.plan, round_sums, len(self.passage.shard.round.numbers), self.passage.whole_through
             )
-            last = track.count + max(LEG_DOUBLES // record, 1) - 1
-            end = min(end, int(track.steps[last])) if last < len(track.steps) else end
-        return end
+        self._findings = self._findings or finish(self.plan, self.sums, self.count, self.plan.schedule.steps)
+        return self._findings
 
-    def _advance(self, end: int) -> None:
-        """Step every trajectory up to `end`, and take the linear observables on the way."""
-        shard, schedule, start = self.shard, self.plan.schedule, time.perf_counter()
-        times, sums = schedule.span(self.step, end), LinearSums(self.plan.tracks, self.plan.ensemble, end)
-        recorded = np.isin(np.arange(self.step + 1, end + 1), sums.steps)
-        for rows in shard.chunks():
-            records = [shard.state[rows].T]
-            if end > self.step:
-                records = list(self.plan.ensemble.stepper.advance(shard.state[rows], times, recorded))
-                shard.require_finite(rows, schedule)
-            for step, record in zip(sums.steps.tolist(), records, strict=False):
-                sums.add(step, shard.batch(rows, times[step - self.step], record))
-        if end > self.step:
-            self.twins.advance(times)
-        sums.finish(self.team)
-        if end > self.step:
-            seconds_a_step = self.team.max(np.array([time.perf_counter() - start]))[0] / (end - self.step)
-            self._leg_length = max(
-                min(4 * self._leg_length, LONGEST_LEG, int(_SLOW_LEG_SECONDS / seconds_a_step)), 1
-            )
-        self.step = end
+    def _unmet_tolerances(self) -> dict[str, float]:
+        estimator, observations = self.plan.estimator, self.findings().observations
+        errors = {name: estimator.error(observations[name]) for name in estimator.tolerances}
+        return {name: error for name, error in errors.items() if not error < estimator.tolerances[name]}
 
-    def _measure(self) -> Iterator[None]:
-        """Whatever is due now and needs the whole ensemble."""
-        plan, shard, team, diagnostics = self.plan, self.shard, self.team, self.diagnostics
-        if len(diagnostics.rows) < np.searchsorted(plan.pauses, self.step, "right"):
-            with self._timing("diagnostics"):
-                diagnostics.record(shard, self.time, self.twins.error(), team)
-                diagnostics.check_step(plan.schedule.longest_step, plan.ensemble.stepper.integrator.order)
-        while due := [track for track in plan.of_form(GridObservable) if track.is_due(self.step)]:
-            sharing = [track for track in due if track.observable.grid.spans == due[0].observable.grid.spans]
-            with self._timing("grids"):
-                measure_grid(sharing, shard, self.time, plan.plain, team)
-                for track in sharing:
-                    diagnostics.check_grid(track, shard, self.time, team)
-            yield
-        if due := [track for track in plan.pair_tracks if track.is_due(self.step)]:
-            with self._timing("pairs"):
-                pair_sum = PairSum(due, shard, self.time, plan.plain, team, self.partial_sum)
-            while True:
-                with self._timing("pairs"):
-                    pair_sum.turn()
-                if pair_sum.done:
-                    break
-                self.partial_sum, self.fraction_of_pair_sum = pair_sum.partial, pair_sum.fraction_done
-                yield
-            self.partial_sum, self.fraction_of_pair_sum = None, 0.0
-            diagnostics.check_norm(*pair_sum.finish(), self.time, plan.plain)
-
-    def result(self, complete: bool, output_name: str | None, fingerprint: Any) -> Result:
-        """What is measured so far. Only rank 0 has it."""
-        plan, model, rows = self.plan, self.plan.model, self.diagnostics.rows
-        columns = dict(zip(QUANTITIES, np.reshape(rows, (len(rows), len(QUANTITIES))).T, strict=True))
-        return Result(
-            {
-                track.name: track.observation(plan.schedule.times(track.steps[: track.count]))
-                for track in plan.tracks
-            },
-            job=model.filled_job(plan.step, output_name),
+    def result(
+        self, output_name: str | None, fingerprint: Any, round_sums: Mapping[str, Sums] | None = None
+    ) -> Result:
+        """On rank 0. With `round_sums`, even if empty, it is that of an unfinished run."""
+        plan, model, complete = self.plan, self.plan.model, round_sums is None
+        findings, notes = self.findings(round_sums), list(model.setup.notes)
+        count = findings.count // plan.ensemble.states
+        missed = [
+            f"'{name}' has an error of {error:.2g} after all {count} trajectories, and misses its tolerance "
+            f"of {plan.estimator.tolerances[name]:.2g}. Raise sampling.trajectories, and the same command "
+            "goes on."
+            for name, error in (self.unmet.items() if complete else ())
+        ]
+        if complete and plan.estimator.tolerances and not missed:
+            notes.append(f"every tolerance is met with {count} trajectories")
+        order = [track.name for track in model.tracks]
+        result = Result(
+            dict.fromkeys(order) | findings.observations,  # type: ignore[arg-type]
+            job=model.filled_job(plan.choices.step, output_name),
             complete=complete,
-            diagnostics={"time": plan.schedule.times(plan.pauses[: len(rows)]), **columns},
-            warnings=(*model.setup.warnings, *self.diagnostics.warnings.values()),
-            notes=tuple(model.setup.notes),
+            diagnostics={
+                name: findings.diagnostics[name] for name in sorted(findings.diagnostics, key=_column)
+            },
+            warnings=(*model.setup.warnings, *findings.warnings.values(), *missed),
+            notes=tuple(notes),
             ranks=self.team.size,
             versions=model.versions(),
-            timings=dict(self.timings),
+            timings=dict(self.pacer.timings),
             fingerprint=fingerprint,
+            trajectories=count,
+            choices=dataclasses.asdict(plan.choices),
+            sums=flattened(self.sums) if complete and plan.result_has_sums else {},
         )
+        return model.with_unit_names(result)
+
+
+def _column(name: str) -> int:
+    return {"time": 0, "energy_drift": 1, "step_error": 2}.get(name, 3)
+
+
+def finish(plan: Plan, sums: Mapping[str, Sums], count: int, step: int) -> Findings:
+    findings = Findings(count, step, warnings=dict(plan.choices.warnings))
+    for measurement in plan.measurements:
+        measurement.finish(sums[measurement.name], findings)
+    return findings
+
+
+def merged(plan: Plan, first: Mapping[str, Sums], second: Mapping[str, Sums]) -> dict[str, Sums]:
+    """`first` may be changed."""
+    return {m.name: m.merge(first[m.name], second[m.name]) for m in plan.measurements}
+
+
+def flattened(sums: Mapping[str, Sums]) -> Sums:
+    """As files hold them."""
+    return {
+        f"{name}{_SEPARATOR}{key}": array for name, arrays in sums.items() for key, array in arrays.items()
+    }
+
+
+def by_measurement(flat: Mapping[str, Any]) -> dict[str, Sums]:
+    sums: dict[str, Sums] = {}
+    for name, array in flat.items():
+        measurement, _, key = name.partition(_SEPARATOR)
+        sums.setdefault(measurement, {})[key] = array
+    return sums

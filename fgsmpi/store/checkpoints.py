@@ -1,28 +1,21 @@
 """Checkpoints: a directory beside the output, with a directory for each generation.
 
-Each rank writes its own shard and rank 0 the run's record. A generation gets its final name only
-when all are on disk. Everything in one carries a checksum.
+Each rank writes its own trajectories, and rank 0 the run's record: facts, and the sums. A generation
+gets its final name only when all are on disk. Everything in one carries a checksum.
 """
 
 import contextlib
-import json
-import math
+import os
 import re
 import shutil
 import uuid
-import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fgsmpi.common.arrays import Floats
-
-from . import files
+from . import bundles, files
 
 _GENERATION = re.compile(r"(\d{6,})-[0-9a-f]{8}")
-_DOUBLES_AT_ONCE = 2**20
 
 
 class Checkpoints:
@@ -32,12 +25,20 @@ class Checkpoints:
         self.unfinished_result = self.directory / "unfinished.h5"
         """Where the observations so far go while an older result must stay in place."""
 
+    def _entries(self) -> list[Path]:
+        try:
+            names = files.read_patiently(self.directory, lambda: os.listdir(self.directory))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return [self.directory / name for name in names if _GENERATION.match(name)]
+
     def generations(self) -> list[Path]:
         """The whole ones, newest first."""
-        entries = self.directory.iterdir() if self.directory.is_dir() else []
-        return sorted(
-            (entry for entry in entries if _GENERATION.fullmatch(entry.name)), key=_number, reverse=True
-        )
+        return sorted((entry for entry in self._entries() if not entry.suffix), key=_number, reverse=True)
+
+    def drafts(self) -> list[Path]:
+        """Those that are being written or removed, or were when a run was killed."""
+        return [entry for entry in self._entries() if entry.suffix == ".partial"]
 
     def begin(self) -> Path:
         number = max(map(_number, self.generations()), default=0) + 1
@@ -45,88 +46,54 @@ class Checkpoints:
         draft.mkdir(parents=True)
         return draft
 
-    def commit(self, draft: Path, fallback: Path | None) -> Path:
-        """Make `draft` count, and remove all else but `fallback`, the last one known to be good."""
+    def commit(self, draft: Path) -> Path:
+        """Make `draft` count."""
         generation = draft.rename(draft.with_suffix(""))
         files.sync_directory(self.directory)
         files.sync_directory(self.directory.parent)
-        self._remove_all_but(generation, fallback)
         return generation
 
-    def discard(self, draft: Path) -> None:
-        shutil.rmtree(draft, ignore_errors=True)
+    def remove(self, entries: Iterable[Path]) -> None:
+        """What will not go does no harm."""
+        for entry in entries:
+            # Renamed first, so that a kill leaves no half-removed one that still counts.
+            with contextlib.suppress(OSError):
+                shutil.rmtree(entry.rename(entry.with_suffix(".partial")), ignore_errors=True)
 
-    def _remove_all_but(self, *kept: Path | None) -> None:
-        for entry in list(self.directory.iterdir()):
-            if _GENERATION.match(entry.name) and entry not in kept:
-                # Renamed first, so that a kill leaves no half-removed one that still counts.
-                with contextlib.suppress(OSError):
-                    self.discard(entry.rename(entry.with_suffix(".partial")))
-
-    def clear(self) -> None:
-        """Once the result is whole, remove what was kept on the way to it. What will not go does no harm."""
-        with contextlib.suppress(OSError):
-            if self.directory.is_dir():
-                self._remove_all_but()
-                self.unfinished_result.unlink(missing_ok=True)
+    def clear(self, entries: Iterable[Path], alone: bool) -> None:
+        """Once the result is whole, remove these. A run that is `alone` here also removes half-written files."""
+        self.remove(entries)
+        with contextlib.suppress(OSError, files.UnreadableError):
+            if alone:
+                self.remove(self.drafts())
+                files.remove_leftovers(self._output)
                 files.remove_leftovers(self.unfinished_result)
-                if not any(self.directory.iterdir()):
-                    self.directory.rmdir()
-            files.remove_leftovers(self._output)
+            if alone or not self._entries():
+                self.unfinished_result.unlink(missing_ok=True)
+                self.directory.rmdir()
 
 
 def _number(generation: Path) -> int:
     return int(generation.name.partition("-")[0])
 
 
-def _store(file: Any, name: str, array: Any) -> None:
-    if array.size:
-        rows = max(min(_DOUBLES_AT_ONCE // 8 // array[0].size, len(array)), 1)
-        # HDF5 allows no chunk of 4 GB, so the library divides what has very long rows.
-        chunks = (rows, *array.shape[1:]) if array[0].size < _DOUBLES_AT_ONCE else True
-        file.create_dataset(name, data=array, chunks=chunks, fletcher32=True)
-    else:
-        file[name] = array
-
-
 def write_record(generation: Path, facts: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    text = json.dumps(facts)
     with files.create(generation / "run.h5") as file:
-        file.attrs.update(facts=text, checksum=zlib.crc32(text.encode()))
-        for name, array in arrays.items():
-            _store(file, name, array)
+        bundles.write_json(file.attrs, "facts", facts)
+        bundles.write_bundle(file.create_group("arrays"), arrays)
 
 
-def read_record(generation: Path, with_arrays: bool) -> tuple[dict[str, Any], dict[str, Any]]:
-    with files.open_known(generation / "run.h5") as file:
-        if zlib.crc32(file.attrs["facts"].encode()) != file.attrs["checksum"]:
-            raise ValueError("its checksum is wrong")
-        return json.loads(file.attrs["facts"]), {name: file[name][()] for name in file if with_arrays}
+def read_facts(generation: Path) -> dict[str, Any]:
+    def read(file: Any) -> dict[str, Any]:
+        return {**bundles.read_json(file.attrs, "facts"), "format": int(file.attrs["format_version"])}
+
+    return files.read_file(generation / "run.h5", read)
 
 
-def write_shard(generation: Path, rank: int, state: Floats, origin: Floats) -> None:
-    with files.create(generation / f"shard-{rank}.h5") as file:
-        _store(file, "state", state)
-        _store(file, "origin", origin)
+def read_arrays(generation: Path) -> dict[str, Any]:
+    def read(file: Any) -> dict[str, Any]:
+        if file.attrs["format_version"] == 1:
+            return {name: file[name][()] for name in file}
+        return bundles.read_bundle(file["arrays"])
 
-
-def read_shard(
-    generation: Path, writers: int, total: int, rank: int, ranks: int, targets: Sequence[Floats]
-) -> None:
-    """Fill this rank's (state, origin) from the files of however many ranks wrote them."""
-    period = math.lcm(writers, ranks)
-    # The trajectories first, first + period, … have one writer and one reader.
-    for first in range(rank, min(period, total), ranks):
-        with files.open_known(generation / f"shard-{first % writers}.h5") as file:
-            for name, target in zip(("state", "origin"), targets, strict=True):
-                source, mine, stride = (
-                    file[name],
-                    target[first // ranks :: period // ranks],
-                    period // writers,
-                )
-                if source.shape != (len(range(first % writers, total, writers)), target.shape[1]):
-                    raise ValueError(f"its {name} has the shape {source.shape}")
-                count = max(_DOUBLES_AT_ONCE // (target.shape[1] * stride), 1)
-                for start in range(0, len(mine), count):
-                    row = first // writers + start * stride
-                    mine[start : start + count] = np.asarray(source[row : row + count * stride])[::stride]
+    return files.read_file(generation / "run.h5", read)

@@ -1,24 +1,39 @@
 """Write a file so that it is whole or absent, and open one whose format is known."""
 
 import contextlib
+import errno
 import glob
 import io
 import os
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 
-from fgsmpi.errors import JobError
+from fgsmpi.errors import JobError, RunError
 from fgsmpi.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_PAUSES = (0.1, 0.4, 1.5)
+"""Seconds between the attempts to read a file."""
+_NOT_THE_SYSTEMS_FAULT = (None, errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.EINVAL, errno.EOVERFLOW)
+
+Value = TypeVar("Value")
 
 
 class NewerFormatError(JobError):
     pass
+
+
+class DamagedError(Exception):
+    """A file's bytes were read, and are wrong; or it is gone."""
+
+
+class UnreadableError(RunError):
+    """The file system will not give a file's bytes now, as NFS and Lustre may. The file may be intact."""
 
 
 class _QuietFile(io.FileIO):
@@ -88,18 +103,70 @@ def create(path: Path) -> Iterator[h5py.File]:
         os.fsync(raw.fileno())
 
 
+def read_patiently(path: Path, read: Callable[[], Value], must_exist: bool = False) -> Value:
+    """Call `read` again if the file system fails, and in the end raise UnreadableError."""
+    for pause in (*_PAUSES, None):
+        try:
+            return read()
+        except OSError as error:
+            if error.errno in _NOT_THE_SYSTEMS_FAULT and not (must_exist and error.errno == errno.ENOENT):
+                raise
+            if pause is None or isinstance(error, PermissionError):
+                raise UnreadableError(
+                    f"cannot read {path} now: {error.strerror}. Nothing was changed. Try again once the "
+                    "file system is well, and all nodes can read it."
+                ) from error
+            time.sleep(pause)
+    raise AssertionError
+
+
 @contextlib.contextmanager
-def open_known(path: Path) -> Iterator[h5py.File]:
-    with path.open("rb") as raw, h5py.File(raw, "r") as file:
-        version = file.attrs["format_version"]
-        if version > FORMAT_VERSION:
-            raise NewerFormatError(
-                f"{path} has format {version}, "
-                f"but fgs-mpi {__version__} reads up to format {FORMAT_VERSION}. "
-                "Upgrade fgs-mpi."
-            )
-        yield file
+def as_damage() -> Iterator[None]:
+    """Turns all that reading a damaged or a foreign file can raise into DamagedError."""
+    try:
+        yield
+    except (NewerFormatError, UnreadableError):
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError, IndexError) as error:
+        raise DamagedError(str(error)) from error
 
 
-DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError, IndexError)
-"""What reading a damaged or a foreign file can raise. NewerFormatError is one too, so catch it first."""
+class _WatchedFile:
+    """Remembers a failed read, which HDF5 may report as a fault of the contents."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self.seek, self.tell = file, file.seek, file.tell
+        self.failure: OSError | None = None
+
+    def read(self, size: int = -1) -> bytes:
+        buffer = bytearray(size)
+        return bytes(buffer[: self.readinto(buffer)])
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            return int(self._file.readinto(buffer))
+        except OSError as error:
+            self.failure = error
+            raise
+
+
+def read_file(path: Path, read: Callable[[h5py.File], Value]) -> Value:
+    """What `read` makes of an HDF5 file of ours. Raises DamagedError, UnreadableError or NewerFormatError."""
+
+    def attempt() -> Value:
+        with path.open("rb") as raw:
+            watched = _WatchedFile(raw)
+            try:
+                with h5py.File(watched, "r") as file:
+                    if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                        raise NewerFormatError(
+                            f"{path} has format {version}, but fgs-mpi {__version__} reads up to format "
+                            f"{FORMAT_VERSION}. Upgrade fgs-mpi."
+                        )
+                    return read(file)
+            finally:
+                if watched.failure:
+                    raise watched.failure
+
+    with as_damage():
+        return read_patiently(path, attempt)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from fgsmpi.errors import JobError
 from fgsmpi.result import Observation, Result, diagnostics_table
 
-from . import files
+from . import bundles, files
 
 _AS_JSON = ("warnings", "notes", "versions", "timings", "fingerprint")
 
@@ -22,6 +23,12 @@ def write_result(path: Path, result: Result) -> None:
         file.attrs.update({name: json.dumps(getattr(result, name), ensure_ascii=False) for name in _AS_JSON})
         for observation in (*result.values(), diagnostics_table(result.diagnostics)):
             _write_group(file.create_group(observation.name, track_order=True), observation)
+        file.attrs["choices"] = json.dumps(result.choices, ensure_ascii=False)
+        if result.trajectories is not None:
+            file.attrs["trajectories"] = result.trajectories
+        if result.sums:
+            # Not at the root, where scripts expect each group to be an observable.
+            bundles.write_bundle(file["diagnostics"].create_group("sums", track_order=True), result.sums)
 
 
 def _write_group(group: h5py.Group, observation: Observation) -> None:
@@ -57,35 +64,45 @@ def load(path: str | os.PathLike[str]) -> Result:
 
 
 def read_result(path: Path, with_data: bool = True) -> Result:
+    """Raises JobError if it is no result, and UnreadableError if the file system fails."""
     try:
-        with files.open_known(path) as file:
-            decoded = {name: json.loads(file.attrs[name]) for name in _AS_JSON}
-            observations = {
-                name: _read_group(name, group)
-                for name, group in file.items()
-                if with_data and name != "diagnostics"
-            }
-            table = _read_group("diagnostics", file["diagnostics"])
-            return Result(
-                observations,
-                job=file.attrs["job"],
-                complete=bool(file.attrs["complete"]),
-                diagnostics={
-                    "time": table.time,
-                    **dict(zip(table.axes["quantity"].tolist(), table.value.T, strict=True)),
-                },
-                ranks=int(file.attrs["ranks"]),
-                solver=file.attrs["solver"],
-                warnings=tuple(decoded.pop("warnings")),
-                notes=tuple(decoded.pop("notes")),
-                **decoded,
-            )
-    except files.NewerFormatError:
-        raise
-    except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise JobError(f"cannot read {path}: {error.strerror}.") from None
-    except files.DAMAGE as error:
+        return files.read_file(path, lambda file: _read(file, with_data))
+    except (files.DamagedError, files.UnreadableError) as error:
+        cause = error.__cause__
+        if isinstance(cause, FileNotFoundError | PermissionError | IsADirectoryError | NotADirectoryError):
+            raise JobError(f"cannot read {path}: {cause.strerror}.") from None
+        if isinstance(error, files.UnreadableError):
+            raise
         raise JobError(f"{path} is not a result of fgs-mpi, or is damaged ({error}).") from None
+
+
+def _read(file: h5py.File, with_data: bool) -> Result:
+    attributes, diagnostics = file.attrs, file["diagnostics"]
+    decoded = {name: json.loads(attributes[name]) for name in _AS_JSON}
+    table, trajectories = _read_group("diagnostics", diagnostics), attributes.get("trajectories")
+    if attributes["format_version"] == 1 and attributes["solver"] == "fgs":
+        trajectories = tomllib.loads(attributes["job"])["sampling"]["trajectories"]
+    return Result(
+        {
+            name: _read_group(name, group)
+            for name, group in file.items()
+            if with_data and name != "diagnostics"
+        },
+        job=attributes["job"],
+        complete=bool(attributes["complete"]),
+        diagnostics={
+            "time": table.time,
+            **dict(zip(table.axes["quantity"].tolist(), table.value.T, strict=True)),
+        },
+        ranks=int(attributes["ranks"]),
+        solver=attributes["solver"],
+        warnings=tuple(decoded.pop("warnings")),
+        notes=tuple(decoded.pop("notes")),
+        trajectories=None if trajectories is None else int(trajectories),
+        choices=json.loads(attributes.get("choices", "{}")),
+        sums=bundles.read_bundle(diagnostics["sums"]) if with_data and "sums" in diagnostics else {},
+        **decoded,
+    )
 
 
 def _read_group(name: str, group: h5py.Group) -> Observation:

@@ -12,7 +12,7 @@ import pytest
 
 import fgsmpi
 from benchmarks.driving import run
-from fgsmpi.measure import pair_sums
+from fgsmpi.measure import ring
 from fgsmpi.store import lock
 from support import ROOT, assert_same, every_observable, small_job, write
 
@@ -26,7 +26,7 @@ def generations():
 def test_a_run_stopped_at_every_chance_ends_as_the_unbroken_one(cli, stop_after, monkeypatch):
     job = every_observable({"sampling.replicas": 4, "sampling.trajectories": 400, "time.step": 0.25})
     unbroken = run(job)
-    monkeypatch.setattr(pair_sums, "_PAIRS_PER_TURN", 1)
+    monkeypatch.setattr(ring, "_PAIRS_PER_TURN", 40_000)
     statuses = []
     while 0 not in statuses and len(statuses) < 100:
         stop_after(0)
@@ -95,16 +95,19 @@ def truncate(path):
 
 
 def flip_a_bit(path):
-    with h5py.File(path) as file:
-        offset = file["state"].id.get_chunk_info(0).byte_offset + 100
     data = bytearray(path.read_bytes())
-    data[offset] ^= 1
+    data[1000] ^= 1
     path.write_bytes(data)
 
 
 @pytest.mark.parametrize(
     ("name", "damage"),
-    [("shard-0.h5", truncate), ("run.h5", truncate), ("shard-0.h5", flip_a_bit), ("shard-0.h5", Path.unlink)],
+    [
+        ("trajectories-0.bin", truncate),
+        ("run.h5", truncate),
+        ("trajectories-0.bin", flip_a_bit),
+        ("trajectories-0.bin", Path.unlink),
+    ],
 )
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, stop_after, name, damage):
     job = small_job({"output.checkpoint_every": "0s", "sampling.replicas": 4})
@@ -194,8 +197,8 @@ def test_a_newer_format_is_refused_by_name(cli):
     cli(write(small_job()), "--walltime", "0")
     for path in (generations()[0] / "run.h5", Path("job.h5")):
         with h5py.File(path, "r+") as file:
-            file.attrs["format_version"] = 2
+            file.attrs["format_version"] = 3
         done = cli("job.toml")
-        assert (done.returncode, "has format 2" in done.stderr) == (2, True)
-    with pytest.raises(fgsmpi.JobError, match=r"has format 2.*Upgrade"):
+        assert (done.returncode, "has format 3" in done.stderr) == (2, True)
+    with pytest.raises(fgsmpi.JobError, match=r"has format 3.*Upgrade"):
         fgsmpi.load("job.h5")

@@ -103,7 +103,7 @@ def test_all_mistakes_come_at_once():
         ({"observe[1].every": 1e-9}, "every.*limit"),
         ({"observe": [{"kind": "density", "grid": [[0, 1, 10**5]] * 2}]}, "limit.*grid points"),
         ({"observe": [{"kind": "density", "grid": [[0, 1, 10**9]], "every": 0.001}]}, "observe.*memory"),
-        ({"sampling.trajectories": 10**11}, "memory"),
+        ({"sampling.trajectories": 10**11, "sampling.batch": "all"}, "memory"),
         ({"system.dimension": 10**6}, "system.dimension"),
         ({"system.epsilon": "9**9**9"}, "limit"),
         ({"observe": [{"kind": "expectation", "formula": "(x + p)^900"}]}, "limits"),

@@ -8,7 +8,7 @@ import pytest
 
 import fgsmpi
 from benchmarks import baselines
-from benchmarks.driving import exact, run, simulate
+from benchmarks.driving import exact, final_packets, run
 from fgsmpi.parallel.team import Team
 from support import assert_same, every_observable, small_job
 
@@ -23,13 +23,11 @@ def test_pair_sums_match_quadrature_of_the_same_packets(estimator):
     observe += [{"kind": kind, "grid": grid} for kind in ("density", "current")]
     sampling = {"trajectories": count, "replicas": 4, "estimator": estimator, "frozen_exponent": gamma}
     potential = "0.6*x^2 + 0.5*y^2 + 0.2*x*y^2 + 0.1*x^4 + 0.1*x*t"
-    simulation = simulate(
-        every_observable({"observe": observe, "sampling": sampling, "potential.formula": potential})
-    )
-    result, batch = simulation.result(True, None, {}), simulation.shard.batch(slice(0, count), 1.0)
+    job = every_observable({"observe": observe, "sampling": sampling, "potential.formula": potential})
+    result, (_, packets, weight) = run(job), final_packets(job)
 
-    axes, (q, p) = [np.linspace(*axis) for axis in grid], (batch.packets.position, batch.packets.momentum)
-    weights = [batch.weight * (batch.replica == replica) / 16 for replica in range(4)]
+    axes, (q, p) = [np.linspace(*axis) for axis in grid], (packets.position, packets.momentum)
+    weights = [weight * (np.arange(count) % 4 == replica) / 16 for replica in range(4)]
     psi = np.array([baselines.grid_sum(q, p, weight, axes, gamma, epsilon) for weight in weights])
     (x, y), spacing = np.ix_(*axes), [axis[1] - axis[0] for axis in axes]
     wave = np.ix_(*(2 * np.pi * epsilon * np.fft.fftfreq(256, step) for step in spacing))
@@ -172,7 +170,7 @@ def test_an_escape_fails_the_run_unless_the_job_discards_it():
 
 def test_a_long_autocorrelation_does_not_pay_a_collective_a_step(monkeypatch):
     calls = []
-    for name in ("sum", "max"):
+    for name in ("sum", "max", "collect", "vote"):
         monkeypatch.setattr(Team, name, lambda self, array: calls.append(array) or array)
     result = run(small_job({"time.step": 2e-4, "observe": [{"kind": "autocorrelation"}]}))
     assert len(result["autocorrelation"].time) == 5001

@@ -63,7 +63,7 @@ def test_any_number_of_ranks_gives_the_same_result():
         ({"potential.kind": "mores"}, "not a known kind"),
         ({"potential.formula": "k*x"}, "k is not defined"),
         ({"initial.position": [1, 2], "initial.momentum": [1, 2, 3]}, "has a length of 3"),
-        ({"sampling.trajectories": 10**11}, "memory"),
+        ({"sampling.trajectories": 10**11, "sampling.batch": "all"}, "memory"),
     ],
 )
 def test_a_wrong_job_gives_one_message_and_no_file(settings, message):

@@ -1,0 +1,178 @@
+"""Pool results of one job that differ in seed."""
+
+import dataclasses
+import tomllib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from fgsmpi.errors import JobError
+from fgsmpi.estimators import estimator_for
+from fgsmpi.extension.registry import is_live_object
+from fgsmpi.job.definition import differences, is_format_1, sets_effort
+from fgsmpi.job.reader import read_job
+from fgsmpi.parallel.team import Team
+from fgsmpi.result import Observation, Result
+from fgsmpi.simulation.loop import Simulation, by_measurement, merged
+from fgsmpi.simulation.plan import Choices, Plan
+
+from .preparation import prepare
+
+_SEED = "sampling.seed"
+
+
+def _seeds(result: Result) -> list[int]:
+    seed = result.fingerprint[_SEED]
+    return seed if isinstance(seed, list) else [seed]
+
+
+def _shared_keys(result: Result, with_batch: bool) -> dict[str, Any]:
+    """What all the results must agree on. Nothing shows whether a plugin object has changed."""
+    return {
+        key: "an object" if is_live_object(value) else value
+        for key, value in result.fingerprint.items()
+        if key != _SEED and not sets_effort(key) and (with_batch or key != "sampling.batch")
+    }
+
+
+def _require_poolable(named: Sequence[tuple[str, Result]]) -> None:
+    if len(named) < 2:
+        raise JobError("merge needs two results or more.")
+    holders: dict[int, str] = {}
+    for name, result in named:
+        if result.solver != "fgs":
+            raise JobError(f"{name} is a reference solution, which has no samples to pool.")
+        if not result.complete:
+            raise JobError(f"{name} is unfinished. Finish its run first.")
+        if _SEED not in result.fingerprint:
+            raise JobError(f"{name} does not record its job.")
+        for seed in _seeds(result):
+            if seed in holders:
+                raise JobError(
+                    f"the seed {seed} is in both {holders[seed]} and {name}, so they share their "
+                    "trajectories, and pooling them would make the error bars too small. Give each run its "
+                    "own sampling.seed."
+                )
+            holders[seed] = name
+    (first_name, first), with_batch = (
+        named[0],
+        not any(is_format_1(result.fingerprint) for _, result in named),
+    )
+    for name, result in named[1:]:
+        lines = differences(_shared_keys(first, with_batch), _shared_keys(result, with_batch))
+        then, now = (side.choices.get("versions", {}) for side in (first, result))
+        lines += [
+            f"the plugin {key}: was {then[key]}, is {now[key]}"
+            for key in then.keys() & now.keys()
+            if then[key] != now[key]
+        ]
+        if lines:
+            raise JobError(
+                "\n  ".join([f"{first_name} and {name} differ in more than seed and size:", *lines[:12]])
+            )
+        for key, observation in first.items():
+            if not _same_axes(observation, result[key]):
+                raise JobError(
+                    f"{first_name} and {name} have '{key}' at different times or energies, as they may if "
+                    "format 1 chose their time steps. Only results on the same points can be pooled."
+                )
+
+
+def _same_axes(first: Observation, second: Observation) -> bool:
+    return list(first.axes) == list(second.axes) and all(
+        np.array_equal(values, second.axes[name])
+        or (
+            values.shape == second.axes[name].shape
+            and np.allclose(values, second.axes[name], rtol=1e-9, atol=0)
+        )
+        for name, values in first.axes.items()
+    )
+
+
+def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | None:
+    """As one run of all the trajectories. None unless all have sums, and the job can be built again."""
+    first = results[0]
+    if not all(result.sums and result.choices["step"] == first.choices["step"] for result in results):
+        return None
+    try:
+        job, fingerprint = prepare(read_job(tomllib.loads(first.job), Path.cwd(), plugins), Team())
+        plan = Plan(estimator_for(job), Team(), Choices.from_json(first.choices))
+    except JobError:
+        return None
+    code = (
+        key
+        for key, value in first.fingerprint.items()
+        if key.startswith("plugins.") and not is_live_object(value)
+    )
+    if any(fingerprint.get(key) != first.fingerprint[key] for key in code):
+        return None
+    simulation = Simulation(plan, Team())
+    simulation.sums = by_measurement({name: array.copy() for name, array in first.sums.items()})
+    for result in results[1:]:
+        simulation.sums = merged(plan, simulation.sums, by_measurement(result.sums))
+    simulation.count = plan.ensemble.states * sum(result.trajectories or 0 for result in results)
+    return dataclasses.replace(simulation.result(None, {}), notes=first.notes)
+
+
+def _from_values(results: Sequence[Result]) -> Result:
+    """The mean of independent estimates, weighted by their trajectories."""
+    first, shares = results[0], np.array([result.trajectories for result in results], dtype=float)
+    shares /= shares.sum()
+    warnings, observations = [text for result in results for text in result.warnings], {}
+    for name, observation in first.items():
+        value = sum(share * result[name].value for share, result in zip(shares, results, strict=True))
+        squares = sum(
+            (share * result[name].stderr) ** 2 for share, result in zip(shares, results, strict=True)
+        )
+        observations[name] = dataclasses.replace(observation, value=value, stderr=np.sqrt(squares), peaks={})
+        if observation.peaks:
+            warnings.append(
+                f"'{name}' lists no peaks, since they cannot be found again without each run's sums."
+            )
+    note = "values were pooled, and not sums. The diagnostics are those of the first result"
+    return dataclasses.replace(
+        first,
+        observations=observations,
+        warnings=tuple(dict.fromkeys(warnings)),
+        notes=(*first.notes, note),
+        sums={},
+    )
+
+
+def _pooled_job(text: str, trajectories: int) -> str:
+    """A single run of the same size."""
+    document = tomllib.loads(text)
+    document["sampling"]["trajectories"] = trajectories
+    document["output"].pop("file", None)
+    return tomli_w.dumps(document)
+
+
+def merge_results(named: Sequence[tuple[str, Result]], plugins: Iterable[Any] = ()) -> Result:
+    """Raises JobError, which names the results, if they cannot be pooled."""
+    _require_poolable(named)
+    results = [result for _, result in named]
+    first, pooled = results[0], _from_sums(results, plugins)
+    pooled = _from_values(results) if pooled is None else pooled
+    seeds, count = (
+        [seed for result in results for seed in _seeds(result)],
+        sum(r.trajectories or 0 for r in results),
+    )
+    timings: Mapping[str, float] = sum((Counter(result.timings) for result in results), Counter())
+    notes = (
+        note
+        for note in pooled.notes
+        if not note.startswith(("merged from", "every tolerance", "trajectories rounded"))
+    )
+    return dataclasses.replace(
+        pooled,
+        job=_pooled_job(first.job, count),
+        notes=(*dict.fromkeys(notes), f"merged from the seeds {', '.join(map(str, seeds))}"),
+        ranks=first.ranks,
+        timings=dict(timings),
+        fingerprint={**first.fingerprint, _SEED: seeds, "sampling.trajectories": count},
+        trajectories=count,
+    )

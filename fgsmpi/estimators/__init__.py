@@ -1,0 +1,11 @@
+"""The ways to turn trajectories into numbers, a file for each."""
+
+from fgsmpi.job.definition import Job
+
+from .estimator import Estimator
+from .herman_kluk import HermanKluk
+
+
+def estimator_for(job: Job) -> Estimator:
+    """`job` has been through `prepare`."""
+    return HermanKluk(job)

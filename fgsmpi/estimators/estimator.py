@@ -1,0 +1,39 @@
+"""What the loop asks of an estimator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+from fgsmpi.common.arrays import Floats
+from fgsmpi.dynamics.schedule import Schedule
+from fgsmpi.measure.measurement import Measurement
+from fgsmpi.problem.model import Model
+from fgsmpi.result import Observation, largest_error
+from fgsmpi.sampling.ensemble import Ensemble
+
+
+class Estimator(ABC):
+    """It says how points are drawn and weighted, what a trajectory carries, and what is measured."""
+
+    model: Model
+    ensemble: Ensemble
+    """With the estimator's own way to draw, and its own stepper."""
+    first_check = 1024
+    """The fewest trajectories at which a tolerance is checked."""
+
+    @property
+    def observed_times(self) -> Sequence[Floats | None]:
+        """For each observable, the times that steps must land on; None for every step."""
+        return [track.times for track in self.model.tracks]
+
+    @property
+    def tolerances(self) -> Mapping[str, float]:
+        """By observation."""
+        return {track.name: track.tolerance for track in self.model.tracks if track.tolerance}
+
+    def error(self, observation: Observation) -> float:
+        """What its tolerance bounds."""
+        return largest_error(observation)
+
+    @abstractmethod
+    def measurements(self, schedule: Schedule) -> list[Measurement]:
+        """With different names, in the order in which they are to see each chunk and the findings."""

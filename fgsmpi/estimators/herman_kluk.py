@@ -1,0 +1,88 @@
+"""The Herman–Kluk propagator: ψ(t) ≈ (1/M) Σ w(0) R(t) exp(iS(t)/ε) g(t).
+
+Points z follow the sampler's density π, and w(0) = ⟨g_z|ψ₀⟩ / ((2πε)^m π(z)). Each trajectory carries
+the matrices A and B that give R.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.dynamics.integrators import INTEGRATORS
+from fgsmpi.dynamics.schedule import Schedule
+from fgsmpi.dynamics.stepper import Stepper
+from fgsmpi.formula.function import Formula
+from fgsmpi.formula.kinks import switching_program
+from fgsmpi.job.definition import Job
+from fgsmpi.measure.assumptions import FullTurns, KinkCrossings
+from fgsmpi.measure.diagnostics import Diagnostics, some_steps
+from fgsmpi.measure.linear import LinearSums, SeriesSums
+from fgsmpi.measure.measurement import Measurement
+from fgsmpi.measure.pair_sums import PairSums
+from fgsmpi.measure.step_error import StepError
+from fgsmpi.measure.tracks import GridTrack, PairTrack, SeriesTrack
+from fgsmpi.measure.wavefunction import GridSums
+from fgsmpi.problem.model import Model
+from fgsmpi.sampling.ensemble import Ensemble
+
+from .estimator import Estimator
+
+
+class HermanKluk(Estimator):
+    def __init__(self, job: Job) -> None:
+        self.model = model = Model(job)
+        integrator = INTEGRATORS[job.time.integrator]
+        stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
+        self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, model.setup.initial.uniforms)
+
+    def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
+        return self.model.setup.initial.draw(uniforms)
+
+    def measurements(self, schedule: Schedule) -> list[Measurement]:
+        ensemble, plain = self.ensemble, self.model.job.sampling.estimator == "plain"
+        linear: list[LinearSums] = []
+        on_grids: dict[Any, list[GridTrack]] = {}
+        in_pairs: list[PairTrack] = []
+        for track in self.model.tracks:
+            match track:
+                case GridTrack():
+                    steps = schedule.steps_at(track.times).tobytes()
+                    on_grids.setdefault((track.observable.grid.spans, steps), []).append(track)
+                case PairTrack():
+                    in_pairs.append(track)
+                case SeriesTrack():
+                    linear.append(SeriesSums(track, ensemble, schedule))
+                case _:
+                    linear.append(LinearSums(track, ensemble, schedule))
+        pausing: list[Measurement] = [
+            GridSums(tracks, ensemble, schedule, plain) for tracks in on_grids.values()
+        ]
+        pausing += [PairSums(in_pairs, ensemble, schedule, plain)] if in_pairs else []
+        return [*self._checks(linear, pausing, schedule), *linear, *pausing]
+
+    def _checks(
+        self, linear: list[LinearSums], pausing: list[Measurement], schedule: Schedule
+    ) -> list[Measurement]:
+        ensemble, model, source = self.ensemble, self.model, self.model.setup.potential.source
+        steps = [
+            np.array([0, schedule.steps]),
+            *(m.pauses for m in pausing),
+            *(some_steps(m.steps) for m in linear),
+        ]
+        pauses = np.unique(np.concatenate(steps))
+        overlaps = [m.steps for m in linear if m.track.observable.is_autocorrelation]
+        checks: list[Measurement] = [
+            StepError(pauses, ensemble, schedule),
+            Diagnostics(
+                pauses, ensemble, schedule, not model.depends_on_time, len(overlaps) == len(model.tracks)
+            ),
+        ]
+        if overlaps:
+            observed = np.unique(np.concatenate(overlaps))
+            checks.append(FullTurns(np.union1d(some_steps(observed), observed[-1:]), ensemble, schedule))
+        if isinstance(source, Formula) and (
+            switching := switching_program(source, model.probe.position, model.setup.stop)
+        ):
+            checks.append(KinkCrossings(switching, ensemble, schedule))
+        return checks

@@ -1,0 +1,76 @@
+"""The memory that a run needs, and that the machine has."""
+
+import contextlib
+import math
+import os
+import resource
+import sys
+from pathlib import Path
+
+from fgsmpi.errors import JobError
+
+from .passage import RECORD_DOUBLES
+from .plan import Plan
+
+
+def size_text(size: float) -> str:
+    power = min(max(int(math.log10(max(size, 1)) // 3), 2), 5)
+    return f"{size / 1000**power:.3g} {'MGTP'[power - 2]}B"
+
+
+def node_memory() -> int:
+    """Bytes, within this process's control groups, which is how Slurm and containers limit it."""
+    found = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for level in (group, *group.parents):
+                for limit in (
+                    Path("/sys/fs/cgroup", level, "memory.max"),
+                    Path("/sys/fs/cgroup/memory", level, "memory.limit_in_bytes"),
+                ):
+                    if limit.is_file() and (text := limit.read_text().strip()).isdecimal():
+                        found.append(int(text))
+    return min(found)
+
+
+def _resident_bytes() -> int:
+    """Now, where the system tells: the peak may be a parent's, or that of a caller's earlier work."""
+    with contextlib.suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def require(each_rank: float, leader_extra: float, ranks_on_node: int) -> None:
+    wanted, available = each_rank * ranks_on_node + leader_extra, node_memory()
+    if wanted > available:
+        key, remedy = (
+            ("observe", "Use fewer grid points, times or replicas")
+            if leader_extra > each_rank * ranks_on_node
+            else ("sampling.batch", "Use a smaller batch, or more nodes")
+        )
+        raise JobError(
+            f"{key}: the job needs {size_text(wanted)} of memory on a node that has "
+            f"{size_text(available)}. {remedy}."
+        )
+
+
+def needed(plan: Plan, ranks: int, count: int) -> tuple[float, float]:
+    """For `count` trajectories: bytes on each rank at its peak, and what rank 0 needs on top."""
+    ensemble, held = plan.ensemble, plan.next_round(range(count), ranks).most_held
+    chunk = min(held, ensemble.chunk_length)
+    record = min(chunk * (2 * ensemble.setup.dimension + 2) * len(plan.recorded), RECORD_DOUBLES)
+    shard = plan.trajectory_bytes * (held + 2 * chunk) + 8 * record + ensemble.stepper.workspace_bytes
+    each_rank, leader = zip(
+        *(m.memory(held, plan.choices.keeps_sums) for m in plan.measurements), strict=True
+    )
+    return _resident_bytes() + shard + sum(each_rank), sum(leader)
+
+
+def checkpoint_bytes(plan: Plan, ranks: int) -> float:
+    """About what rank 0 writes."""
+    held = plan.next_round(range(plan.ensemble.size), ranks).most_held
+    return (
+        plan.trajectory_bytes * held
+        + sum(m.memory(held, plan.choices.keeps_sums)[1] for m in plan.measurements) / 2
+    )
