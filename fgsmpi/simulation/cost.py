@@ -36,13 +36,15 @@ def _rounds(plan: Plan, ranks: int, count: int) -> Iterator[tuple[Round, int]]:
         left = left[repeats * len(round_.numbers) :]
 
 
-def _leg_seconds(passage: Passage, start: int, end: int) -> float:
+def _leg_seconds(plan: Plan, passage: Passage, start: int, end: int) -> float:
     """For the passage's trajectories, with all that is measured on the way. They are left at `start`."""
     shard, state = passage.shard, passage.shard.state.copy()
 
     def leg() -> None:
         passage.place, shard.pending[:] = Place(start, end), True
         shard.state[:] = state
+        for measurement in plan.measurements:
+            measurement.start(shard, Team(), keeps_sums=False)
         collections.deque(passage.advance(), maxlen=0)
 
     seconds = best_seconds(leg)
@@ -64,8 +66,8 @@ def _sample(plan: Plan) -> tuple[Shard, float, float]:
     # Far from the first trajectories, some of which do extra work.
     numbers = range(2**20, 2**20 + (2 if slow else min(ensemble.size, ensemble.chunk_length, 2048)))
     passage = Passage(plan, Round(numbers, 1), 0, team, Pacer(team), keeps_sums=False)
-    drawing, leg = _leg_seconds(passage, 0, 0), min(steps, 2 if slow else 32)
-    advancing = _leg_seconds(passage, 0, leg) * steps / leg if leg else 0.0
+    drawing, leg = _leg_seconds(plan, passage, 0, 0), min(steps, 2 if slow else 32)
+    advancing = _leg_seconds(plan, passage, 0, leg) * steps / leg if leg else 0.0
     return passage.shard, drawing / len(numbers), advancing / len(numbers)
 
 

@@ -61,7 +61,7 @@ class Checkpoints:
                 shutil.rmtree(entry.rename(entry.with_suffix(".partial")), ignore_errors=True)
 
     def clear(self, entries: Iterable[Path], alone: bool) -> None:
-        """Once the result is whole, remove these. A run that is `alone` here also removes half-written files."""
+        """Once the result is whole, remove these; and half-written files, if the run is `alone` here."""
         self.remove(entries)
         with contextlib.suppress(OSError, files.UnreadableError):
             if alone:
