@@ -37,6 +37,8 @@ def read_geometry(path: Path, frame: int | None, masses: list[float] | None) -> 
     if not frames or (frame or 1) > len(frames):
         raise ValueError(f"there is no frame {frame or 1} in {path.name}, which has {len(frames)}.")
     atoms = frames[(frame or len(frames)) - 1]
+    # Some readers add a constraint that fixes nothing.
+    atoms.constraints = [rule for rule in atoms.constraints if len(getattr(rule, "index", [0]))]
     if len(atoms) < 2 or atoms.constraints:
         raise ValueError("the geometry must be a free molecule: two atoms or more, and no constraints.")
     if masses is not None and len(masses) != len(atoms):

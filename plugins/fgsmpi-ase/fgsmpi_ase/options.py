@@ -156,9 +156,10 @@ class MoleculeOptions(Options):
                 f"the calculator failed at {np.isnan(answers[:, 0]).sum()} of the force field's "
                 f"{len(answers)} geometries, all near the minimum. Let its SCF take more iterations."
             )
-        constants = quartic.constants(answers[:, 1:])
+        wavenumbers, constants = quartic.force_field(wavenumbers, answers[:, 1:])
         field = ForceField(wavenumbers, constants)
-        relaxed = relaxed.model_copy(update={"force_constants": quartic.to_lines(constants)})
+        found = {"wavenumbers": wavenumbers, "force_constants": quartic.to_lines(constants)}
+        relaxed = relaxed.model_copy(update=found)
         path = relaxed._save_field(work)
         notes = [
             f"quartic force field: {len(constants)} constants from {len(answers)} force calls"

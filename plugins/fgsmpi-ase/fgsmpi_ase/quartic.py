@@ -26,7 +26,7 @@ _ESCAPED = 12.0
 
 
 def stencil(m: int) -> np.ndarray:
-    """The points q at which `constants` needs the gradient: the origin, 4 on each axis, 4 in each plane."""
+    """The points q at which `force_field` needs the gradient: the origin, 4 on each axis, 4 in each plane."""
     axes = _STEP * np.eye(m)
     lines = [k * axis for axis in axes for k in (1, -1, 2, -2)]
     planes = [
@@ -38,8 +38,27 @@ def stencil(m: int) -> np.ndarray:
     return np.array([np.zeros(m), *lines, *planes])
 
 
-def constants(gradients: np.ndarray) -> Constants:
-    """From ∂V/∂q on the `stencil`. A constant that several differences give is their mean."""
+def force_field(wavenumbers: list[float], gradients: np.ndarray) -> tuple[list[float], Constants]:
+    """Better wavenumbers, and the constants, from ∂V/∂q on the `stencil` in the q of the given wavenumbers.
+
+    Those came from much shorter steps, in which an SCF's noise can move a soft mode by several cm⁻¹.
+    """
+    m = len(wavenumbers)
+    up, down, far_up, far_down = gradients[1 : 1 + 4 * m].reshape(m, 4, m).diagonal(axis1=0, axis2=2)
+    curvatures = (8 * (up - down) - (far_up - far_down)) / (12 * _STEP)
+    if curvatures.min() <= 0:
+        raise ValueError(
+            f"mode {curvatures.argmin() + 1} is too soft for a force field. Leave it out of potential.modes."
+        )
+    better = np.sqrt(curvatures * wavenumbers)
+    lengths = np.sqrt(wavenumbers / better)
+    scaled = {modes: value * lengths[list(modes)].prod() for modes, value in _derivatives(gradients).items()}
+    kept = [modes for modes in sorted(sorted(scaled), key=len) if abs(scaled[modes]) > _NEGLIGIBLE]
+    return better.round(4).tolist(), {modes: round(float(scaled[modes]), 4) for modes in kept}
+
+
+def _derivatives(gradients: np.ndarray) -> Constants:
+    """The third and fourth. One that several differences give is their mean."""
     m, h = gradients.shape[1], _STEP
     origin, lines = gradients[0], gradients[1 : 1 + 4 * m].reshape(m, 4, m)
     planes = gradients[1 + 4 * m :].reshape(-1, 2, 2, m)
@@ -58,10 +77,7 @@ def constants(gradients: np.ndarray) -> Constants:
         for twice, once, square in ((i, j, corners), (j, i, corners.swapaxes(0, 1))):
             bend_up, bend_down = square.sum(axis=0) - 2 * lines[once, :2]
             add((twice, twice, once), (bend_up - bend_down) / (2 * h**3), but=(twice,))
-    means = {
-        modes: sum(estimates[modes]) / len(estimates[modes]) for modes in sorted(sorted(estimates), key=len)
-    }
-    return {modes: round(float(value), 4) for modes, value in means.items() if abs(value) > _NEGLIGIBLE}
+    return {modes: sum(values) / len(values) for modes, values in estimates.items()}
 
 
 def to_lines(field: Constants) -> str:

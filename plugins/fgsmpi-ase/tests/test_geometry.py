@@ -123,6 +123,8 @@ def test_a_z_matrix_and_files_that_ase_wrote():
     for name in ("b.xyz", "b.traj", "b.json", "b.xyz.gz"):
         Atoms("OH", POSITIONS, masses=[OXYGEN, D], charges=[0.6, 0.4], magmoms=[2, 0]).write(name)
         assert_hydroxyl(read_geometry(Path(name), None, None), D, (1, 3))
+    Atoms("OH", POSITIONS).write("coord")
+    assert_hydroxyl(read_geometry(Path("coord"), None, None))
 
 
 def test_of_several_frames_the_last_is_taken_with_a_warning():

@@ -50,8 +50,10 @@ def test_differences_recover_every_constant_of_a_quartic():
     exact = {
         modes: random.uniform(20, 300) * random.choice([-1, 1]) for modes in terms if len(set(modes)) < 4
     }
-    q = quartic.stencil(m)
-    gradients = q * [900, 1300, 2100, 3300]
+    omega, rough = np.array([900, 1300, 2100, 3300]), [930, 1250, 2100, 3400]
+    stretch = np.sqrt(omega / rough)  # The stencil is in the q of the rough wavenumbers.
+    q = quartic.stencil(m) * stretch
+    gradients = q * omega
     for modes, value in exact.items():
         for place, mode in enumerate(modes):
             others = list(modes[:place] + modes[place + 1 :])
@@ -59,7 +61,9 @@ def test_differences_recover_every_constant_of_a_quartic():
                 value * q[:, others].prod(axis=1) / math.prod(map(math.factorial, Counter(modes).values()))
             )
     assert len(q) == 2 * m**2 + 2 * m + 1
-    assert quartic.constants(gradients) == pytest.approx(exact, abs=1e-3)
+    wavenumbers, constants = quartic.force_field(rough, gradients * stretch)
+    assert wavenumbers == pytest.approx(omega, abs=1e-3)
+    assert constants == pytest.approx(exact, abs=1e-3)
 
 
 def test_the_constants_and_the_misfit_of_a_morse_bond():
