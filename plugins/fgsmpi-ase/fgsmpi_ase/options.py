@@ -140,7 +140,7 @@ class MoleculeOptions(Options):
         return np.column_stack([energies, gradients * widths]) * surface.energy_unit[1]
 
     def _with_quartic_field(self, work: SharedWork) -> Self:
-        from . import quartic
+        from . import misfit, quartic
         from .journal import Journal
 
         journal = Journal(work, f"{self.geometry.stem[:100]}-quartic.json")
@@ -157,7 +157,6 @@ class MoleculeOptions(Options):
                 f"{len(answers)} geometries, all near the minimum. Let its SCF take more iterations."
             )
         wavenumbers, constants = quartic.force_field(wavenumbers, answers[:, 1:])
-        field = ForceField(wavenumbers, constants)
         found = {"wavenumbers": wavenumbers, "force_constants": quartic.to_lines(constants)}
         relaxed = relaxed.model_copy(update=found)
         path = relaxed._save_field(work)
@@ -165,12 +164,15 @@ class MoleculeOptions(Options):
             f"quartic force field: {len(constants)} constants from {len(answers)} force calls"
             + (f", saved as {path.name}" if path else "")
         ]
+        if len(wavenumbers) > quartic.MOST_MODES_FOR_ALL_TERMS:
+            notes.append("with so many modes, the field leaves out the terms of four different ones")
+        series = misfit.Series(wavenumbers, constants)
         for quanta, states in ((1, "fundamentals"), (2, "overtones")):
-            q = quartic.visited_points(field, quanta)
+            q = misfit.visited_points(series, quanta)
             true = journal.ask(relaxed._calculate, q)[:, 0] - answers[0, 0]
             notes.append(
                 f"its distance from the true surface, on trajectories of the {states}: "
-                + quartic.misfit(field, q, true)
+                + misfit.describe(series, q, true)
             )
         return relaxed.model_copy(update={"field_notes": notes})
 

@@ -1,18 +1,14 @@
 """Cubic and quartic force constants from differences of the gradient.
 
 With dimensionless normal coordinates q, V = Σ ω q²/2 + Σ φ Π qⁿ/n!, where each set of modes is listed once.
-All energies are in cm⁻¹. As in Gaussian's fields, a term couples at most three different modes, which takes
-2m² + 2m + 1 gradients. Terms of four would take some m³, and act on the levels only in second order.
+All energies are in cm⁻¹. The terms of up to three different modes take 2m² + 2m + 1 gradients. Those of four
+take some m³/7 more and number m⁴/24, so a large molecule goes without them, as in Gaussian's fields.
 """
 
 import itertools
 from collections import defaultdict
 
 import numpy as np
-
-from fgsmpi import ForceField
-
-from .structure import WAVENUMBERS_PER_HARTREE
 
 Constants = dict[tuple[int, ...], float]
 """φ by its modes, from 0, in rising order and with repeats."""
@@ -21,12 +17,18 @@ Constants = dict[tuple[int, ...], float]
 # constant of an O–H stretch by about 0.3 %.
 _STEP = 0.25
 _NEGLIGIBLE = 0.05
-_VISITS = 32
-_ESCAPED = 12.0
+MOST_MODES_FOR_ALL_TERMS = 18
+
+
+def _triples(m: int) -> list[tuple[int, ...]]:
+    """Sets of three modes, of which any four modes contain one. This choice is Turán's, with 4/9 of all."""
+    triples = itertools.combinations(range(m if 4 <= m <= MOST_MODES_FOR_ALL_TERMS else 0), 3)
+    classes = ([0, 0, 0], [1, 1, 1], [2, 2, 2], [0, 0, 1], [1, 1, 2], [0, 2, 2])
+    return [modes for modes in triples if sorted(mode % 3 for mode in modes) in classes]
 
 
 def stencil(m: int) -> np.ndarray:
-    """The points q at which `force_field` needs the gradient: the origin, 4 on each axis, 4 in each plane."""
+    """The points q whose gradients are needed: the origin, 4 on an axis, 4 in a plane, 2 for a triple."""
     axes = _STEP * np.eye(m)
     lines = [k * axis for axis in axes for k in (1, -1, 2, -2)]
     planes = [
@@ -35,7 +37,8 @@ def stencil(m: int) -> np.ndarray:
         for a in (1, -1)
         for b in (1, -1)
     ]
-    return np.array([np.zeros(m), *lines, *planes])
+    diagonals = [k * axes[list(modes)].sum(axis=0) for modes in _triples(m) for k in (1, -1)]
+    return np.array([np.zeros(m), *lines, *planes, *diagonals])
 
 
 def force_field(wavenumbers: list[float], gradients: np.ndarray) -> tuple[list[float], Constants]:
@@ -61,7 +64,8 @@ def _derivatives(gradients: np.ndarray) -> Constants:
     """The third and fourth. One that several differences give is their mean."""
     m, h = gradients.shape[1], _STEP
     origin, lines = gradients[0], gradients[1 : 1 + 4 * m].reshape(m, 4, m)
-    planes = gradients[1 + 4 * m :].reshape(-1, 2, 2, m)
+    rest = np.split(gradients[1 + 4 * m :], [2 * m * (m - 1)])
+    planes = dict(zip(itertools.combinations(range(m), 2), rest[0].reshape(-1, 2, 2, m), strict=True))
     estimates = defaultdict(list)
 
     def add(along: tuple[int, ...], derivative: np.ndarray, but: tuple[int, ...] = ()) -> None:
@@ -72,11 +76,15 @@ def _derivatives(gradients: np.ndarray) -> Constants:
     for i, (up, down, far_up, far_down) in enumerate(lines):
         add((i, i), (16 * (up + down) - (far_up + far_down) - 30 * origin) / (12 * h**2))
         add((i, i, i), (far_up - far_down - 2 * (up - down)) / (2 * h**3))
-    for (i, j), corners in zip(itertools.combinations(range(m), 2), planes, strict=True):
+    for (i, j), corners in planes.items():
         add((i, j), (corners[0, 0] - corners[0, 1] - corners[1, 0] + corners[1, 1]) / (4 * h**2), but=(i, j))
         for twice, once, square in ((i, j, corners), (j, i, corners.swapaxes(0, 1))):
             bend_up, bend_down = square.sum(axis=0) - 2 * lines[once, :2]
             add((twice, twice, once), (bend_up - bend_down) / (2 * h**3), but=(twice,))
+    for modes, (up, down) in zip(_triples(m), rest[1].reshape(-1, 2, m), strict=True):
+        in_planes = sum(planes[pair][0, 0] - planes[pair][1, 1] for pair in itertools.combinations(modes, 2))
+        on_axes = sum(lines[mode, 0] - lines[mode, 1] for mode in modes)
+        add(modes, (up - down - in_planes + on_axes) / (2 * h**3), but=modes)
     return {modes: sum(values) / len(values) for modes, values in estimates.items()}
 
 
@@ -99,34 +107,4 @@ def vhci_input(comment: str, wavenumbers: list[float], lines: str) -> str:
     count = len(from_lines(lines))
     return (
         f"Comment: {comment}\n{settings}\nModes: {len(wavenumbers)}\n{modes}Force_constants: {count}\n{lines}"
-    )
-
-
-def visited_points(field: ForceField, quanta: int) -> np.ndarray:
-    """Points q on trajectories of states with so many quanta in one mode; NaN for those that escape.
-
-    Each starts on the state's harmonic torus, as those of [levels] do, and runs for eight fast periods.
-    """
-    omega, random = field.frequencies, np.random.default_rng(quanta)
-    excited = np.eye(len(omega))[np.linspace(0, len(omega), _VISITS, endpoint=False).astype(int)]
-    start = np.sqrt(2 * quanta * excited + 1) * np.exp(2j * np.pi * random.random(excited.shape))
-    x, p, step = start.real / np.sqrt(omega), start.imag * np.sqrt(omega), 0.25 / omega.max()
-    for _ in range(200):
-        x += step / 2 * p
-        p -= step * field.evaluate(x)[1]
-        x += step / 2 * p
-        x[~(np.abs(x * np.sqrt(omega)).max(axis=1) < _ESCAPED)] = np.nan
-    return x * np.sqrt(omega)
-
-
-def misfit(field: ForceField, q: np.ndarray, true: np.ndarray) -> str:
-    """How far the field is from the calculator's energies `true` at the points q, in words."""
-    valid = np.isfinite(true)
-    if not valid.any():
-        return "unknown, since all trajectories escape or fail"
-    errors = field.value(q[valid] / np.sqrt(field.frequencies)) * WAVENUMBERS_PER_HARTREE - true[valid]
-    lost = "" if valid.all() else f"; {np.sum(~valid)} of {len(q)} trajectories escape or fail"
-    return (
-        f"{np.sqrt(np.mean(errors**2)):.0f} cm⁻¹ rms "
-        f"(at most {np.abs(errors).max():.0f}, where V is {true[valid].mean():.0f} on average{lost})"
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ase import units
-from fgsmpi_ase import MoleculeOptions, quartic
+from fgsmpi_ase import MoleculeOptions, misfit, quartic
 from fgsmpi_ase.forces import Forces
 
 import fgsmpi
@@ -45,12 +45,10 @@ def calls(monkeypatch):
 
 
 def test_differences_recover_every_constant_of_a_quartic():
-    random, m = np.random.default_rng(5), 4
+    random, m = np.random.default_rng(5), 7
     terms = [modes for order in (3, 4) for modes in itertools.combinations_with_replacement(range(m), order)]
-    exact = {
-        modes: random.uniform(20, 300) * random.choice([-1, 1]) for modes in terms if len(set(modes)) < 4
-    }
-    omega, rough = np.array([900, 1300, 2100, 3300]), [930, 1250, 2100, 3400]
+    exact = {modes: random.uniform(20, 300) * random.choice([-1, 1]) for modes in terms}
+    omega, rough = np.array([400, 700, 900, 1300, 2100, 3000, 3300]), [390, 700, 930, 1250, 2100, 3050, 3400]
     stretch = np.sqrt(omega / rough)  # The stencil is in the q of the rough wavenumbers.
     q = quartic.stencil(m) * stretch
     gradients = q * omega
@@ -60,7 +58,7 @@ def test_differences_recover_every_constant_of_a_quartic():
             gradients[:, mode] += (
                 value * q[:, others].prod(axis=1) / math.prod(map(math.factorial, Counter(modes).values()))
             )
-    assert len(q) == 2 * m**2 + 2 * m + 1
+    np.testing.assert_allclose(misfit.Series(list(omega), exact).evaluate(q)[1], gradients, atol=1e-9)
     wavenumbers, constants = quartic.force_field(rough, gradients * stretch)
     assert wavenumbers == pytest.approx(omega, abs=1e-3)
     assert constants == pytest.approx(exact, abs=1e-3)
@@ -81,7 +79,7 @@ def test_the_constants_and_the_misfit_of_a_morse_bond():
     assert quartic.from_lines(options.force_constants) == pytest.approx(
         {(0, 0, 0): -6 * depth * a**3, (0, 0, 0, 0): 14 * depth * a**4}, rel=3e-3
     )
-    q = quartic.visited_points(options.build(fgsmpi.Setup(1, 1.0)), 1)
+    q = misfit.visited_points(misfit.Series([omega], quartic.from_lines(options.force_constants)), 1)
     assert 1.5 < q.max() < 2.6  # The turning point of one quantum is near √3.
     errors = depth * ((a * q) ** 2 - (a * q) ** 3 + 7 / 12 * (a * q) ** 4 - (1 - np.exp(-a * q)) ** 2)
     reported = float(options.field_notes[1].split(": ")[1].split()[0])
