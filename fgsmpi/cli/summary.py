@@ -22,11 +22,11 @@ from fgsmpi.job.dataset_units import in_output_units, shown_unit
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
-from fgsmpi.store.files import written_aside
+from fgsmpi.store.files import UnreadableError, written_aside
 from fgsmpi.store.results import read_result
 
 from .jobs import Point, Request
-from .text import aligned, last_values, with_error, write_csv
+from .text import aligned, last_values, summarised_dataset, with_error, write_csv
 
 _MOST_PRINTED = 6
 _MOST_REWRITES = 5
@@ -133,6 +133,8 @@ class Summary:
             result = read_result(point.output(self._output))
         except JobError:
             return Row("not run")
+        except UnreadableError:
+            return Row("not checked")
         # A file from before the sweep was edited must not pass for this point.
         if not (finished or _is_result_of(job, result)):
             return dataclasses.replace(row, status="another job")
@@ -177,11 +179,11 @@ class Summary:
 
 
 def _is_result_of(job: Job, result: Result) -> bool:
-    earlier = ExistingFiles(Path(), {"job": result.job, "fingerprint": result.fingerprint})
+    existing = ExistingFiles(Path(), {"job": result.job, "fingerprint": result.fingerprint})
     try:
         # Another potential is another job, and would have to be prepared anew.
-        same_potential = earlier.prepared_potential(job.fingerprint())
-        return bool(same_potential) and prepare(job, Team(), earlier)[1] == result.fingerprint
+        same_potential = existing.prepared_potential(job.fingerprint())
+        return bool(same_potential) and prepare(job, Team(), existing)[1] == result.fingerprint
     except JobError:
         return False
 
@@ -189,9 +191,8 @@ def _is_result_of(job: Job, result: Result) -> bool:
 def _last_values(result: Result, units: Mapping[str, str] | None) -> dict[str, list[float]]:
     values = {}
     for observation in in_output_units(result, units or {}).values():
-        dataset = "value" if "time" in observation.axes else "peak_energy"
+        unit = shown_unit(observation, summarised_dataset(observation)) if units else ""
         for label, value, error in last_values(observation):
-            unit = shown_unit(observation, dataset) if units and "L²" not in label else ""
             parts = [value.real, value.imag] if isinstance(value, complex) else [value]
             values[label + unit] = [*map(float, parts), float(error)]
     return values

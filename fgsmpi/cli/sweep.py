@@ -2,23 +2,25 @@
 
 import sys
 import time
-
-import numpy as np
+from functools import partial
 
 from fgsmpi.campaign.stopping import STOPPED
 from fgsmpi.errors import report
 
 from . import status
+from .aborting import AbortRule
 from .jobs import Point
 from .session import Session
 from .summary import Summary
 
-_SECONDS_BETWEEN_SUMMARIES = 60.0
+_LEAST_PATIENCE = 600.0
+"""Seconds that a failed rank waits for the others, which may be deep in a call of the potential."""
 _SECONDS_FOR_A_HURRIED_SUMMARY = 0.3
 
 
 class Sweep:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, abort_rule: AbortRule) -> None:
+        self._abort_rule = abort_rule
         self._session, self._team = session, session.team
         self._summary = Summary(session.request, session.output)
         self._failures: list[int] = []
@@ -27,22 +29,18 @@ class Sweep:
 
     def run(self) -> int:
         """Returns the exit status."""
-        last_summary = time.monotonic()
+        next_summary = time.monotonic() + 1
         for point in self._session.request.points:
             if self._stops_before(point):
                 break
             self._run_point(point)
             if self._stopped:
                 break
-            # So that a sweep that is killed has a summary too.
-            if (
-                self._team.leads
-                and self._worked
-                and time.monotonic() > last_summary + _SECONDS_BETWEEN_SUMMARIES
-            ):
+            # A sweep that is killed should have a summary too, at no more than a twentieth of its time.
+            if self._team.leads and not self._all_refused and (now := time.monotonic()) > next_summary:
                 self._write_summary(final=False)
-                last_summary = time.monotonic()
-        if not (self._worked or self._stopped) and set(self._failures) == {status.WRONG_JOB}:
+                next_summary = now + max(1, 20 * (time.monotonic() - now))
+        if self._all_refused:
             return status.WRONG_JOB
         with self._team.together():
             written = self._team.from_leader(self._write_summary)
@@ -50,30 +48,48 @@ class Sweep:
             return STOPPED
         return status.FAILED if self._failures or (self._worked and not written) else status.DONE
 
+    @property
+    def _all_refused(self) -> bool:
+        """Then nothing is written."""
+        return not self._worked and set(self._failures) == {status.WRONG_JOB}
+
     def _time_is_up(self) -> bool:
         return bool(self._session.stop.signal or self._session.stop.out_of_time(0))
 
     def _stops_before(self, point: Point) -> bool:
         """Never before some work is done, or a requeued sweep might make no headway."""
         with self._team.together():
-            self._stopped = self._worked and bool(self._team.max(np.array([float(self._time_is_up())]))[0])
+            self._stopped = self._worked and bool(self._team.vote([self._time_is_up()])[0])
         if self._stopped and self._session.prints:
             print(f"stopped before {point.label}. The same command goes on.", file=sys.stderr)
         return self._stopped
 
     def _run_point(self, point: Point) -> None:
+        self._abort_rule.instead = partial(self._abort_status, point, time.monotonic())
         try:
             state = self._session.run_point(point).state
         except Exception as error:
             self._failures.append(status.status_of(error))
             if self._team.leads:
-                status.report_failure(error, f"{self._session.options.job}, {point.label}")
-                self._summary.note_failure(point, report(error))
+                self._note_failure(point, error)
             return
         self._worked |= state != "already done"
         self._stopped = state == "stopped"
         if self._team.leads:
             self._summary.note_run(point, finished=not self._stopped)
+
+    def _abort_status(self, point: Point, start: float, error: BaseException, waited: float) -> int | None:
+        """The other points depend on waiting, so only ranks that seem to hang, or the wall time, end it."""
+        time_is_up = self._session.stop.is_urgent(0)
+        if not time_is_up and waited < max(_LEAST_PATIENCE, 10 * (time.monotonic() - start - waited)):
+            return None
+        self._note_failure(point, error)
+        self._write_summary(final=False)
+        return STOPPED if time_is_up and point is not self._session.request.points[-1] else status.FAILED
+
+    def _note_failure(self, point: Point, error: BaseException) -> None:
+        status.report_failure(error, f"{self._session.options.job}, {point.label}")
+        self._summary.note_failure(point, report(error))
 
     def _write_summary(self, final: bool = True) -> bool:
         """Returns whether it could be written."""

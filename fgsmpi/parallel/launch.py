@@ -18,6 +18,8 @@ _LAUNCHERS = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 SERIAL = "FGSMPI_SERIAL"
+AbortStatus = Callable[[BaseException, float], int | None]
+"""From a rank's error and the seconds that it has waited for the others: a status to abort with, or None."""
 
 
 def _is_serial() -> bool:
@@ -76,7 +78,7 @@ def _load_mpi() -> Any:
     return MPI
 
 
-def join(last_words: Callable[[BaseException], int]) -> Team:
+def join(abort_status: AbortStatus) -> Team:
     if _is_serial():
         return Team()
     if (mpi := _load_mpi()) is None:
@@ -93,7 +95,7 @@ def join(last_words: Callable[[BaseException], int]) -> Team:
     if mpi.COMM_WORLD.size > 1:
         from .mpi import MpiTeam
 
-        return MpiTeam(mpi.COMM_WORLD, last_words)
+        return MpiTeam(mpi.COMM_WORLD, abort_status)
     if launched()[0] > 1:
         raise _mismatch(f"the MPI library ({vendor}) sees only one")
     return Team()

@@ -17,9 +17,9 @@ from mpi4py import MPI
 
 from fgsmpi.errors import JobError, RunError, report
 
+from .launch import AbortStatus
 from .team import MOST_VOTES, Team, Value, Visit
 
-_PATIENCE = 4.0
 _LARGEST_MESSAGE = 2**24
 
 
@@ -28,10 +28,10 @@ class _PeerFailedError(Exception):
 
 
 class MpiTeam(Team):
-    def __init__(self, communicator: Any, last_words: Callable[[BaseException], int] | None = None) -> None:
-        """With `last_words`, a failed rank that the others keep waiting reports through it and aborts all."""
+    def __init__(self, communicator: Any, abort_status: AbortStatus | None = None) -> None:
+        """Without `abort_status`, a failed rank waits for the others however long they take."""
         self._communicator = communicator.Dup()
-        self._last_words = last_words
+        self._abort_status = abort_status
         self.rank, self.size = communicator.rank, communicator.size
         node = self._communicator.Split_type(MPI.COMM_TYPE_SHARED)
         self.ranks_on_node = node.size
@@ -48,15 +48,12 @@ class MpiTeam(Team):
         start = time.monotonic()
         while not request.Test():
             waited = time.monotonic() - start
-            # Staggered, so that the first to give up is most likely the only one to report.
-            if (
-                error is not None
-                and self._last_words
-                and waited > _PATIENCE + 0.25 * math.log2(1 + self.rank)
-            ):
-                status = self._last_words(error)
-                time.sleep(0.2)  # for the launcher to forward the report
-                self._communicator.Abort(status)
+            if error is not None and self._abort_status:
+                # Staggered, so that the first to give up is most likely the only one to report.
+                status = self._abort_status(error, waited - 0.25 * math.log2(1 + self.rank))
+                if status is not None:
+                    time.sleep(0.2)  # for the launcher to forward the report
+                    self._communicator.Abort(status)
             if waited > 0.02:
                 time.sleep(2e-4)
             else:

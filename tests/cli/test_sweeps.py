@@ -11,7 +11,7 @@ import fgsmpi
 from benchmarks.driving import run
 from fgsmpi.cli import jobs, sweep
 from fgsmpi.cli import summary as summaries
-from support import assert_same, small_job, write
+from support import PROGRAM, assert_same, launch, small_job, write
 
 
 def summary():
@@ -134,3 +134,35 @@ def test_the_summary_is_synced(cli, monkeypatch):
     cli(write(small_job({"sweep": {"sampling.seed": [1]}})))
     written = Path("job-summary.csv").stat()
     assert (written.st_ino, written.st_size) in [(found.st_ino, found.st_size) for found in synced]
+
+
+def run_with_a_far_rank(patience, seconds):
+    """At point 0, rank 1 fails while rank 0 is in one call of the potential. Waits are scaled down."""
+    Path("far.py").write_text(
+        "import time, numpy as np, fgsmpi\n"
+        "from mpi4py import MPI\n"
+        "from fgsmpi.cli import aborting, sweep\n"
+        f"aborting.PATIENCE, sweep._LEAST_PATIENCE = 0.1, {patience}\n"
+        "class Well(fgsmpi.Options):\n"
+        "    bad: bool = False\n"
+        "    def build(self, setup):\n"
+        "        if self.bad and MPI.COMM_WORLD.rank: raise ArithmeticError('no convergence')\n"
+        f"        time.sleep({seconds} * self.bad)\n"
+        "        return fgsmpi.Formula('x^2', 1, setup.epsilon)\n"
+        "@fgsmpi.hookimpl\n"
+        "def fgsmpi_potentials(): return {'well': Well}\n"
+    )
+    job = {"plugins": ["far.py"], "potential": {"kind": "well"}, "sweep": {"potential.bad": [True, False]}}
+    done = launch(2, PROGRAM, write(small_job(job)))
+    assert (done.returncode, done.stderr.count("ArithmeticError: no convergence")) == (1, 1), done.stderr
+    return statuses()
+
+
+@pytest.mark.mpi
+def test_a_failed_rank_waits_for_a_far_one_and_the_sweep_goes_on():
+    assert run_with_a_far_rank(patience=600, seconds=1.5) == ["failed", "done"]
+
+
+@pytest.mark.mpi
+def test_a_sweep_whose_other_ranks_hang_ends_with_a_summary():
+    assert run_with_a_far_rank(patience=0.5, seconds=1000) == ["failed", "not run"]
