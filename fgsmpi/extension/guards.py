@@ -1,6 +1,6 @@
 """Check what a plugin returns where it enters, and say which plugin is to blame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,16 @@ def unpacked(label: str, returned: Any, names: str, count: int) -> list[Any]:
         found = "one array" if isinstance(returned, np.ndarray) else type(returned).__name__
         raise RunError(f"{label} must return {expected} arrays ({names}), not {found}.")
     return list(returned)
+
+
+def columns(label: str, returned: Any) -> dict[str, Any]:
+    """`returned` as named arrays of one length."""
+    if not isinstance(returned, Mapping):
+        raise RunError(f"{label} returned {type(returned).__name__}; expected a dict of columns.")
+    arrays = {name: as_array(label, column) for name, column in returned.items()}
+    if len(shapes := {array.shape for array in arrays.values()}) > 1 or any(len(s) != 1 for s in shapes):
+        raise RunError(f"{label} returned the shapes {sorted(shapes)}; expected columns of one length.")
+    return arrays
 
 
 def finite(

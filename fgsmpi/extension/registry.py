@@ -10,7 +10,7 @@ import types
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,10 @@ _FIRST_RELEASE = {
     "autocorrelation spectrum",
 }
 
+InstalledPlugin = tuple[str, str, str]
+"""A package, its version, and what its entry point names."""
+_SCANS: dict[object, list[InstalledPlugin]] = {}
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -55,9 +59,9 @@ class Registry:
         self.digests: dict[str, str] = {}
         """Of the code that the job itself names."""
         self._add(BUILT_IN, partial(importlib.import_module, "fgsmpi.builtin"), __version__)
-        for source, version, point in _entry_points(_import_path_state()):
+        for source, version, target in installed_plugins():
             try:
-                self._add(source, point.load, version)
+                self._add(source, importlib.metadata.EntryPoint(source, target, PROJECT).load, version)
             except JobError as error:
                 self.broken.append(str(error))
         self._installed = self.versions.keys() - {BUILT_IN}
@@ -147,14 +151,21 @@ def _import_path_state() -> tuple[tuple[str, int], ...]:
     return tuple((folder, os.stat(folder).st_mtime_ns) for folder in folders)
 
 
-@lru_cache(maxsize=1)
-def _entry_points(path_state: object) -> list[tuple[str, str, importlib.metadata.EntryPoint]]:
-    """Each with its package and version. The scan opens a file of every installed package."""
-    points = importlib.metadata.entry_points(group=PROJECT)
-    return [
-        (point.dist.name, point.dist.version, point) if point.dist else (point.name, "", point)
-        for point in points
-    ]
+def installed_plugins() -> list[InstalledPlugin]:
+    """Scanned once, since that opens a file of every installed package."""
+    if (state := _import_path_state()) not in _SCANS:
+        _SCANS[state] = [
+            (point.dist.name, point.dist.version, point.value)
+            if point.dist
+            else (point.name, "", point.value)
+            for point in importlib.metadata.entry_points(group=PROJECT)
+        ]
+    return _SCANS[state]
+
+
+def take_scan(plugins: list[InstalledPlugin]) -> None:
+    """Use what another rank has found."""
+    _SCANS[_import_path_state()] = plugins
 
 
 def is_live_object(digest: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
 from fgsmpi.extension import observables as forms
-from fgsmpi.extension.guards import call, finite, shaped
+from fgsmpi.extension.guards import as_array, call, columns, finite, shaped
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.setup import Setup
 from fgsmpi.result import Observation
@@ -123,11 +123,11 @@ class SeriesTrack(LinearTrack):
         observable = self.observable
         if len(times) < 2:
             return Observation(self.name, self.kind, np.zeros(0), np.zeros(0), {"time": times[:0]}, times[:0])
-        replicas = np.asarray(call(self.label, observable.transform, times, series))
-        finite(self.label, shaped(self.label, replicas, (len(series), *replicas.shape[1:])))
+        label = f"{self.label}, for its transform,"
+        replicas = as_array(label, call(self.label, observable.transform, times, series))
+        finite(label, shaped(label, replicas, (len(series), *replicas.shape[1:])))
         value, stderr = mean_and_error(replicas)
-        columns = call(self.label, observable.peaks, replicas)
-        peaks = {name: np.asarray(column) for name, column in columns.items()}
+        peaks = columns(f"{self.label}, for its peaks,", call(self.label, observable.peaks, replicas))
         axes = self._last_axes(value.shape)
         return Observation(self.name, self.kind, value, stderr, axes, times, peaks, dict(observable.units))
 

@@ -110,9 +110,23 @@ def test_samplers(build, message):
 def test_observables(built, message):
     with pytest.raises((AssertionError, fgsmpi.FgsError), match=message):
         fgsmpi.check_observable(built, fgsmpi.Setup(1, 0.02))
-    if not isinstance(built, Square):
-        with pytest.raises(fgsmpi.JobError, match=f"'mine'.*{message}"):
-            run_with("observables", lambda setup: built)
+    with pytest.raises(fgsmpi.JobError, match=f"'mine'.*{message}"):
+        run_with("observables", lambda setup: built)
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"transform": lambda self, times, series: None}, "transform, returned None"),
+        ({"transform": lambda self, times, series: series.mean(axis=0)}, r"transform, returned the shape"),
+        ({"peaks": lambda self, replicas: [1.0]}, "peaks, returned list"),
+        ({"peaks": lambda self, replicas: {"a": [1], "b": [1, 2]}}, "columns of one length"),
+    ],
+)
+def test_series(members, message):
+    sound = {"values": Peak.values, "transform": lambda self, times, series: series.mean(axis=1)}
+    with pytest.raises(fgsmpi.FgsError, match=f"'mine'.*{message}"):
+        run_with("observables", lambda setup: altered(fgsmpi.SeriesObservable, **sound | members))
 
 
 @pytest.mark.parametrize(
