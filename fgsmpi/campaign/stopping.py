@@ -23,6 +23,7 @@ class StopRequest:
         self._start = time.monotonic()
         self.walltime: float | None = None
         self.signal = 0
+        self._is_rank_zero = not launched()[1]  # Now, since `without_launcher` may hide it later.
         self._signal_time = 0.0
         self._set_up: threading.Event | None = None
 
@@ -56,7 +57,7 @@ class StopRequest:
                 advice = (
                     "" if signalled else " Allow more --walltime, or give a time.step to spare its search."
                 )
-                if not launched()[1]:
+                if self._is_rank_zero:
                     print(
                         f"stopped while setting up. The same command starts again.{advice}",
                         file=sys.stderr,
