@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import suggestion
+
+Detail: TypeAlias = tuple[tuple[str, ...], Any]
+"""The names of a dataset's dimensions, and its values."""
 
 
 def _xarray() -> Any:
@@ -37,6 +40,14 @@ class Observation:
     """By dataset, where the potential names any."""
     slices: Mapping[str, float] = field(default_factory=dict, repr=False)
     """Where a grid is sliced."""
+    details: Mapping[str, Detail] = field(default_factory=dict, repr=False)
+    """Further datasets, such as the `quanta` of levels. Their values are attributes too."""
+
+    def __getattr__(self, name: str) -> Any:
+        details = self.__dict__.get("details", {})
+        if name not in details:
+            raise AttributeError(f"this observation has no {name}.")
+        return details[name][1]
 
     def to_xarray(self) -> Any:
         """An xarray.Dataset."""
@@ -45,7 +56,9 @@ class Observation:
         variables = {"value": (dimensions, self.value), "stderr": (dimensions, self.stderr)}
         variables |= {f"peak_{name}": (("peak",), column) for name, column in self.peaks.items()}
         dataset = xarray.Dataset(
-            variables, {"time": self.time, **self.axes}, {"kind": self.kind, **self.slices}
+            {**variables, **self.details},
+            {"time": self.time, **self.axes},
+            {"kind": self.kind, **self.slices},
         )
         for name, unit in self.units.items():
             if name in dataset.variables:

@@ -1,9 +1,12 @@
 """Solve a job with a reference solver, at the times that the method would observe."""
 
+from fgsmpi.errors import JobError
 from fgsmpi.estimators import estimator_for
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
+from fgsmpi.problem.well import Well
 from fgsmpi.reference.solve import TOLERANCE, Reference
+from fgsmpi.reference.variational_levels import solve_levels
 from fgsmpi.result import Result
 from fgsmpi.simulation import memory
 from fgsmpi.simulation.plan import Choices, Plan
@@ -11,6 +14,12 @@ from fgsmpi.simulation.plan import Choices, Plan
 
 def solve_exactly(job: Job, solver: str | None = None, tolerance: float | None = None) -> Result:
     """`job` has been through `prepare`."""
+    if job.levels:
+        if solver not in (None, "variational"):
+            raise JobError(f"--solver {solver} follows a state in time. For [levels], leave it out.")
+        return solve_levels(Well(job), tolerance)
+    if solver == "variational":
+        raise JobError("--solver variational is for a job with [levels].")
     estimator = estimator_for(job)
     follows_steps = any(times is None for times in estimator.observed_times)
     plan = Plan(estimator, Team(), None if follows_steps else Choices(job.time.stop or 1))

@@ -15,6 +15,7 @@ from fgsmpi.estimators import estimator_for
 from fgsmpi.extension.registry import is_live_object
 from fgsmpi.job.definition import differences, is_format_1, sets_effort
 from fgsmpi.job.reader import read_job
+from fgsmpi.measure.level_list import pooled_details
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Observation, Result
 from fgsmpi.simulation.loop import Simulation, by_measurement, merged
@@ -128,7 +129,10 @@ def _from_values(results: Sequence[Result]) -> Result:
         squares = sum(
             (share * result[name].stderr) ** 2 for share, result in zip(shares, results, strict=True)
         )
-        observations[name] = dataclasses.replace(observation, value=value, stderr=np.sqrt(squares), peaks={})
+        details = pooled_details([result[name] for result in results], shares) if observation.details else {}
+        observations[name] = dataclasses.replace(
+            observation, value=value, stderr=np.sqrt(squares), peaks={}, details=details
+        )
         if observation.peaks:
             warnings.append(
                 f"'{name}' lists no peaks, since they cannot be found again without each run's sums."

@@ -20,6 +20,7 @@ from fgsmpi.job.definition import Job
 from fgsmpi.job.reader import complete
 from fgsmpi.job.validation import Validator
 from fgsmpi.parallel.team import Team
+from fgsmpi.problem.well import settle_levels
 from fgsmpi.store.files import written_aside
 
 from . import format_1
@@ -51,7 +52,15 @@ def prepare(
                 _answer(job, team, request)
         job = dataclasses.replace(job, potential=_potential(job, team.from_leader(lambda: table)))
     job = complete(job)
-    fingerprint = team.from_leader(dataclasses.replace(job, potential=given).fingerprint)
+    to_compare = dataclasses.replace(job, potential=given)
+    if job.levels:
+        levels, time = team.from_leader(lambda: settle_levels(job))
+        keys = levels.model_copy(update={"position": job.levels.position})
+        job, to_compare = (
+            dataclasses.replace(job, levels=levels, time=time),
+            dataclasses.replace(to_compare, levels=keys),
+        )
+    fingerprint = team.from_leader(to_compare.fingerprint)
     records = (
         [] if existing is None else existing.generations.values() if repeats_result else existing.records
     )

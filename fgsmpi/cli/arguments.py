@@ -88,8 +88,18 @@ def _add_flags(parser: argparse.ArgumentParser, command: str) -> None:
     elif command == "check":
         add("--ranks", type=int, default=1, metavar="N", help="estimate for N ranks")
     elif command == "reference":
-        add("--solver", choices=["split-step", "hagedorn"], help="by default, hagedorn where it is exact")
-        add("--tolerance", type=float, metavar="E", help="the split-step solver's L² error (default: 1e-4)")
+        add(
+            "--solver",
+            choices=["split-step", "hagedorn", "variational"],
+            help="by default, the one that fits the job",
+        )
+        add(
+            "--tolerance",
+            type=float,
+            metavar="E",
+            help="the split-step solver's L² error (default: 1e-4), or the variational one's in "
+            "quanta of the fastest mode (2e-6)",
+        )
     elif command == "show":
         add("result", type=Path, metavar="RESULT")
         add("--csv", metavar="NAME", help="print one observable, or diagnostics, as CSV")

@@ -54,7 +54,8 @@ def _check(given: Job, ranks: int) -> None:
     memory.require(*memory.needed(plan, ranks, plan.checks()[0]), 1)
     model.check_plugins()
     seconds = cost.seconds_by_phase(plan, ranks, count)
-    _check_step(plan, seconds["advance"] / math.ceil(count / ranks))
+    if plan.estimator.judges_step_by_halving:
+        _check_step(plan, seconds["advance"] / math.ceil(count / ranks))
     forecast = noise_forecast(plan.ensemble) if plan.sums_pairs else None
     for warning in (
         *job.registry.broken,

@@ -7,11 +7,14 @@ import numpy as np
 
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import differences as job_differences
+from fgsmpi.measure.level_list import NAME, is_levels
 from fgsmpi.reference.comparison import differences
-from fgsmpi.result import Observation
+from fgsmpi.result import Observation, Result
 from fgsmpi.store.results import load
 
-from .text import aligned, some_rows
+from .formatting import aligned
+from .level_text import comparison_table
+from .text import some_rows
 
 _SURPRISING = 4.0
 """Error bars."""
@@ -33,8 +36,21 @@ def _peak_rows(first: Observation, second: Observation) -> Iterator[list[str]]:
         yield [f"{first.name} peak at {energy:.6g}", "", "", f"{miss:.2e}", f"{error:.2e}", ratio]
 
 
+def _other_problem(first: Result, second: Result) -> Iterator[str]:
+    problems = (
+        {key: value for key, value in result.fingerprint.items() if key.startswith(_PROBLEM)}
+        for result in (first, second)
+    )
+    if first.fingerprint and second.fingerprint and (changed := job_differences(*problems)):
+        yield "\n  ".join(["The jobs solve different problems:", *changed[:8]])
+
+
 def main(options: argparse.Namespace) -> int:
     first, second = map(load, options.results)
+    if all(NAME in result and is_levels(result[NAME]) for result in (first, second)):
+        table = comparison_table(first[NAME], second[NAME], [path.stem for path in options.results])
+        print("\n".join([table, *_other_problem(first, second)]))
+        return 0
     rows, left_out, surprising = (
         [["observable", "time", "magnitude", "difference", "error bar", "ratio"]],
         [],
@@ -57,13 +73,7 @@ def main(options: argparse.Namespace) -> int:
         rows += _peak_rows(first[name], second[name])
     if len(rows) == 1:
         raise JobError("\n  ".join(["the results have nothing in common.", *left_out]))
-    problems = (
-        {key: value for key, value in result.fingerprint.items() if key.startswith(_PROBLEM)}
-        for result in (first, second)
-    )
-    if first.fingerprint and second.fingerprint and (changed := job_differences(*problems)):
-        left_out.append("\n  ".join(["The jobs solve different problems:", *changed[:8]]))
-    print("\n".join([aligned(rows), *left_out]))
+    print("\n".join([aligned(rows), *left_out, *_other_problem(first, second)]))
     if surprising:
         print(
             "A ratio well above 3 is not sampling noise: look to the method's O(ε) error, the time step, "

@@ -9,7 +9,7 @@ from fgsmpi.extension.key_types import shown
 from fgsmpi.extension.options import same_name
 from fgsmpi.extension.registry import FAMILIES, Entry, Registry
 
-from .text import aligned
+from .formatting import aligned
 
 _TABLE_NAMES = {"initial": "samplers", "observe": "observables"}
 

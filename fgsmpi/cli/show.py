@@ -7,18 +7,19 @@ import numpy as np
 
 from fgsmpi.errors import JobError, suggestion
 from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
+from fgsmpi.measure.level_list import is_levels
 from fgsmpi.result import Observation, diagnostics_table
 from fgsmpi.store.results import load
 
 from .display_units import wanted_units
+from .formatting import aligned, with_error
+from .level_text import level_table
 from .text import (
-    aligned,
     duration_text,
     observation_rows,
     some_rows,
     summarised_dataset,
     values_at,
-    with_error,
     write_csv,
 )
 
@@ -61,6 +62,8 @@ def main(options: argparse.Namespace) -> int:
 
 def _describe(observation: Observation) -> str:
     name, count, peaks = observation.name, len(observation.time), observation.peaks
+    if is_levels(observation):
+        return f"{name}\n{level_table(observation)}"
     if not observation.value.size:
         return f"{name}: nothing observed yet"
     if "time" not in observation.axes:

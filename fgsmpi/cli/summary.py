@@ -25,8 +25,9 @@ from fgsmpi.result import Result
 from fgsmpi.store.files import UnreadableError, written_aside
 from fgsmpi.store.results import read_result
 
+from .formatting import aligned, with_error
 from .jobs import Point, Request
-from .text import aligned, last_values, summarised_dataset, with_error, write_csv
+from .text import last_values, summarised_dataset, write_csv
 
 _MOST_PRINTED = 6
 _MOST_REWRITES = 5

@@ -8,7 +8,11 @@ from typing import Any, TextIO
 import numpy as np
 
 from fgsmpi.job.dataset_units import shown_unit, unit_of
+from fgsmpi.measure.level_list import is_levels
 from fgsmpi.result import Observation, Result, cell
+
+from .formatting import aligned, with_error
+from .level_text import level_rows, level_table, level_values
 
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21
@@ -21,22 +25,6 @@ def duration_text(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
 
 
-def with_error(value: Any, error: float) -> str:
-    """The value to the error's second digit."""
-    size = float(abs(value))
-    if not (math.isfinite(error) and math.isfinite(size)) or error <= 1e-14 * size or error == 0:
-        return f"{value:.10g}" if error == 0 else f"{value:.10g} ± {error:.2g}"
-    decimals = 1 - math.floor(math.log10(error))
-    if 0 <= decimals <= 10:
-        return f"{value:.{decimals}f} ± {error:.{decimals}f}"
-    return f"{value:.{max(math.floor(math.log10(size or error)) + decimals, 0)}e} ± {error:.1e}"
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
 def some_rows(count: int) -> list[int]:
     """Evenly spread, with the first and the last."""
     return sorted({*range(0, count, -(-count // _MOST_ROWS)), count - 1})
@@ -45,7 +33,9 @@ def some_rows(count: int) -> list[int]:
 def last_values(observation: Observation) -> Iterator[tuple[str, Any, float]]:
     """(label, value, error): each component at the last time, a grid's L² norm, or a spectrum's peaks."""
     name = observation.name
-    if "time" not in observation.axes:
+    if is_levels(observation):
+        yield from level_values(observation)
+    elif "time" not in observation.axes:
         peaks = observation.peaks
         for index, (energy, error) in enumerate(
             zip(peaks.get("energy", ()), peaks.get("energy_stderr", ()), strict=False), 1
@@ -71,6 +61,8 @@ def summarised_dataset(observation: Observation) -> str:
 
 
 def closing_table(result: Result) -> str:
+    for levels in filter(is_levels, result.values()):
+        return level_table(levels)
     rows = [["observable", "time", "value ± error"]]
     for observation in result.values():
         timed = "time" in observation.axes and len(observation.time)
@@ -108,6 +100,9 @@ def write_csv(rows: Iterable[Sequence[Any]], stream: TextIO) -> None:
 
 def observation_rows(observation: Observation, with_units: bool = False) -> Iterator[list[Any]]:
     """A header, and a row for each value."""
+    if is_levels(observation):
+        yield from level_rows(observation, with_units)
+        return
     is_complex = np.iscomplexobj(observation.value)
     columns = [*observation.axes, *(["real", "imag"] if is_complex else ["value"]), "stderr"]
     yield [

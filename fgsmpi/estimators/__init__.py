@@ -4,8 +4,11 @@ from fgsmpi.job.definition import Job
 
 from .estimator import Estimator
 from .herman_kluk import HermanKluk
+from .levels import Levels
 
 
 def estimator_for(job: Job) -> Estimator:
     """`job` has been through `prepare`."""
+    if job.levels:
+        return Levels(job)
     return HermanKluk(job)

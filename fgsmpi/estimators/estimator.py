@@ -19,6 +19,7 @@ class Estimator(ABC):
     """With the estimator's own way to draw, and its own stepper."""
     first_check = 1024
     """The fewest trajectories at which a tolerance is checked."""
+    judges_step_by_halving = True
 
     @property
     def observed_times(self) -> Sequence[Floats | None]:

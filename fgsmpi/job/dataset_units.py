@@ -74,13 +74,18 @@ def unit_name(quantity: str | None, system: UnitSystem, energy_unit: tuple[str, 
     return _product(powers)
 
 
-def with_unit_names(result: Result, job: Job, energy_unit: tuple[str, float] | None) -> Result:
-    """With a unit for every dataset. Those that an observable has named itself are kept."""
+def with_unit_names(
+    result: Result, job: Job, energy_unit: tuple[str, float] | None, known: Mapping[str, str] | None = None
+) -> Result:
+    """With a unit for every dataset. Those that an observable has named itself are kept.
+
+    `known` holds the quantities of datasets that no observable's options describe.
+    """
     system = UnitSystem.of(job.system, job.potential)
     options: dict[str, Any] = {getattr(entry.options, "name", ""): entry.options for entry in job.observe}
 
     def named(observation: Observation) -> Observation:
-        quantities: dict[str, str] = {"time": "time", "peak": PURE_NUMBER}
+        quantities: dict[str, str] = {"time": "time", "peak": PURE_NUMBER, **(known or {})}
         for axis, values in observation.axes.items():
             if re.fullmatch(r"x\d+", axis):
                 quantities[axis] = "length"
@@ -90,7 +95,15 @@ def with_unit_names(result: Result, job: Job, energy_unit: tuple[str, float] | N
             quantities |= own.dataset_units(job.system.dimension or 1)
         units = dict(observation.units)
         peaks = [f"peak_{name}" for name in observation.peaks]
-        for dataset in ["time", *observation.axes, "value", "stderr", *["peak"] * bool(peaks), *peaks]:
+        for dataset in [
+            "time",
+            *observation.axes,
+            "value",
+            "stderr",
+            *["peak"] * bool(peaks),
+            *peaks,
+            *observation.details,
+        ]:
             measured = "value" if dataset == "stderr" else dataset.removesuffix("_stderr")
             quantity = quantities.get(dataset, quantities.get(measured))
             units.setdefault(dataset, units.get(measured) or unit_name(quantity, system, energy_unit))
@@ -141,6 +154,9 @@ def in_output_units(result: Result, wanted: Mapping[str, str] | None = None) -> 
             axes={name: scaled(name, values) for name, values in observation.axes.items()},
             peaks={name: scaled(f"peak_{name}", column) for name, column in observation.peaks.items()},
             slices={name: scaled(name, place) for name, place in observation.slices.items()},
+            details={
+                name: (over, scaled(name, values)) for name, (over, values) in observation.details.items()
+            },
             units={dataset: unit for dataset, (_, unit) in changes.items()},
         )
 

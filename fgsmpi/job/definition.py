@@ -9,7 +9,7 @@ from fgsmpi.extension.key_types import shown
 from fgsmpi.extension.options import Component, tolerance_of
 from fgsmpi.extension.registry import Registry, file_digest
 
-from .tables import Output, Sampling, System, Time
+from .tables import Levels, Output, Sampling, System, Time
 
 _TOLERANCE = "tolerance (of the error bar)"
 
@@ -20,29 +20,34 @@ class Job:
     plugins: tuple[str, ...]
     system: System
     potential: Component
-    initial: Component
+    initial: Component | None
     sampling: Sampling
     time: Time
     observe: tuple[Component, ...]
     output: Output
+    levels: Levels | None = None
+    """It stands in place of `initial` and `observe`."""
 
     def document(self) -> dict[str, Any]:
         """The job as tables. Paths stay Path objects."""
-        return {
+        document = {
             "plugins": list(self.plugins),
             "system": self.system.model_dump(exclude_none=True),
             "potential": self.potential.table(),
-            "initial": self.initial.table(),
+            "initial": self.initial and self.initial.table(),
             "sampling": self.sampling.model_dump(exclude_none=True),
             "time": self.time.model_dump(exclude_none=True),
             "observe": [component.table() for component in self.observe],
+            "levels": self.levels and self.levels.model_dump(exclude_none=True),
             "output": self.output.model_dump(exclude_none=True),
         }
+        absent = ("initial", "observe") if self.levels else ("levels",)
+        return {key: table for key, table in document.items() if key not in absent}
 
     def fingerprint(self) -> dict[str, Any]:
         """All that decides the numbers, by dotted key. Files count by their contents, not their place."""
         document: dict[str, Any] = self.document() | {"plugins": self.registry.digests, "output": {}}
-        for table, entry in zip(document["observe"], self.observe, strict=True):
+        for table, entry in zip(document.get("observe", []), self.observe, strict=True):
             if tolerance := tolerance_of(entry.options):
                 # A plugin's own key may have this name, and decide the values.
                 del table["tolerance"]

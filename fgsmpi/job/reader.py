@@ -27,14 +27,16 @@ from fgsmpi.extension.setup import Setup, build, use_registry
 from fgsmpi.parallel.team import Team
 
 from .definition import Job
-from .tables import Output, Sampling, System, Time
+from .tables import Levels, LevelsTime, Output, Sampling, System, Time
 from .unit_system import UnitSystem
 from .validation import Validator
 
 _TABLES: dict[str, type[BaseModel]] = {"system": System, "sampling": Sampling, "time": Time, "output": Output}
-_KEYS = ("plugins", "potential", "initial", "observe", "sweep", *_TABLES)
+_WITH_LEVELS: dict[str, type[BaseModel]] = {"time": LevelsTime, "levels": Levels}
+_KEYS = ("plugins", "potential", "initial", "observe", "levels", "sweep", *_TABLES)
 _NO_EPSILON = 'system.epsilon is required. For ε = 1 and numbers with units, set system.units = "atomic".'
 _MOST_TRAJECTORIES_FOR_A_TOLERANCE = 2**30
+_TRAJECTORIES_FOR_A_LEVEL = 32
 
 
 def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Iterable[Any] = ()) -> Job:
@@ -43,17 +45,22 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
     for plugin in plugin_objects:
         validator.registry.add_object(plugin)
     plugins = _register(validator, document.get("plugins", []))
-    nested = [f"{name}.{key}" for name, model in _TABLES.items() for key in model.model_fields]
+    models = _TABLES | _WITH_LEVELS if "levels" in document else _TABLES
+    nested = [f"{name}.{key}" for name, model in models.items() for key in model.model_fields]
     for key in (str(key)[:60] for key in document if key not in _KEYS):
         homes = [name for name in nested if name.endswith(f".{key}")]
         advice = f"Did you mean {homes[0]}?" if homes else suggestion(key, _KEYS)
         validator.problems.append(f"{key} is not a known key. {advice}")
     tables: dict[str, Any] = {
-        name: validator.table(model, document.get(name, {}), name) for name, model in _TABLES.items()
+        name: validator.table(model, document.get(name, {}), name) for name, model in models.items()
     }
     potential = validator.component("potentials", document.get("potential", {}), "potential")
-    initial = validator.component("samplers", document.get("initial", {}), "initial")
-    observe = _observables(validator, document.get("observe", []), tables["time"])
+    if "levels" in document:
+        initial, observe = None, {}
+        _check_beside_levels(validator, document, tables["sampling"])
+    else:
+        initial = validator.component("samplers", document.get("initial", {}), "initial")
+        observe = _observables(validator, document.get("observe", []), tables["time"])
 
     parts = {**tables, "potential": potential, "initial": initial, **observe}
     dimension = _dimension(
@@ -79,7 +86,7 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
             'sampling.batch: estimator = "plain" sums all pairs. Leave batch out, or the estimator.'
         )
     validator.raise_problems()
-    assert potential and initial
+    assert potential
     return Job(
         validator.registry,
         plugins,
@@ -130,6 +137,16 @@ def _check_units(
         )
 
 
+def _check_beside_levels(
+    validator: Validator, document: Mapping[str, Any], sampling: Sampling | None
+) -> None:
+    unused = [key for key in ("initial", "observe") if key in document]
+    if sampling:
+        unused += [f"sampling.{key}" for key in ("frozen_exponent", "power") if getattr(sampling, key)]
+        unused += ["sampling.estimator"] * (sampling.estimator != "unbiased")
+    validator.problems += [f"{key} has no meaning beside [levels]. Leave one of them out." for key in unused]
+
+
 def _register(validator: Validator, names: Any) -> tuple[str, ...]:
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         validator.problems.append(f'plugins: expected a list such as ["my_plugin.py"], not {shown(names)}.')
@@ -146,7 +163,7 @@ def _register(validator: Validator, names: Any) -> tuple[str, ...]:
 def _observables(validator: Validator, tables: Any, time: Time | None) -> dict[str, Component]:
     tables = [tables] if isinstance(tables, Mapping) else tables
     if not isinstance(tables, list) or not tables:
-        validator.problems.append("observe: the job needs at least one [[observe]] table.")
+        validator.problems.append("observe: the job needs at least one [[observe]] table, or else [levels].")
         return {}
     components: dict[str, Component] = {}
     names = set()
@@ -182,6 +199,8 @@ def _dimension(validator: Validator, tables: Mapping[str, BaseModel | None]) -> 
             clues += dimension_clues(table, key) if table is not None else []
         except JobError as error:
             validator.problems.append(str(error))
+    if (levels := cast(Levels | None, tables.get("levels"))) and isinstance(levels.states, list):
+        clues.append(("levels.states[1]", "exactly", len(levels.states[0])))
     exact = [(key, size) for key, relation, size in clues if relation == "exactly"]
     source, dimension = (
         exact[0]
@@ -202,9 +221,11 @@ def complete(job: Job) -> Job:
     validator = Validator(job.registry, Path.cwd())
     components = {"potential": job.potential, "initial": job.initial}
     components |= {f"observe[{index}]": component for index, component in enumerate(job.observe, 1)}
-    tables = {key: component.options for key, component in components.items()}
+    tables = {key: component.options for key, component in components.items() if component}
     system: dict[str, Any] = {
-        "dimension": _dimension(validator, {"system": job.system, "sampling": job.sampling, **tables})
+        "dimension": _dimension(
+            validator, {"system": job.system, "sampling": job.sampling, "levels": job.levels, **tables}
+        )
     }
     validator.raise_problems()
     offered = defaults_of(job.potential.options)
@@ -231,6 +252,8 @@ def complete(job: Job) -> Job:
 
 
 def _frozen_exponent(job: Job, system: Mapping[str, Any]) -> Any:
+    if job.initial is None:
+        return None
     setup = Setup(system["dimension"], system["epsilon"], system["mass"])
     use_registry(setup, job.registry)
     return (
@@ -248,9 +271,11 @@ def _whole_replicas(count: int, sampling: Sampling) -> int:
 
 def _trajectories(job: Job) -> int:
     has_tolerance = any(tolerance_of(component.options) for component in job.observe)
-    if has_tolerance and "trajectories" not in job.sampling.model_fields_set:
+    if "trajectories" in job.sampling.model_fields_set:
+        return job.sampling.trajectories
+    if has_tolerance or (job.levels and job.levels.tolerance):
         return _MOST_TRAJECTORIES_FOR_A_TOLERANCE
-    return job.sampling.trajectories
+    return _TRAJECTORIES_FOR_A_LEVEL if job.levels else job.sampling.trajectories
 
 
 def batch_size(sampling: Sampling, dimension: int) -> int | str:

@@ -12,8 +12,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from fgsmpi.errors import JobError
+from fgsmpi.measure.level_list import is_levels
 
 from . import curves, maps
+from .level_spectra import figure_size, level_spectra
 from .sources import Source
 
 Panel = Callable[[Any], None]
@@ -35,6 +37,9 @@ def _rows(sources: Sequence[Source], now: float | None) -> list[list[Panel]]:
         for form in dict.fromkeys(tuple(observation.axes) for _, observation in shown):
             alike = [entry for entry in shown if tuple(entry[1].axes) == form]
             first = alike[0][1]
+            if is_levels(first):
+                map_rows.append([functools.partial(level_spectra, shown=alike)])
+                continue
             if len(maps.grid_axes(first)) < 2:
                 panels.append(
                     functools.partial(
@@ -69,7 +74,19 @@ def _rows(sources: Sequence[Source], now: float | None) -> list[list[Panel]]:
 def draw(sources: Sequence[Source], now: float | None = None, dots_per_inch: int = 110) -> Figure:
     rows = _rows(sources, now)
     width = max(len(row) * (3.9 if len(row) > 3 else 5.2) for row in rows)
-    figure = Figure(figsize=(width, 3.6 * len(rows)), dpi=dots_per_inch, layout="constrained")
+    least_width, row_height = np.max(
+        [
+            (width, 3.6),
+            *(
+                figure_size(entry)
+                for source in sources
+                for entry in source.result.values()
+                if is_levels(entry)
+            ),
+        ],
+        axis=0,
+    )
+    figure = Figure(figsize=(least_width, row_height * len(rows)), dpi=dots_per_inch, layout="constrained")
     for part, row in zip(figure.subfigures(len(rows), 1, squeeze=False)[:, 0], rows, strict=True):
         for axes, panel in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
             panel(axes)

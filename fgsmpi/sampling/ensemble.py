@@ -31,7 +31,8 @@ class Ensemble:
         self, sampling: Sampling, stepper: Stepper, probe: Packets, draw: Draw, uniforms: int, states: int = 1
     ) -> None:
         """Each of several initial `states` has the job's trajectories, and replicas of its own:
-        the replica r of the state s is the ensemble's replica r·states + s."""
+        the replica r of the state s is the ensemble's replica r·states + s. All states are drawn
+        from the same uniform numbers."""
         self.stepper, self.setup, self.probe, self._draw = stepper, stepper.setup, probe, draw
         self.states, self.replicas, self.uniforms = states, states * sampling.replicas, uniforms
         self.size = states * sampling.trajectories
@@ -45,7 +46,7 @@ class Ensemble:
                 f"sampling.trajectories: a Sobol replica ends at {_MOST_SOBOL_POINTS:.1e} points. "
                 'Use more replicas, or sequence = "random".'
             )
-        self._streams = Streams(sampling.seed, self.replicas, uniforms, sobol)
+        self._streams = Streams(sampling.seed, sampling.replicas, uniforms, sobol)
         self.chunk_length = min(max(2**16 // self.setup.dimension, 256), 8192)
         """Trajectories that are handled at a time."""
         if self.compiled:
@@ -65,7 +66,7 @@ class Ensemble:
 
     def draw(self, numbers: Indices) -> tuple[Floats, Floats]:
         points, replicas = np.divmod(numbers, self.replicas)
-        return self.start(self._streams.points(replicas, points), replicas)
+        return self.start(self._streams.points(replicas // self.states, points), replicas)
 
     def packets(self, state: Floats, origin: Floats, time: float) -> tuple[Packets, Complexes]:
         """With their weights. A lost trajectory has weight 0, at some harmless point.

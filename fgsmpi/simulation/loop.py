@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from fgsmpi.measure.measurement import Findings, Sums
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
@@ -120,7 +122,8 @@ class Simulation:
             "goes on."
             for name, error in (self.unmet.items() if complete else ())
         ]
-        if complete and plan.estimator.tolerances and not missed:
+        has_values = all(np.isfinite(entry.value).all() for entry in findings.observations.values())
+        if complete and plan.estimator.tolerances and has_values and not missed:
             notes.append(f"every tolerance is met with {count} trajectories")
         order = [track.name for track in model.tracks]
         result = Result(

@@ -38,20 +38,21 @@ def _write_group(group: h5py.Group, observation: Observation) -> None:
     scales = {"time": observation.time, **observation.axes}
     if observation.peaks:
         scales["peak"] = np.arange(1, len(next(iter(observation.peaks.values()))) + 1)
+    data = {name: (tuple(observation.axes), getattr(observation, name)) for name in ("value", "stderr")}
+    data |= {f"peak_{name}": (("peak",), column) for name, column in observation.peaks.items()}
+    if observation.details:
+        group.attrs["details"] = json.dumps({name: detail[0] for name, detail in observation.details.items()})
+        data |= observation.details
+        scales |= {name: data.pop(name)[1] for name in observation.details if data[name][0] == (name,)}
     for name, values in scales.items():
         values = np.asarray(values)
         group[name] = (
             values.astype(object).astype(h5py.string_dtype()) if values.dtype.kind == "U" else values
         )
         group[name].make_scale(name)
-    data: dict[str, Any] = {"value": observation.value, "stderr": observation.stderr}
-    for name, values in (
-        data | {f"peak_{name}": column for name, column in observation.peaks.items()}
-    ).items():
+    for name, (dimensions, values) in data.items():
         group[name] = values
-        for dimension, scale in zip(
-            group[name].dims, observation.axes if name in data else ["peak"], strict=True
-        ):
+        for dimension, scale in zip(group[name].dims, dimensions, strict=True):
             dimension.attach_scale(group[scale])
     for name, unit in observation.units.items():
         if name in group:
@@ -119,4 +120,8 @@ def _read_group(name: str, group: h5py.Group) -> Observation:
         peaks={key.removeprefix("peak_"): read(key) for key in group if key.startswith("peak_")},
         units={key: group[key].attrs["units"] for key in group if "units" in group[key].attrs},
         slices={key: float(value) for key, value in group.attrs.items() if key.startswith("x")},
+        details={
+            key: (tuple(dimensions), read(key))
+            for key, dimensions in json.loads(group.attrs.get("details", "{}")).items()
+        },
     )

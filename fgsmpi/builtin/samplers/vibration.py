@@ -1,18 +1,20 @@
 """The harmonic ground state of a potential that knows its normal modes."""
 
+from typing import Annotated
+
 import numpy as np
 from pydantic import Field
 
-from fgsmpi import Options, PerAxis, Sampler, Setup
+from fgsmpi import Options, PerAxis, Sampler, Setup, Unit
 
 
 class VibrationOptions(Options):
     """The harmonic ground state of a force field or a molecule, displaced if you like."""
 
-    displacement: PerAxis = Field(
+    displacement: Annotated[PerAxis, Unit("1")] = Field(
         0.0, description="by mode, in units of sqrt(ħ/μω); √2 adds one quantum on average"
     )
-    momentum: PerAxis = Field(0.0, description="by mode, in units of sqrt(ħμω)")
+    momentum: Annotated[PerAxis, Unit("1")] = Field(0.0, description="by mode, in units of sqrt(ħμω)")
 
     def build(self, setup: Setup) -> Sampler:
         frequencies = getattr(setup.potential.source, "frequencies", None)
