@@ -1,9 +1,11 @@
 """A linear observable: say what it is for each frozen Gaussian."""
 
+from typing import Annotated
+
 import numpy as np
 from pydantic import Field
 
-from fgsmpi import LinearObservable, ObservableOptions, Packets, PerAxis, Setup
+from fgsmpi import LinearObservable, ObservableOptions, Packets, PerAxis, Setup, Unit
 
 
 class Detector(LinearObservable):
@@ -21,7 +23,10 @@ class Detector(LinearObservable):
 class DetectorOptions(ObservableOptions):
     """ψ at one point, over time."""
 
-    place: PerAxis = Field(description="the point")
+    place: Annotated[PerAxis, Unit("length")] = Field(description="the point")
+
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": f"length^{-dimension / 2}"}
 
     def build(self, setup: Setup) -> Detector:
         return Detector(setup.per_axis(self.place), setup)

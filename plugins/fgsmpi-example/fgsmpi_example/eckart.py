@@ -1,9 +1,11 @@
 """A potential: plain NumPy on a batch of positions, (n, m)."""
 
+from typing import Annotated
+
 import numpy as np
 from pydantic import Field
 
-from fgsmpi import Options, PerAxis, PositivePerAxis, Potential, Setup
+from fgsmpi import Options, PerAxis, PositivePerAxis, Potential, Setup, Unit
 
 
 class Eckart(Potential):
@@ -22,8 +24,8 @@ class Eckart(Potential):
 class EckartOptions(Options):
     """V = Σ h sech²(x/w)."""
 
-    height: PerAxis = Field(1.0, description="h")
-    width: PositivePerAxis = Field(1.0, description="w")
+    height: Annotated[PerAxis, Unit("energy")] = Field(1.0, description="h")
+    width: Annotated[PositivePerAxis, Unit("length")] = Field(1.0, description="w")
 
     def build(self, setup: Setup) -> Eckart:
         return Eckart(setup.per_axis(self.height), setup.per_axis(self.width))

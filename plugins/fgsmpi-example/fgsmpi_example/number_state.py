@@ -7,11 +7,13 @@ With δq = q − q₀, δp = p − p₀ and α = (√γ δq + i δp/√γ)/√(2
 Points follow its modulus: α has a uniform angle, and |α|²/2 a gamma distribution of shape n/2 + 1.
 """
 
+from typing import Annotated
+
 import numpy as np
 from pydantic import Field
 from scipy.special import eval_hermite, gammaincinv, gammaln, xlogy
 
-from fgsmpi import Options, PerAxis, PositivePerAxis, Sampler, Setup, SystemDefaults
+from fgsmpi import Options, PerAxis, PositivePerAxis, Sampler, Setup, SystemDefaults, Unit
 
 
 class NumberState(Sampler):
@@ -55,10 +57,12 @@ class NumberState(Sampler):
 class NumberStateOptions(Options):
     """An excited state of a harmonic oscillator, displaced in phase space."""
 
-    quanta: PerAxis = Field(1, description="n")
-    position: PerAxis = Field(0.0, description="q₀")
-    momentum: PerAxis = Field(0.0, description="p₀")
-    exponent: PositivePerAxis = Field(1.0, description="μω, of the oscillator")
+    quanta: Annotated[PerAxis, Unit("1")] = Field(1, description="n")
+    position: Annotated[PerAxis, Unit("length")] = Field(0.0, description="q₀")
+    momentum: Annotated[PerAxis, Unit("momentum")] = Field(0.0, description="p₀")
+    exponent: Annotated[PositivePerAxis, Unit("1 / length^2")] = Field(
+        1.0, description="μω, of the oscillator"
+    )
 
     def system_defaults(self) -> SystemDefaults:
         return SystemDefaults(frozen_exponent=self.exponent)

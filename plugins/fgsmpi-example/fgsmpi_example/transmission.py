@@ -1,10 +1,12 @@
 """A pairwise observable: say what it is between two frozen Gaussians, relative to their overlap."""
 
+from typing import Annotated
+
 import numpy as np
 from pydantic import Field
 from scipy.special import erfc
 
-from fgsmpi import Count, Number, ObservableOptions, Packets, PairObservable, Setup
+from fgsmpi import Count, Number, ObservableOptions, Packets, PairObservable, Setup, Unit
 
 
 class Transmission(PairObservable):
@@ -25,8 +27,11 @@ class Transmission(PairObservable):
 class TransmissionOptions(ObservableOptions):
     """The probability of lying beyond an edge."""
 
-    edge: Number = Field(0.0, description="where the far side begins")
+    edge: Annotated[Number, Unit("length")] = Field(0.0, description="where the far side begins")
     axis: Count = Field(1, ge=1, description="the axis across it, from 1")
+
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": "1"}
 
     def build(self, setup: Setup) -> Transmission:
         if self.axis > setup.dimension:
