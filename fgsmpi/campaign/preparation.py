@@ -41,7 +41,10 @@ def prepare(
     as_given, given = job, job.potential
     if type(given.options).prepare is not Options.prepare:
         if team.leads:
-            found = existing.prepared_potential(job.fingerprint()) if existing else {}
+            found = {}
+            # A result that is to be replaced passes nothing on: it may be the very thing that is wrong.
+            if existing and (existing.generations or not repeats_result):
+                found = existing.prepared_potential(job.fingerprint())
             method = _potential(job, found | given.table()).options.prepare
             work = _TeamWork(job, team, existing.output.parent if existing and existing.output.name else None)
             arguments = [work] if "work" in inspect.signature(method).parameters else []

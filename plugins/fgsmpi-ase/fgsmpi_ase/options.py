@@ -211,7 +211,7 @@ class MoleculeOptions(Options):
             if not surface.fits_its_molecule(self.largest_force):
                 setup.warnings.append(
                     "the equilibrium and the modes, from the job or from an earlier run at this output, are "
-                    "not those of this calculator, charge and masses. Remove them, or use another --output."
+                    "not those of this calculator, charge and masses. Remove them, or use --overwrite."
                 )
         if not surface.forces.has_own_folder:
             setup.warnings.append(

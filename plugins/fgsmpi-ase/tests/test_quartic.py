@@ -96,9 +96,14 @@ def test_the_field_is_computed_once_and_its_file_is_a_force_field(calls):
     text = file.read_text(encoding="utf-8")
     file.write_text(text[:200])
     fgsmpi.run(water(), output="first.h5", overwrite=True)
-    assert (calls, file.read_text(encoding="utf-8")) == ([], text)
+    assert (calls, file.read_text(encoding="utf-8")) == (
+        [1],
+        text,
+    )  # It checks that the calculator is the same.
+    fgsmpi.run(water(), overrides={"sampling.trajectories": 12}, output="first.h5")
+    assert calls == [1]
     fgsmpi.run(water(), overrides={"sampling.seed": 2}, output="second.h5")
-    assert calls == [1]  # It checks that the calculator is still the same.
+    assert calls == [1, 1]
     assert list(Path().glob("*.inp")) == [file]
 
 
