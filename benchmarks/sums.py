@@ -1,4 +1,4 @@
-"""The pair and grid sums on one core, beside their NumPy twins."""
+"""The pair, grid and Sobol kernels on one core: beside NumPy, BLAS and the first release."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,66 +6,111 @@ from typing import Any
 import numpy as np
 
 import fgsmpi
+from fgsmpi.kernels.streams import Streams
 from fgsmpi.measure.grid_sum import GridSum
-from fgsmpi.measure.pair_sums import PairSum
-from fgsmpi.parallel.team import Team
 
 from . import baselines
-from .driving import Document, example, example5, simulate
+from .driving import Document, example, example5, final_packets
+from .released import ROOT, released_program, run_from
 from .timing import best_seconds, print_table
 
+BATCH, REPLICAS = 16384, 16
+FILLED_GRID = [[0, 1, 64]] * 3
 
-def pair_seconds(dimension: int) -> list[float]:
-    """For one pair: ours, and NumPy's."""
-    simulation = simulate(example5(dimension, 16 * 1024))
-    batch = simulation.shard.batch(slice(0, 1024), 0.5)
-    root = np.sqrt(simulation.plan.model.setup.frozen_exponent)
-    packets = batch.packets.position * root, batch.packets.momentum / root, batch.weight
 
-    summed = PairSum(simulation.plan.tracks, simulation.shard, 0.5, False, Team(), None)
+def torsion_job(dimension: int, trajectories: int) -> Document:
+    """Packets of width 0.1 about x = 0.5."""
+    return {
+        "system": {"epsilon": 0.01, "dimension": dimension},
+        "potential": {"kind": "torsion"},
+        "initial": {"kind": "gaussian", "position": 0.5},
+        "sampling": {"trajectories": trajectories, "power": 1},
+        "time": {"stop": 0.05, "step": 0.01},
+        "observe": [{"kind": "autocorrelation"}],
+    }
 
-    def last_turn() -> None:
-        summed.partial.next_ket = 15 * 1024
-        summed.turn()
 
-    ours, twin = best_seconds(last_turn, lambda: baselines.pair_sums(packets, packets, 0.0256), rounds=100)
-    assert summed.done
-    return [ours / (15 * 1024**2), twin / 1024**2]
+def _spread_job(dimension: int) -> Document:
+    """A packet on top of a barrier, which by the end has spread over a few hundred of its widths."""
+    return {
+        "system": {"epsilon": 1e-4, "dimension": dimension},
+        "potential": {"kind": "formula", "formula": "sum(cos(x[i]), i, 1, m)"},
+        "initial": {"kind": "gaussian", "position": 0.0},
+        "sampling": {"trajectories": BATCH},
+        "time": {"stop": 4, "step": 0.02},
+        "observe": [{"kind": "position"}],
+    }
+
+
+def _numpy_pair_seconds(job: Document) -> float:
+    setup, packets, weight = final_packets(job | {"sampling": {"trajectories": 1024}})
+    root = np.sqrt(setup.frozen_exponent)
+    sides = [(packets.position * root, packets.momentum / root, weight)] * 2
+    return best_seconds(lambda: baselines.pair_sums(sides[0], sides[1], setup.epsilon))[0] / 1024**2
+
+
+def _pair_rows() -> Iterator[list[Any]]:
+    """From the time of a job's whole pair phase, the best of several runs in turn."""
+    jobs = {f"Example 5, m = {size}": example5(size, BATCH) for size in (1, 6, 16)}
+    jobs |= {f"spread, m = {size}": _spread_job(size) for size in (1, 2)}
+    pairs = BATCH**2 * (REPLICAS - 1) / (2 * REPLICAS)
+    with released_program() as released:
+        for label, job in jobs.items():
+            runs = [[run_from(ROOT, job).timings["pairs"], released(job).timings["pairs"]] for _ in range(5)]
+            ours, first = np.min(runs, axis=0) / pairs * 1e9
+            yield [label, ours, first, f"{first / ours:.2f}×", _numpy_pair_seconds(job) * 1e9]
 
 
 def _grid_seconds(job: Document, axes: list[Any], few: int) -> list[float]:
-    """For one packet: ours, and NumPy's."""
-    simulation = simulate(job | {"observe": [{"kind": "autocorrelation"}]})
-    setup, grid, count = simulation.plan.model.setup, fgsmpi.Grid(axes), 2048
-    batch, summed = simulation.shard.batch(slice(0, count), 0.0), GridSum(grid, setup)
-    some = batch.packets.position[:few], batch.packets.momentum[:few], batch.weight[:few]
-    coordinates = list(grid.coordinates().values())
+    """For one packet: ours, NumPy's, and zgemm's on factors that are ready."""
+    setup, packets, weight = final_packets(job | {"observe": [{"kind": "autocorrelation"}]})
+    grid = fgsmpi.Grid(axes)
+    summed, total = GridSum(grid, setup), np.zeros(grid.shape, dtype=complex)
+    some = packets.position[:few], packets.momentum[:few], weight[:few]
+    coordinates, product = list(grid.coordinates().values()), total.reshape(-1, grid.shape[-1]).copy()
+    left, right = (np.full((few, length), 1 + 2j) for length in product.shape)
 
     def whole_sum() -> None:
-        summed.add(batch.packets, batch.weight)
-        summed.take()
+        summed.add(packets, weight)
+        summed.move_to(total)
 
-    ours, twin = best_seconds(
+    ours, twin, blas = best_seconds(
         whole_sum,
         lambda: baselines.grid_sum(*some, coordinates, setup.frozen_exponent, setup.epsilon),
+        lambda: np.matmul(left.T, right, out=product),
     )
-    return [ours / count, twin / few]
+    return [ours / len(weight), twin / few, blas / few]
 
 
-def _sum_rows() -> Iterator[list[Any]]:
+def _grid_rows() -> Iterator[list[Any]]:
     line, plane = [[-np.pi, np.pi, 4096]], [[-np.pi, np.pi, 512]] * 2
-    measured = {f"a pair, m = {size}": pair_seconds(size) for size in (1, 6, 16)}
-    for label, exponent in (("γ = 1", 1), ("γ = 2", 2)):
+    cases: dict[str, tuple[Document, list[Any], int]] = {}
+    for exponent in (1, 2):
         settings = {"sampling.frozen_exponent": exponent, "sampling.power": 1, "sampling.trajectories": 2048}
-        measured[f"a packet on 4096 points, {label}"] = _grid_seconds(
-            example("example1-torsion", settings), line, 512
-        )
-        measured[f"a packet on 512² points, {label}"] = _grid_seconds(
-            example("example2-low", settings), plane, 1024
-        )
-    for label, (ours, twin) in measured.items():
-        yield [label, f"{ours * 1e9:.4g}", f"{twin * 1e9:.0f}", f"{twin / ours:.1f}×"]
+        cases[f"4096 points, γ = {exponent}"] = example("example1-torsion", settings), line, 512
+        cases[f"512² points, γ = {exponent}"] = example("example2-low", settings), plane, 1024
+    cases["2048² points, of which the packets reach a corner"] = (
+        torsion_job(2, 1024),
+        [[0, 40, 2048]] * 2,
+        256,
+    )
+    cases["64³ points, which the packets fill"] = torsion_job(3, 2048), FILLED_GRID, 1024
+    for label, (job, axes, few) in cases.items():
+        ours, twin, blas = _grid_seconds(job, axes, few)
+        # The rates compare only where both do the same sum, with no window to spare us points.
+        share = f"{blas / ours:.0%}" if axes is FILLED_GRID else ""
+        yield [label, ours * 1e6, f"{twin * 1e6:.0f}", f"{twin / ours:.1f}×", share]
+
+
+def _sobol_seconds(coordinates: int, points: int) -> float:
+    streams = Streams(1, REPLICAS, coordinates)
+    indices, replicas = np.divmod(10**8 + np.arange(points), REPLICAS)
+    return best_seconds(lambda: streams.points(replicas, indices))[0] / (points * coordinates)
 
 
 def main() -> None:
-    print_table("Sums", ["work", "ours, ns", "NumPy, ns", "gain"], _sum_rows())
+    print_table("A pair", ["job", "ours, ns", "first release, ns", "gain", "NumPy, ns"], _pair_rows())
+    head = ["grid", "ours, µs", "NumPy, µs", "gain", "share of zgemm's rate"]
+    print_table("A packet on a grid", head, _grid_rows())
+    sobol = ([size, _sobol_seconds(size, points) * 1e9] for size, points in ((2, 8192), (600, 256)))
+    print_table("A scrambled Sobol coordinate", ["coordinates of a point", "ns"], sobol)

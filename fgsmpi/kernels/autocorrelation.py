@@ -7,66 +7,49 @@ With δq = q − q₀, δp = p − p₀, the state's exponent matrix a, Γ = dia
 A full matrix a is first made diagonal by a change of coordinates.
 """
 
-import ctypes
-import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
 from numpy.typing import NDArray
 
-from .elementary import cis, exp
-from .machine import INT, MachineCode, loop
+from . import exponential
+from .code import Code, Int, Memory, Routine
 from .target import WIDTH, aligned_zeros, round_up
-from .vectors import DOUBLE, Complex, Real
+from .vectors import Complex
 
 Array = NDArray[Any]
 
 
-def _emit() -> Any:
-    """add(record, its two strides, coefficients, m, weights, n, sums, period, records).
-
-    `weights` is (real or imaginary, n), and trajectory j goes to `sums[record, part, j % period]`.
-    """
-    module, pointer = ir.Module("autocorrelation"), DOUBLE.as_pointer()
-    arguments = [pointer, INT, INT, pointer, INT, pointer, INT, pointer, INT, INT]
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), "add")
-    history, record_stride, stride, coefficients, m, weights, count, all_sums, period, records = function.args
-    builder = ir.IRBuilder(function.append_basic_block())
-    with loop(builder, records) as (number, _):
-        record = builder.gep(history, [builder.mul(number, record_stride)])
-        sums = builder.gep(all_sums, [builder.mul(number, builder.add(period, period))])
-        with loop(builder, count, WIDTH) as (lane, _):
-
-            def row(index: Any) -> Real:
-                return Real.load(builder, record, builder.add(builder.mul(index, stride), lane))
-
-            with loop(builder, m, carried=[Real.broadcast(builder, 0.0)] * 2) as (axis, exponent):
-                own = builder.gep(coefficients, [builder.mul(axis, INT(6))])
-                q0, p0, qq, pp, qp, carrier = (
-                    Real.broadcast(builder, builder.load(builder.gep(own, [INT(k)]))) for k in range(6)
-                )
-                dq, dp = row(axis) - q0, row(builder.add(m, axis)) - p0
-                exponent[0] = exponent[0] + (qq * dq * dq + pp * dp * dp)
-                exponent[1] = exponent[1] + dq * (qp * dp + carrier)
-            first = builder.add(m, m)
-            factor = Complex(row(first), row(builder.add(first, INT(1))))
-            weight = Complex(*(Real.load(builder, weights, at) for at in (lane, builder.add(lane, count))))
-            term = weight * factor * (cis(exponent[1]) * exp(exponent[0]))
-            alive = (abs(term.real) + abs(term.imag)).above(0.0)
-            slot = builder.urem(lane, period)
-            for part, at in ((term.real, slot), (term.imag, builder.add(slot, period))):
-                (Real.load(builder, sums, at) + part.choose(alive, part, 0.0)).store(sums, at)
-    builder.ret_void()
-    return module
+class _Tables(NamedTuple):
+    axes: Any
+    """(axis, number): q₀, p₀; the doublings for δq² and for δp²; the half turns for δq δp and for δq."""
+    peak: Any
+    """In doublings."""
+    constants: exponential.Constants
 
 
-@functools.cache
-def _kernel() -> tuple[MachineCode, Any]:
-    code, address, integer = MachineCode(_emit(), "add", optimisation=2), ctypes.c_void_p, ctypes.c_int64
-    arguments = [address, integer, integer, address, integer, address, integer, address, integer, integer]
-    return code, ctypes.CFUNCTYPE(None, *arguments)(code.address)
+def _emit(code: Code, tables: _Tables, history: Memory, weights: Memory, sums: Memory, *sizes: Int) -> None:
+    """`weights` is (part, trajectory), and trajectory j goes to `sums[record, part, j % period]`."""
+    records, record_stride, stride, count, period = sizes
+    m = tables.axes.shape[0]
+    for number in code.range(records):
+        record, totals, slot = history + number * record_stride, sums + 2 * number * period, code.variable(0)
+        for lane in code.range(0, count, WIDTH):
+            doublings, half_turns = code.variable(tables.peak.scalar(0)), code.variable(0.0)
+            for axis in code.range(m, unroll=2):
+                q0, p0, qq, pp, qp, carrier = (tables.axes.scalar((axis, k)) for k in range(6))
+                dq, dp = record[stride * axis + lane] - q0, record[stride * (m + axis) + lane] - p0
+                doublings.value += qq * dq * dq + pp * dp * dp
+                half_turns.value += dq * (qp * dp + carrier)
+            parts = exponential.split(tables.constants, doublings.value, half_turns.value)
+            size, real, imag = exponential.divide(*exponential.approximate(tables.constants, *parts))
+            factor = Complex(record[stride * (2 * m) + lane], record[stride * (2 * m + 1) + lane])
+            term = Complex(weights[lane], weights[lane + count]) * factor * Complex(real, imag + imag) * size
+            alive = code.builder.fcmp_ordered("ord", term.real.value, term.imag.value)
+            for part, place in ((term.real, slot.value), (term.imag, slot.value + period)):
+                totals[place] += part.choose(alive, part, 0.0)
+            slot.value = (slot.value + WIDTH) * code.count(slot.value + WIDTH < period)
 
 
 class GaussianAutocorrelation:
@@ -81,10 +64,12 @@ class GaussianAutocorrelation:
             self._rotations = rotation.T * root, rotation.T / root
             gamma, q0, p0 = np.ones(len(a)), self._rotations[0] @ q0, self._rotations[1] @ p0
         share = 1 / (epsilon * (a + gamma))
-        self._coefficients = np.column_stack(
-            [q0, p0, -a * gamma * share / 2, -share / 2, -a * share, -p0 / epsilon]
+        decay, log_peak = -share / math.log(4), np.sum(np.log2(2 * np.sqrt(a * gamma) / (a + gamma))) / 2
+        axes = np.column_stack(
+            [q0, p0, a * gamma * decay, decay, -a * share / math.pi, -p0 / epsilon / math.pi]
         )
-        self._peak = math.exp(np.sum(np.log(2 * np.sqrt(a * gamma) / (a + gamma))) / 2)
+        tables, self._dimension = _Tables(axes, np.array([log_peak]), exponential.constant_tables()), len(a)
+        self.routine = Routine(_emit, tables, [*[np.ndarray] * 3, *[int] * 5])
 
     def sums(self, record: Array, weight: Array, first: int, replicas: int) -> Array:
         """(record, replica): Σ weight · factor · conj ⟨g|ψ₀⟩. A lost trajectory counts zero.
@@ -92,7 +77,7 @@ class GaussianAutocorrelation:
         `record` is (record, row, trajectory), with the rows Q, P, Re factor and Im factor. Its
         trajectories have the numbers from `first` on, and a number modulo `replicas` is the replica.
         """
-        m, count, period = len(self._coefficients), round_up(len(weight)), math.lcm(replicas, WIDTH)
+        m, count, period = self._dimension, round_up(len(weight)), math.lcm(replicas, WIDTH)
         if record.shape[1:] != (2 * m + 2, len(weight)):
             raise ValueError(f"a record of the shape {record.shape} does not fit {len(weight)} weights.")
         if not record.size:
@@ -100,26 +85,18 @@ class GaussianAutocorrelation:
         record = self._padded(record, count)
         weights, sums = aligned_zeros(2, count), aligned_zeros(len(record), 2, period)
         weights[:, : len(weight)] = weight.real, weight.imag
-        _kernel()[1](
-            record.ctypes.data,
-            record.strides[0] // 8,
-            record.strides[1] // 8,
-            self._coefficients.ctypes.data,
-            m,
-            weights.ctypes.data,
-            count,
-            sums.ctypes.data,
-            period,
-            len(record),
-        )
-        real, imag = sums.reshape(len(record), 2, -1, replicas).sum(axis=2).swapaxes(0, 1)
-        return np.roll(self._peak * (real + 1j * imag), first % replicas, axis=1)
+        strides = record.strides[0] // 8, record.strides[1] // 8
+        self.routine(record, weights, sums, len(record), *strides, count, period)
+        sums = sums if period == replicas else sums.reshape(len(record), 2, -1, replicas).sum(axis=2)
+        result, shift = np.empty((len(record), replicas), dtype=complex), -first % replicas
+        result.real, result.imag = sums[:, 0], sums[:, 1]
+        return np.roll(result, -shift, axis=1) if shift else result
 
     def _padded(self, record: Array, count: int) -> Array:
         """The record in the kernel's coordinates, with rows that can be read in whole vectors."""
         if self._rotations is None and record.strides[2] == 8 and record.strides[1] >= 8 * count:
             return record
-        m, padded = len(self._coefficients), aligned_zeros(*record.shape[:2], count)
+        m, padded = self._dimension, aligned_zeros(*record.shape[:2], count)
         used = padded[:, :, : record.shape[2]]
         used[:] = record
         with np.errstate(all="ignore"):

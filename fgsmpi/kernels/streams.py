@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .directions import sobol_directions
 from .target import round_up
-from .uniforms import DIGITS, GOLDEN, LANES, uniforms
+from .uniforms import LANES, uniforms
 
 Indices = NDArray[np.int64]
 _TABLE_BITS = 6
@@ -27,7 +27,7 @@ def _sobol_digits(indices: Indices, dimension: int) -> NDArray[np.uint64]:
     # Consecutive trajectories are the same point of different replicas, and share its digits.
     starts = np.flatnonzero(np.diff(indices, prepend=-1))
     distinct, digits = indices[starts], np.zeros((len(starts), dimension), dtype=np.uint64)
-    for lowest in range(0, min(int(distinct.max(initial=0)).bit_length(), DIGITS), _TABLE_BITS):
+    for lowest in range(0, int(distinct.max(initial=0)).bit_length(), _TABLE_BITS):
         digits ^= _digit_table(dimension, lowest).take(distinct >> lowest & 2**_TABLE_BITS - 1, axis=0)
     return digits.repeat(np.diff(starts, append=len(indices)), axis=0)
 
@@ -41,16 +41,12 @@ class Streams:
         self._sobol = sobol
 
     def points(self, replicas: Indices, indices: Indices) -> NDArray[np.float64]:
-        """(point, coordinate), in (0, 1)."""
+        """(point, coordinate), in (0, 1). The index of a Sobol point has at most DIGITS bits."""
         count, dimension = len(indices), self._keys.shape[1]
         if spare := round_up(count, LANES // math.gcd(LANES, dimension)) - count:
             replicas, indices = (np.append(array, [0] * spare) for array in (replicas, indices))
         keys = self._keys.take(replicas, axis=0)
-        if not self._sobol:
-            return uniforms(False)(keys, indices.astype(np.uint64).repeat(dimension).reshape(keys.shape))[
-                :count
-            ]
-        if indices.max(initial=0) >> DIGITS:
-            # A sequence has 2^DIGITS points. It then starts again, scrambled afresh.
-            keys += (indices >> DIGITS).astype(np.uint64)[:, None] * np.uint64(GOLDEN)
-        return uniforms(True)(keys, _sobol_digits(indices, dimension))[:count]
+        if self._sobol:
+            return uniforms(True)(keys, _sobol_digits(indices, dimension))[:count]
+        counters = indices.astype(np.uint64).repeat(dimension).reshape(keys.shape)
+        return uniforms(False)(keys, counters)[:count]

@@ -15,7 +15,7 @@ DIGITS = 36
 """Binary digits of a Sobol coordinate; the digits below them are random."""
 LANES = 4 * WIDTH
 """A hash is one long chain of operations, so several vectors go through it side by side."""
-GOLDEN = 0x9E3779B97F4A7C15
+_GOLDEN = 0x9E3779B97F4A7C15
 _LEVELS = 6
 _WORDS, _HALF_WORDS = (ir.VectorType(ir.IntType(bits), LANES) for bits in (64, 32))
 
@@ -56,7 +56,7 @@ class _Emitter:
     def _hash(self, key: Any, counter: Any) -> Any:
         """SplitMix64's finaliser (Steele, Lea and Flood, 2014), twice: no two keys give shifted streams."""
         builder = self._builder
-        value = builder.mul(counter, _like(key, GOLDEN))
+        value = builder.mul(counter, _like(key, _GOLDEN))
         for _ in range(2):
             value = builder.xor(value, key)
             for places, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -101,7 +101,7 @@ class Uniforms(MachineCode):
     """Turns Sobol digits into scrambled points, or counters into random ones. Never gives 0 or 1."""
 
     def __init__(self, scrambles: bool) -> None:
-        super().__init__(_Emitter(scrambles).module, "fill", optimisation=1)
+        super().__init__(lambda: _Emitter(scrambles).module, "fill", 1, key=f"uniforms {scrambles}")
         self._fill = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)(self.address)
 
     def __call__(self, keys: NDArray[np.uint64], numbers: NDArray[np.uint64]) -> NDArray[np.float64]:

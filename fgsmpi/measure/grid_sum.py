@@ -16,7 +16,7 @@ from fgsmpi.extension.observables import Grid
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.setup import Setup
 from fgsmpi.kernels import grids
-from fgsmpi.kernels.target import aligned_zeros, round_up
+from fgsmpi.kernels.target import WIDTH, aligned_zeros, round_up
 
 WINDOW = 8.0
 """Half a window, in packet widths: a packet has fallen to exp(−32) there."""
@@ -59,7 +59,7 @@ def _outer(tables: Sequence[Complexes]) -> Complexes:
 def _zeros(*shape: int) -> Complexes:
     """With room after them for the kernels' last vector."""
     size = math.prod(shape)
-    return aligned_zeros(2 * (size + grids.SPARE)).view(complex)[:size].reshape(shape)
+    return aligned_zeros(2 * (size + WIDTH)).view(complex)[:size].reshape(shape)
 
 
 class GridSum:
@@ -162,7 +162,7 @@ class GridSum:
 
     def _add_singly(self, windows: _Windows, size: Indices, derivative: int | None) -> None:
         """Every window is widened to `size`, within the grid."""
-        offsets = self._strides[:-1] @ np.indices(size[:-1]).reshape(len(size) - 1, -1)
+        offsets = self._strides[:-1] @ np.indices(size[:-1].tolist()).reshape(len(size) - 1, -1)
         lengths = np.append(size[:-1], round_up(size[-1]))
         at_once = max(_NUMBERS_IN_CACHE // (len(offsets) + size[-1]), 1)
         for start in range(0, len(windows), at_once):

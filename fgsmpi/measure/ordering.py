@@ -41,9 +41,11 @@ class NormalOrder:
         self._known: dict[Powers, dict[tuple[Powers, Powers], complex]] = {}
 
     def alpha(self, position: Floats, momentum: Floats) -> Complexes:
-        return (position - self._position) / (2 * self._x_scale) + 0.5j * (
-            momentum - self._momentum
-        ) / self._p_scale
+        """(packet, axis). Like all the factors, it is stored by columns, which NumPy then works along."""
+        alpha = np.empty(position.shape, dtype=complex, order="F")
+        alpha.real = (np.asfortranarray(position) - self._position) / (2 * self._x_scale)
+        alpha.imag = (np.asfortranarray(momentum) - self._momentum) / (2 * self._p_scale)
+        return alpha
 
     def centres(self, alpha: Complexes) -> tuple[Floats, Floats]:
         return (
@@ -51,10 +53,13 @@ class NormalOrder:
             self._momentum + 2 * self._p_scale * alpha.imag,
         )
 
-    def log_scale(self, alpha: Complexes) -> Complexes:
-        """c such that ⟨g_j|g_k⟩ = exp(ᾱ_j·α_k + c̄_j + c_k)."""
-        carrier = alpha.real @ (self._momentum / self._p_scale)
-        return -np.sum(np.abs(alpha) ** 2 / 2 + 1j * alpha.real * alpha.imag, axis=1) - 1j * carrier
+    def log_scale(self, alpha: Complexes, weight: Complexes) -> Complexes:
+        """c such that w̄_j w_k ⟨g_j|g_k⟩ = exp(ᾱ_j·α_k + c̄_j + c_k)."""
+        real, imag, scale = alpha.real, alpha.imag, np.empty(len(alpha), dtype=complex)
+        with np.errstate(divide="ignore"):
+            scale.real = np.log(np.abs(weight)) - np.sum(real**2 + imag**2, axis=1) / 2
+        scale.imag = np.angle(weight) - np.sum(real * (imag + self._momentum / self._p_scale), axis=1)
+        return scale
 
     def _one_axis(self, axis: int, x_power: int, p_power: int) -> dict[tuple[int, int], complex]:
         """Coefficients of ā^r a^k by (r, k)."""
@@ -95,10 +100,10 @@ class NormalOrder:
 
         def power(axes: Powers) -> Complexes:
             if axes not in powers:
-                powers[axes] = power(axes[:-1]) * alpha[:, axes[-1]]
+                powers[axes] = power(axes[:-1]) * alpha[:, axes[-1]] if axes[:-1] else alpha[:, axes[0]]
             return powers[axes]
 
-        single = np.zeros((len(alpha), len(polynomials)), dtype=complex)
+        single = np.zeros((len(alpha), len(polynomials)), dtype=complex, order="F")
         bras, kets = [], []
         outputs: list[int] = []
         for output, polynomial in enumerate(polynomials):
@@ -106,10 +111,8 @@ class NormalOrder:
                 for bra, terms in by_bra.items():
                     if not bra:
                         # A constant, and a ket's own expansion, count half from either side.
-                        single[:, output] += sum(
-                            value * power(ket) / (2 if local or not ket else 1)
-                            for ket, value in terms.items()
-                        )
+                        for ket, value in terms.items():
+                            single[:, output] += (value / 2 if local or not ket else value) * power(ket)
                     elif local:
                         half = sum(value * power(ket) for ket, value in terms.items()) / 2
                         bras += [power(bra), half]

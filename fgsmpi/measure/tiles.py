@@ -16,20 +16,29 @@ from fgsmpi.extension.observables import PairObservable, PolynomialObservable
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.formula.polynomial import Polynomial
 from fgsmpi.kernels import pairs
-from fgsmpi.kernels.target import aligned_zeros
 
+from .neighbours import Neighbours
 from .ordering import NormalOrder
 from .tracks import Track
 
 
 @dataclass(frozen=True)
-class Bras:
-    """Bras in order of replica. Rows of no weight fill each replica up to whole bands of the kernel."""
+class Side:
+    """The bras or the kets of a sum, as rows and in the kernel's forms."""
 
     rows: Complexes
+    packed: Floats
+    boxes: Floats | None
+    """None if no pair is to be left out."""
+
+
+@dataclass(frozen=True)
+class Bras(Side):
+    """In order of replica."""
+
     factors: Complexes
     replica: Indices
-    packed: Floats
+    neighbours: Neighbours
 
 
 class PairTiles:
@@ -43,16 +52,16 @@ class PairTiles:
             self.outputs[track.name] = slice(self.output_count, self.output_count + math.prod(track.shape))
             self.output_count += math.prod(track.shape)
         factors = order.factors(self._polynomials(probe), order.alpha(probe.position, probe.momentum))
-        self._mixed_outputs = np.eye(self.output_count)[factors.output]
+        self._mixed_output = factors.output
+        self._packet = slice(self._dimension + 1)
         self._singles = slice(self._dimension + 1, self._dimension + 1 + factors.single.shape[1])
         self.mixed_count = len(factors.output)
         self.row_length = self._singles.stop + self.mixed_count
-        # A tile that has to be kept should stay in the cache.
         self._keeps_tile = bool(self.mixed_count or self._general)
-        self.height, self.width = (128, 256) if self._keeps_tile else (2048, 2048)
+        # A tile that has to be kept should stay in the cache, and so should an observable's own ratios.
+        bands = 40 if self._general else 256 if self._keeps_tile else 2730
+        self.height, self.width = bands * pairs.BAND, 256 if self._keeps_tile else 2048
         self.relative_cost = 1 + (self._dimension + self.mixed_count) / 12 + 20 * len(self._general)
-        self._overlaps = pairs.overlaps(self._dimension, self._keeps_tile)
-        self._tile = aligned_zeros(2 * self.height * self.width if self._keeps_tile else 0)
 
     def _polynomials(self, packets: Packets) -> list[Polynomial]:
         polynomials: list[Polynomial] = [{(): 1.0}]
@@ -65,51 +74,61 @@ class PairTiles:
         """The rows that travel, and the bra factors, which stay."""
         alpha = self._order.alpha(packets.position, packets.momentum)
         factors = self._order.factors(self._polynomials(packets), alpha)
-        for track in self._polynomial:
-            finite(track.label, factors.single[:, self.outputs[track.name]], packets.position, self._time)
-        with np.errstate(divide="ignore"):
-            scale = self._order.log_scale(alpha) + np.log(weight)
-        return np.column_stack([alpha, scale, factors.single, factors.ket]), factors.bra
+        if not np.isfinite(factors.single.sum()):
+            for track in self._polynomial:
+                finite(track.label, factors.single[:, self.outputs[track.name]], packets.position, self._time)
+        rows = np.empty((len(weight), self.row_length), dtype=complex)
+        rows[:, : self._dimension], rows[:, self._dimension] = alpha, self._order.log_scale(alpha, weight)
+        rows[:, self._singles], rows[:, self._singles.stop :] = factors.single, factors.ket
+        pairs.bound_weights(rows[:, self._packet])
+        return rows, factors.bra
 
     def bras(self, rows: Complexes, bra_factors: Complexes, replica: Indices) -> Bras:
         """Prepare what `rows` returned for `sum_by_replica`. `replica` numbers the rows, in order."""
-        counts = np.bincount(replica)
-        padded = -(-counts // pairs.BAND) * pairs.BAND
-        owner = np.repeat(np.arange(len(counts)), padded)
-        place = np.arange(len(owner)) - (np.cumsum(padded) - padded)[owner]
-        source = (np.cumsum(counts) - counts)[owner] + np.minimum(place, counts[owner] - 1)
-        rows = rows[source]
-        rows[place >= counts[owner], self._dimension] = -math.inf
-        return Bras(rows, bra_factors[source], owner, self.pack_bras(rows))
+        neighbours, boxes = Neighbours(rows[:, self._packet]), None
+        # An observable's own ratios may grow with distance as fast as the overlap falls.
+        if neighbours.has_spread and not self._general:
+            order = np.lexsort([neighbours.places(rows[:, self._packet]), replica])
+            rows, bra_factors = rows[order], bra_factors[order]
+            boxes = neighbours.boxes(rows[:, self._packet], pairs.BAND)
+        return Bras(rows, pairs.pack_bras(rows[:, self._packet]), boxes, bra_factors, replica, neighbours)
 
     def sum_by_replica(self, bras: Bras, kets: Complexes, count: int) -> Floats:
         """(count, outputs): the real part of Σ_jk w̄_j w_k ⟨g_j|Ô|g_k⟩, over the bras j of each of the
-        first `count` replicas and all the rows `kets`."""
-        sums, end = np.zeros((count, self.output_count)), np.searchsorted(bras.replica, count)
+        first `count` replicas and all the rows `kets`. Pairs too far apart to count may be left out."""
+        sums, end = np.zeros((count, self.output_count)), int(np.searchsorted(bras.replica, count))
+        if bras.boxes is not None:
+            kets = kets[np.argsort(bras.neighbours.places(kets[:, self._packet]))]
         for left in range(0, len(kets) if end else 0, self.width):
-            columns = kets[left : left + self.width]
-            packed = self.pack_kets(columns)
+            rows = kets[left : left + self.width]
+            boxes = None if bras.boxes is None else bras.neighbours.boxes(rows[:, self._packet], pairs.SPAN)
+            columns = Side(rows, pairs.pack_kets(rows[:, self._packet]), boxes)
             for top in range(0, end, self.height):
-                self._add_tile(bras, slice(top, min(top + self.height, end)), columns, packed, sums)
+                self._add_tile(bras, slice(top, min(top + self.height, end)), columns, sums)
         return sums
 
-    def _add_tile(self, bras: Bras, rows: slice, kets: Complexes, packed_kets: Floats, sums: Floats) -> None:
-        replica = bras.replica[rows]
-        groups = replica - replica[0]
-        row_sums, column_sums, tile = self._overlaps(bras.packed[rows], groups, packed_kets, self._tile)
-        sums = sums[replica[0] : replica[-1] + 1]
-        single = bras.rows[rows, self._singles]
-        by_row = np.zeros((len(replica), self.output_count))
-        by_row[:, : single.shape[1]] = row_sums[0, :, None] * single.real + row_sums[1, :, None] * single.imag
-        products = column_sums.reshape(2 * len(sums), -1)[:, : len(kets)] @ kets[:, self._singles].view(float)
-        sums[:, : single.shape[1]] += products[::2, ::2] - products[1::2, 1::2]
-        tile = tile[:, :, : len(kets)]
+    def _add_tile(self, bras: Bras, rows: slice, columns: Side, sums: Floats) -> None:
+        replica, single, kets = bras.replica[rows], bras.rows[rows, self._singles], columns.rows
+        is_first = np.concatenate([[True], replica[1:] != replica[:-1]])
+        starts, boxes = np.flatnonzero(is_first), None
+        if bras.boxes is not None and columns.boxes is not None:
+            boxes = bras.boxes[rows.start // pairs.BAND :], columns.boxes
+        row_sums, column_sums, tile = pairs.overlaps(
+            bras.packed[rows], is_first.cumsum() - 1, columns.packed, self._keeps_tile, boxes
+        )
+        added, tile = np.zeros((len(starts), self.output_count)), tile[:, :, : len(kets)]
+
+        from_bras = np.add.reduceat(single * row_sums.conj()[:, None], starts).real
+        parts = column_sums.reshape(2 * len(starts), -1)[:, : len(kets)] @ kets[:, self._singles].view(float)
+        added[:, : single.shape[1]] = from_bras + parts[::2, ::2] - parts[1::2, 1::2]
         if self.mixed_count:
             real, imag = (tile @ kets[:, self._singles.stop :].view(float)).view(complex)
-            by_row += (bras.factors[rows].conj() * (real + 1j * imag)).real @ self._mixed_outputs
+            mixed = np.add.reduceat(bras.factors[rows].conj() * (real + 1j * imag), starts).real
+            np.add.at(added.T, self._mixed_output, mixed.T)
         for track in self._general:
-            by_row[:, self.outputs[track.name]] = self._general_sums(track, bras.rows[rows], kets, tile)
-        sums += (groups == np.arange(len(sums))[:, None]) @ by_row
+            by_row = self._general_sums(track, bras.rows[rows], kets, tile)
+            added[:, self.outputs[track.name]] = np.add.reduceat(by_row, starts)
+        sums[replica[starts]] += added
 
     def _general_sums(self, track: Track, bras: Complexes, kets: Complexes, tile: Floats) -> Floats:
         """(bra, output), for an observable that gives its own ratios ⟨g_j|Ô|g_k⟩/⟨g_j|g_k⟩."""
@@ -123,19 +142,3 @@ class PairTiles:
             # Between distant packets a ratio may overflow where the overlap has long vanished.
             ratios = np.where(overlaps[:, :, None] == 0, 0, ratios)
         return (overlaps[:, None] @ finite(track.label, ratios, time=self._time))[:, 0].real
-
-    def pack_bras(self, rows: Complexes) -> Floats:
-        return pairs.pack_bras(rows[:, : self._dimension + 1])
-
-    def pack_kets(self, rows: Complexes) -> Floats:
-        return pairs.pack_kets(rows[:, : self._dimension + 1])
-
-    def sum(
-        self,
-        bras: Complexes,
-        bra_factors: Complexes,
-        packed_bras: Floats,
-        kets: Complexes,
-        packed_kets: Floats,
-    ) -> Floats:
-        return self.sum_by_replica(self.bras(bras, bra_factors, np.zeros(len(bras), dtype=int)), kets, 1)[0]

@@ -60,13 +60,6 @@ def test_directions_are_the_same_without_the_private_table_of_scipy(monkeypatch,
     np.testing.assert_array_equal(sobol_directions.__wrapped__(dimension), expected)
 
 
-def test_a_sequence_goes_on_past_its_digits_with_a_new_net():
-    streams, indices = Streams(3, 2, 4), np.arange(64)
-    first, later = (streams.points(np.ones(64, int), indices + start) for start in (0, 5 << DIGITS))
-    np.testing.assert_array_equal(np.sort(np.floor(later * 64), axis=0).T, [indices] * 4)
-    assert np.abs(first - later).mean() > 0.1
-
-
 @pytest.mark.parametrize("sobol", [True, False])
 def test_no_points(sobol):
     assert Streams(3, 2, 5, sobol).points(np.zeros(0, int), np.zeros(0, int)).shape == (0, 5)

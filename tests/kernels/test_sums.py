@@ -1,15 +1,22 @@
 """The pair and grid kernels against plain NumPy."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import fgsmpi
 from benchmarks import baselines
-from benchmarks.driving import example5, simulate
+from benchmarks.driving import example5, final_packets, run
+from fgsmpi.builtin.observables.operators import Fixed
 from fgsmpi.builtin.samplers.gaussian import Gaussian
+from fgsmpi.kernels import pairs
 from fgsmpi.kernels.autocorrelation import GaussianAutocorrelation
 from fgsmpi.measure import grid_sum
 from fgsmpi.measure.grid_sum import GridSum
+from fgsmpi.measure.neighbours import NEGLIGIBLE
+from fgsmpi.measure.ordering import NormalOrder
+from fgsmpi.measure.tiles import PairTiles
 
 
 @pytest.mark.parametrize(("dimension", "count"), [(1, 52), (6, 1204), (13, 300)])
@@ -17,11 +24,70 @@ def test_pair_sums(dimension, count):
     job = example5(dimension, count)
     job["sampling"] |= {"estimator": "plain", "frozen_exponent": 1, "replicas": 4}
     job["observe"].insert(0, {"kind": "norm"})
-    simulation = simulate(job)
-    batch = simulation.shard.batch(slice(0, count), 0.5)
-    packets = batch.packets.position, batch.packets.momentum, batch.weight / count
-    found = np.concatenate([track.measured()[0].ravel() for track in simulation.plan.tracks])
+    _, final, weight = final_packets(job)
+    packets, result = (final.position, final.momentum, weight / count), run(job)
+    found = np.concatenate([result[name].value.ravel() for name in ("norm", "position", "momentum")])
     np.testing.assert_allclose(found, baselines.pair_sums(packets, packets, 0.0256), rtol=1e-12)
+
+
+def ensemble(dimension, spread, count, polynomials, seed=0):
+    random = np.random.default_rng(seed)
+    setup = fgsmpi.Setup(dimension, 0.3, frozen_exponent=np.linspace(1.7, 0.6, dimension))
+    packets = fgsmpi.Packets(*random.normal(0.2, spread, (2, count, dimension)), 0.0)
+    weight = random.normal(size=(count, 2)).view(complex)[:, 0]
+    track = SimpleNamespace(name="o", label="o", observable=Fixed(polynomials), shape=(len(polynomials),))
+    order = NormalOrder(setup, np.full(dimension, 0.1), np.full(dimension, -0.3))
+    return PairTiles([track], order, packets), packets, weight, setup
+
+
+def exact_terms(packets, weight, setup):
+    """(j, k, output) for the norm, x₁ and x₁², from the closed form of each axis."""
+    q, p, gamma, epsilon = packets.position, packets.momentum, setup.frozen_exponent, setup.epsilon
+    dq, dp = q[:, None] - q, p[:, None] - p
+    exponent = -(gamma * dq**2 + dp**2 / gamma) / 4 + 0.5j * dq * (p[:, None] + p)
+    overlap = weight.conj()[:, None] * weight * np.exp(exponent.sum(axis=2) / epsilon)
+    x = ((q[:, None] + q) / 2 - 0.5j * dp / gamma)[..., 0]
+    return (overlap[..., None] * np.stack([x**0, x, x**2 + epsilon / (2 * gamma[0])], axis=2)).real
+
+
+@pytest.mark.parametrize("polynomials", [[{(0,): 1.0}], [{(0,): 1.0}, {(0, 0): 1.0}]])
+@pytest.mark.parametrize(("dimension", "spread"), [(1, 0.5), (1, 12), (2, 4), (9, 0.2)])
+def test_pair_sums_by_replica(dimension, spread, polynomials):
+    tiles, packets, weight, setup = ensemble(dimension, spread, 401, polynomials)
+    weight[[3, 300]], tiles.height, tiles.width = 0, 40 * pairs.BAND, 200
+    replica = np.repeat([0, 1, 3, 4, 5], [1, 130, 17, 2, 251])
+    rows, factors = tiles.rows(packets, weight)
+    bras = tiles.bras(rows, factors, replica)
+    assert (bras.boxes is not None) == (spread > 1)
+    terms = exact_terms(packets, weight, setup)[:, 90:, : tiles.output_count].sum(axis=1)
+    expected = np.array([terms[replica == number].sum(axis=0) for number in range(6)])
+    for count in (0, 2, 3, 6):
+        found = tiles.sum_by_replica(bras, rows[90:], count)
+        np.testing.assert_allclose(found, expected[:count], rtol=0, atol=1e-11 * np.abs(expected).max())
+    assert not tiles.sum_by_replica(bras, rows[:0], 6).any()
+    assert not tiles.sum_by_replica(tiles.bras(rows[:0], factors[:0], replica[:0]), rows, 6).any()
+
+
+@pytest.mark.parametrize("heaviest", [1, 1e30])
+def test_only_negligible_pairs_are_left_out_and_most_of_those_are(heaviest):
+    tiles, packets, weight, _ = ensemble(1, 20, 960, [{(0,): 1.0}])
+    weight[::97] *= heaviest
+    rows, factors = tiles.rows(packets, weight)
+    bras, kets = (tiles.bras(rows, factors, np.zeros(960, int)) for _ in range(2))
+    sides = bras.packed, bras.replica, pairs.pack_kets(kets.rows[:, :2])
+    boxes = bras.boxes, bras.neighbours.boxes(kets.rows[:, :2], pairs.SPAN)
+    whole, near = (np.hypot(*pairs.overlaps(*sides, True, given)[2]) for given in (None, boxes))
+    np.testing.assert_array_equal(near[near > 0], whole[near > 0])
+    assert whole[near == 0].max() < NEGLIGIBLE
+    assert np.mean(near == 0) > 0.5
+
+
+@pytest.mark.parametrize("spread", [0.5, 30])
+def test_a_weight_that_overflows_is_not_lost_silently(spread):
+    tiles, packets, weight, _ = ensemble(1, spread, 100, [{(0,): 1.0}])
+    weight[40] = 1e200
+    rows, factors = tiles.rows(packets, weight)
+    assert np.isnan(tiles.sum_by_replica(tiles.bras(rows, factors, np.zeros(100, int)), rows[50:], 1)).all()
 
 
 @pytest.mark.parametrize(
