@@ -8,7 +8,7 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats
 
-from . import calculus
+from . import calculus, monomials
 from .binding import Binder, check_names
 from .graph import LEAVES, Graph, Program
 from .parser import parse
@@ -86,19 +86,23 @@ class Formula:
     def _value_program(self) -> Program:
         return self._graph.program([self._root])
 
-    @cached_property
-    def _gradient(self) -> list[int]:
-        slopes = calculus.gradient(self._graph, self._root)
+    def _on_all_axes(self, slopes: dict[int, int]) -> list[int]:
         return [slopes.get(axis, self._graph.constant(0)) for axis in range(self._dimension)]
 
     @cached_property
     def _gradient_program(self) -> Program:
-        return self._graph.program([self._root, *self._gradient])
+        slopes = calculus.gradient(self._graph, self._root)
+        return self._graph.program([self._root, *self._on_all_axes(slopes)], by_axis=True)
 
     @cached_property
     def _derivatives(self) -> tuple[list[tuple[int, int]], Program]:
-        curvatures = calculus.hessian(self._graph, dict(enumerate(self._gradient)))
-        return list(curvatures), self._graph.program([self._root, *self._gradient, *curvatures.values()])
+        graph = self._graph
+        terms, rest = monomials.separate(graph, self._root)
+        found = calculus.derivatives(graph, rest)
+        if terms:
+            found = found.plus(graph, monomials.derivatives(graph, terms))
+        outputs = [found.value, *self._on_all_axes(found.gradient), *found.hessian.values()]
+        return list(found.hessian), graph.program(outputs, by_axis=not terms)
 
 
 def uses_time(formula: Formula) -> bool:

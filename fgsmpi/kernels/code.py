@@ -82,8 +82,11 @@ class Memory:
     `memory[index]` is the vector that starts there.
     """
 
-    def __init__(self, code: Code, address: Callable[[], Any], shape: Sequence[int] = ()) -> None:
-        self._code, self._address, self.shape = code, address, tuple(shape)
+    def __init__(
+        self, code: Code, address: Callable[[], Any], shape: Sequence[int] = (), whole: bool = False
+    ) -> None:
+        """A `whole` array's address is known from the start of every function."""
+        self._code, self._address, self.shape, self._whole = code, address, tuple(shape), whole
 
     @property
     def value(self) -> Any:
@@ -131,6 +134,10 @@ class Memory:
 
     def scalar(self, index: Any) -> Real:
         """One double, in every lane, from a table that the kernel does not change."""
+        if self._whole and isinstance(index, int):  # Ahead of all loops.
+            entry = self._code.entry
+            value = Real.broadcast(entry, entry.load(entry.gep(self.value, [INT(index)]))).value
+            return Real(self._code.builder, value)
         return Real.broadcast(self._code.builder, self._unchanging(index, DOUBLE))
 
     def integer(self, index: Any) -> Int:
@@ -209,7 +216,7 @@ class Code:
                 self._addresses[number] = self.entry.load(self.entry.gep(self._table, [INT(number)]))
             return self._addresses[number]
 
-        return Memory(self, address, shape)
+        return Memory(self, address, shape, whole=True)
 
     def range(self, start: Any, end: Any = None, step: int = 1, unroll: int = 1) -> Iterator[Any]:
         """A loop. One with fixed ends and at most `unroll` turns is written out."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 
+from .target import WIDTH
 from .vectors import DOUBLE, INDEX, Complex, Real, declare
 
 # Adding this rounds to an integer, and leaves that integer in the low bits.
@@ -17,6 +18,9 @@ ROUNDER = 1.5 * 2.0**52
 _LOG2_PARTS = (0.6931471803691238, 1.9082149292705877e-10)
 _HALF_PI_PARTS = (1.5707963267341256, 6.077100506506192e-11)
 _EXP_SERIES = [1 / math.factorial(k) for k in range(1, 13)]
+# In r²: r odd/even is 2 tanh(r/2) to 1e-17 for |r| < ½ log 2. They were fitted at Chebyshev's nodes.
+_TANH_ODD = [1008.3274515565972, 28.005846905188303, 0.06663421822135325]
+_TANH_EVEN = [1008.3274515565972, 112.0331345349019, 1.0]
 _SIN_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _COS_SERIES = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
 
@@ -46,7 +50,11 @@ def _exp_parts(x: Real) -> tuple[Real, Real]:
     doublings = rounded - (ROUNDER + 1023)
     rest = x - doublings * _LOG2_PARTS[0] - doublings * _LOG2_PARTS[1]
     scale = x.with_bits(shifted(rounded, 52))
-    return scale, rest * _series(rest, _EXP_SERIES)
+    if WIDTH == 8:  # A division of so many lanes takes longer than the whole series.
+        return scale, rest * _series(rest, _EXP_SERIES)
+    square = rest * rest
+    odd = rest * horner(square, _TANH_ODD)
+    return scale, odd / (horner(square, _TANH_EVEN) - 0.5 * odd)
 
 
 def exp(x: Real) -> Real:

@@ -6,6 +6,7 @@ the code short, and the processor busy with many at once. The code holds nothing
 """
 
 import ctypes
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -33,8 +34,9 @@ _LEAVES = ("constant", "variable", "time")
 _VECTOR = f"<{WIDTH} x double>"
 # In LLVM's own language, since llvmlite's builder would take ten times as long as all the rest.
 _ARITHMETIC = {
-    "add": "{0} = fadd contract V {1}, {2}",
-    "mul": "{0} = fmul contract V {1}, {2}",
+    "add": "{0} = fadd V {1}, {2}",
+    "mul": "{0} = fmul V {1}, {2}",
+    "fma": "{0} = call V @llvm.fmuladd(V {1}, V {2}, V {3})",
     "div": "{0} = fdiv V {1}, {2}",
     "abs": "{0} = call V @llvm.fabs(V {1})",
     "sqrt": "{0} = call V @llvm.sqrt(V {1})",
@@ -80,6 +82,23 @@ def _emit_function(code: Code, name: str, first: Memory, second: Memory, length:
             rows[offset] = value
 
 
+def _fused(program: Sequence[Instruction], outputs: Sequence[int]) -> list[Instruction]:
+    """Move products into the sums that use them. One that is then left unused becomes a constant."""
+    uses = Counter([*outputs, *(k for operation, *rest in program if operation not in _LEAVES for k in rest)])
+    fused, left = list(program), uses.copy()
+    for index, (operation, *rest) in enumerate(program):
+        for product, addend in (rest[::-1], rest) if operation == "add" else ():
+            kind, *factors = program[product]
+            # Multiplying by a constant again is as quick as loading the product.
+            if kind == "mul" and (uses[product] == 1 or program[factors[0]][0] == "constant"):
+                fused[index] = ("fma", *factors, addend)
+                left[product] -= 1
+                if not left[product]:
+                    fused[product] = ("constant", 0.0)
+                break
+    return fused
+
+
 @dataclass
 class _Pass:
     """A piece of arithmetic; or one function, of each of some lists of operands."""
@@ -97,7 +116,7 @@ class NativeForce(MachineCode):
 
     def __init__(self, program: Sequence[Instruction], outputs: Sequence[int], lanes: int) -> None:
         # The code holds the addresses of the emitter's arrays and functions.
-        self._emitter = _Emitter(program, outputs, lanes)
+        self._emitter = _Emitter(_fused(program, outputs), outputs, lanes)
         super().__init__(self._emitter.text(), "force", optimisation=1)
 
 
@@ -121,13 +140,10 @@ class _Emitter:
 
     def _schedule(self, outputs: Sequence[int]) -> Iterator[_Pass]:
         """Functions come as early as they can and arithmetic as late, so that little waits in slots."""
-        depth, axis = [0] * len(self._program), [-1] * len(self._program)
+        depth = [0] * len(self._program)
         for index, operands in enumerate(self._operands):
             if operands:
                 depth[index] = max(depth[operand] for operand in operands) + self._is_function(index)
-                axis[index] = max(axis[operand] for operand in operands)
-            elif self._program[index][0] == "variable":
-                axis[index] = self._program[index][1]
         last = max(depth)
         phase = [last] * len(depth)
         for index in reversed(range(len(depth))):
@@ -135,10 +151,9 @@ class _Emitter:
                 phase[index] = depth[index] - 1
             for operand in self._operands[index]:
                 phase[operand] = min(phase[operand], phase[index])
-        # Axis by axis, which keeps a term of V and its derivatives together.
         phases: list[list[int]] = [[] for _ in range(last + 1)]
-        for index in sorted(range(len(depth)), key=axis.__getitem__):
-            if self._operands[index]:
+        for index, operands in enumerate(self._operands):
+            if operands:
                 phases[phase[index]].append(index)
         for number, members in enumerate(phases):
             functions = self._group([index for index in members if self._is_function(index)])
@@ -245,7 +260,7 @@ class _Emitter:
         self._keep_alive += [slots, constants]
         text = "\n".join(
             [
-                "declare V @llvm.fabs(V )\ndeclare V @llvm.sqrt(V )",
+                "declare V @llvm.fabs(V)\ndeclare V @llvm.sqrt(V)\ndeclare V @llvm.fmuladd(V, V, V)",
                 *pieces,
                 "define i64 @force(double %time, ptr %x, ptr %out, i64 %count) {",
                 f"%constants = inttoptr i64 {constants.ctypes.data} to ptr",
@@ -253,6 +268,6 @@ class _Emitter:
                 "ret i64 0\n}",
             ]
         )
-        for name in ("fabs", "sqrt"):
+        for name in ("fabs", "sqrt", "fmuladd"):
             text = text.replace(f"@llvm.{name}(", f"@llvm.{name}.v{WIDTH}f64(")
         return text.replace("MASK", f"<{WIDTH} x i1>").replace("V", _VECTOR)
