@@ -35,16 +35,15 @@ INTEGRATORS = {
 
 
 def scheme(integrator: Integrator, tangent: bool, spare_hessians: bool) -> Scheme:
-    """The kernel's tables. Spared Hessians are those in the buffers 1 and 2."""
-    s = np.cumsum([0, *integrator.drifts])
-    buffers, weights = np.zeros(len(integrator.drifts), dtype=np.int64), None
+    """The kernel's tables. A and B move by shears even under RK4, since shears keep the branch exact."""
+    s, weights = np.cumsum([0, *integrator.drifts]), None
     if tangent and integrator.runge_kutta:
         # The parabola through the step's start, the mean of its two midpoints, and its end.
         weights = np.column_stack([(1 - s) * (1 - 2 * s), *[2 * s * (1 - s)] * 2, s * (2 * s - 1)])
     elif spare_hessians:
         early, late = integrator.hessian_stages
-        buffers[[early - 1, late - 1]] = 1, 2
-        share = (s - s[early]) / (s[late] - s[early])
-        weights = np.column_stack([0 * s, 1 - share, share])
+        weights = np.zeros((len(s), len(s) - 1))
+        weights[:, late] = (s - s[early]) / (s[late] - s[early])
+        weights[:, early] = 1 - weights[:, late]
     drifts = np.array([*integrator.drifts, 0.0])
-    return Scheme(np.array(integrator.kicks), drifts, integrator.runge_kutta, buffers, weights)
+    return Scheme(np.array(integrator.kicks), drifts, integrator.runge_kutta, weights)

@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,8 +19,7 @@ def _surely_finite(rows: Floats) -> bool:
 class PluginForce:
     """Reads `positions`, (m, lane), and fills one of `buffers` with V, ∇V and the Hessian's `entries`.
 
-    With `steps`, only the buffers 1 and 2 get a Hessian, by one-sided differences. These go forward
-    and backward in turn, so that their errors cancel over a step.
+    If there are `steps`, only the buffers with those numbers get a Hessian, by one-sided differences.
     """
 
     def __init__(
@@ -29,7 +28,7 @@ class PluginForce:
         entries: Sequence[tuple[int, int]] | None,
         positions: Floats,
         buffers: Floats,
-        steps: Floats | None,
+        steps: Mapping[int, Floats],
     ) -> None:
         self.allow_nan = False
         self.failure: BaseException | None = None
@@ -70,12 +69,11 @@ class PluginForce:
 
     def _derivatives(self, number: int, x: Floats, time: float) -> tuple[Floats, ...]:
         potential = self._potential
-        if self._flat_entries and self._steps is None:
+        if self._flat_entries and not self._steps:
             return potential.derivatives(x, time, allow_nan=True)
         value, gradient = potential.value_and_gradient(x, time)
-        if self._steps is None or number == 0:
+        if (steps := self._steps.get(number)) is None:
             return value, gradient
-        steps = self._steps if number == 1 else -self._steps
         changes = [potential.gradient(x + shift, time) - gradient for shift in np.diag(steps)]
         jacobian = np.stack(changes, axis=-1) / steps
         return value, gradient, (jacobian + jacobian.transpose(0, 2, 1)) / 2

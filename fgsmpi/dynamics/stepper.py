@@ -10,7 +10,8 @@ from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.function import Formula, force_program, gradient_program
 from fgsmpi.kernels import layout, stepping
 from fgsmpi.kernels.native import NativeForce
-from fgsmpi.kernels.target import WIDTH, aligned_empty, aligned_zeros, round_up
+from fgsmpi.kernels.tangent import PAIR
+from fgsmpi.kernels.target import aligned_empty, aligned_zeros, round_up
 
 from .integrators import Integrator, scheme
 from .plugin_force import PluginForce
@@ -18,6 +19,17 @@ from .plugin_force import PluginForce
 # Doubles in a batch. Compiled forces want the first-level cache; calls into Python want long arrays.
 _COMPILED_BATCH, _PYTHON_BATCH = 3_000, 300_000
 _POWER_ITERATIONS = 8
+
+
+def _lanes(row_doubles: int, frame_doubles: int, compiled: bool) -> int:
+    """The trajectories in a batch. Frames pass through the first-level cache one by one."""
+    fitting = (
+        _COMPILED_BATCH // row_doubles
+        if compiled
+        else max(_PYTHON_BATCH // (row_doubles + frame_doubles), 128)
+    )
+    # An odd number keeps the rows from landing in the same cache sets.
+    return PAIR * (fitting // PAIR | 1)
 
 
 class Stepper:
@@ -42,16 +54,16 @@ class Stepper:
         self.discards = max_prefactor is not None
         potential, source = setup.potential, setup.potential.source
         entries = potential.hessian_entries(probe) if tangent else None
+        steps = {}
         spares = tangent and spare_hessians and integrator.hessian_stages
-        steps = potential.hessian_steps(probe) if spares else None
+        if spares and (forward := potential.hessian_steps(probe)) is not None:
+            # Forward and backward in turn, so that their errors cancel over a step.
+            steps = dict(zip(integrator.hessian_stages, (forward, -forward), strict=True))
         self.layout = layout.Layout(entries, setup.mass, setup.frozen_exponent)
-        plan = scheme(integrator, tangent, spare_hessians=steps is not None)
-        buffers = 5 if integrator.runge_kutta else 1 if steps is None else 4
-        lanes = (
-            self._lanes(_COMPILED_BATCH, 1)
-            if isinstance(source, Formula)
-            else self._lanes(_PYTHON_BATCH, 128)
-        )
+        plan = scheme(integrator, tangent, spare_hessians=bool(steps))
+        buffers = plan.buffer_count(classical=not tangent)
+        doubles = self.layout.lane_rows + buffers * self.layout.force_rows
+        lanes = _lanes(doubles, self.layout.frame_doubles, compiled=isinstance(source, Formula))
         limit = max_prefactor if tangent and max_prefactor else math.inf
         flow = stepping.Flow(
             scheme=plan,
@@ -73,14 +85,7 @@ class Stepper:
         else:
             self.force = PluginForce(potential, entries, flow.rows[: setup.dimension], flow.forces, steps)
         self.kernel = stepping.compile_advance(flow)
-        self.workspace_bytes = 8 * lanes * (self._doubles_per_lane() + self.layout.frame_doubles // 2)
-
-    def _doubles_per_lane(self) -> int:
-        return self.layout.lane_rows + self.layout.force_rows + self.layout.frame_doubles
-
-    def _lanes(self, doubles: int, least: int) -> int:
-        # An odd number of vectors keeps the rows from landing in the same cache sets.
-        return WIDTH * (max(doubles // self._doubles_per_lane(), least) // WIDTH | 1)
+        self.workspace_bytes = 8 * lanes * (doubles + 3 * self.layout.frame_doubles // 2)
 
     def advance(
         self, state: Floats, times: Floats, recorded: Floats | None = None, allow_nan: bool = False

@@ -11,7 +11,7 @@ import ctypes
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -76,17 +76,19 @@ def raw(value: Any) -> Any:
     return INT(value) if isinstance(value, int) else value.value
 
 
+@dataclass
 class Memory:
     """Doubles or 64-bit integers. An index has an entry for each dimension, or is one flat offset.
 
     `memory[index]` is the vector that starts there.
     """
 
-    def __init__(
-        self, code: Code, address: Callable[[], Any], shape: Sequence[int] = (), whole: bool = False
-    ) -> None:
-        """A `whole` array's address is known from the start of every function."""
-        self._code, self._address, self.shape, self._whole = code, address, tuple(shape), whole
+    _code: Code
+    _address: Callable[[], Any]
+    shape: tuple[int, ...] = ()
+    _whole: bool = False
+    """Whether the address is known from the start of every function."""
+    _width: int = WIDTH
 
     @property
     def value(self) -> Any:
@@ -97,20 +99,26 @@ class Memory:
             index = sum(entry * math.prod(self.shape[place + 1 :]) for place, entry in enumerate(index))
         return self._code.builder.gep(self.value, [raw(index)])
 
+    def _from(self, index: Any, shape: tuple[int, ...]) -> Memory:
+        element = self._element(index)
+        return Memory(self._code, lambda: element, shape, _width=self._width)
+
     def part(self, *index: Int | int) -> Memory:
         """As NumPy's `array[index]`, for fewer indices than dimensions."""
-        element = self._element(index)
-        return Memory(self._code, lambda: element, self.shape[len(index) :])
+        return self._from(index, self.shape[len(index) :])
 
     def __add__(self, offset: Int | int) -> Memory:
-        element = self._element(offset)
-        return Memory(self._code, lambda: element, self.shape)
+        return self._from(offset, self.shape)
+
+    def wide(self, width: int) -> Memory:
+        """The same memory, read in vectors of this width."""
+        return replace(self, _width=width)
 
     def _typed(self, index: Any, kind: Any) -> Any:
         return self._code.builder.bitcast(self._element(index), kind.as_pointer())
 
     def __getitem__(self, index: Any) -> Real:
-        return self.vector(index, WIDTH)
+        return self.vector(index, self._width)
 
     def vector(self, index: Any, width: int) -> Real:
         builder = self._code.builder
@@ -188,7 +196,7 @@ class Code:
 
     def wrap(self, value: Any, shape: Sequence[int] = ()) -> Any:
         if value.type == POINTER:
-            return Memory(self, lambda: value, shape)
+            return Memory(self, lambda: value, tuple(shape))
         return (Int if value.type == INT else Real)(self.builder, value)
 
     def real(self, value: Real | float) -> Real:
@@ -216,7 +224,7 @@ class Code:
                 self._addresses[number] = self.entry.load(self.entry.gep(self._table, [INT(number)]))
             return self._addresses[number]
 
-        return Memory(self, address, shape, whole=True)
+        return Memory(self, address, tuple(shape), _whole=True)
 
     def range(self, start: Any, end: Any = None, step: int = 1, unroll: int = 1) -> Iterator[Any]:
         """A loop. One with fixed ends and at most `unroll` turns is written out."""

@@ -2,9 +2,12 @@
 
 Coordinates are scaled so that γ = 1. To *anchor* a frame is to multiply it by Z⁻¹ and move
 sqrt det Z into a running product. Z is then I and the frame has norm at most 2, however chaotic
-the trajectory. While the kicks and the drifts since then each sum to less than REACH in norm, Z
-keeps a positive definite Hermitian part. So it factorises without pivoting, every pivot lies in
-the right half-plane, and the product of their principal roots is the continuous branch.
+the trajectory. Afterwards, a shear of norm s turns any vector Zv by at most the angle s. So while the angles
+add up to less than π/2, Z keeps a positive definite Hermitian part. It then factorises without pivoting,
+every pivot lies in the right half-plane, and the product of their principal roots is the continuous branch.
+
+Drifts back and forth need not all count. Move them past the kicks: a kick of norm s, made when the drifts since
+the anchor add up to the norm d, becomes a shear of norm s (1 + d²), and only the net drift is left.
 
 A frame is laid out as [panel][A or B][row][2 columns][real or imaginary][lane]. A *tile* is two
 rows of a panel: a 2×2 complex matrix in each lane. An odd block is padded with an idle axis.
@@ -18,7 +21,8 @@ from .roots import RootProduct
 from .target import WIDTH
 from .vectors import Complex, Real
 
-REACH = 0.8
+REACH = 1.5
+"""The most that the angles may add up to."""
 # A kick that would need more anchors than this belongs to a trajectory that has escaped.
 LARGEST_KICK = 4096.0
 ENTRY = 2 * WIDTH
@@ -52,7 +56,7 @@ class Blocks(NamedTuple):
 
 
 def frame_length(size: int) -> int:
-    """Doubles in a frame, with two last vectors for the reach spent by kicks and by drifts."""
+    """Doubles in a frame, with two last vectors for the kicks' angle and the net drift."""
     return 4 * ((size + 1) // 2) ** 2 * ROW + 2 * WIDTH
 
 
@@ -240,12 +244,15 @@ class Frames:
         """A kick and then a drift of one frame, anchoring as often as they need."""
         code, hessian = self.code, self.blocks.hessian
 
-        def piece(kick_reach: Real, drift_reach: Real, drift: Real) -> None:
-            reach = Complex(kick_reach, drift_reach)
-            spent = frame.complex(self._spent) + reach
-            with code.when(spent.real.maximum(spent.imag).any_above(REACH)):
+        def piece(kick_norm: Real, drift_norm: Real, drift: Real) -> None:
+            def after() -> Complex:
+                before = frame.complex(self._spent)
+                return before + Complex(kick_norm * (1.0 + before.imag * before.imag), drift_norm)
+
+            spent, drifted = after(), frame[self._spent + WIDTH]
+            with code.when((spent.real + abs(spent.imag).maximum(abs(drifted))).any_above(REACH)):
                 code.call(self.anchor, frame, root)
-            frame.put_complex(self._spent, frame.complex(self._spent) + reach)
+            frame.put_complex(self._spent, after())
             code.call(self._shear_panels, frame, block, drift)
 
         def scale_hessian(factor: Real) -> None:
@@ -254,20 +261,28 @@ class Frames:
 
         strength = self._gather_hessian(block, forces, kick)
         root[0] = strength.if_above(LARGEST_KICK, math.nan, root[0])
-        kick_reach = strength.if_above(LARGEST_KICK, 0.0, strength)
-        drift_reach = abs(drift) * self.blocks.mobility.scalar((block, self.size))
+        kick_norm = strength.if_above(LARGEST_KICK, 0.0, strength)
+        drift_norm, zero = drift * self.blocks.mobility.scalar((block, self.size)), code.real(0.0)
         # A shear is exactly the product of its pieces, so one that is too long is split: kicks, then drifts.
-        with code.when(kick_reach.maximum(drift_reach).any_above(REACH), likely=False):
-            kicks = code.whole_part(kick_reach.spread(Real.maximum) / REACH) + 1
+        with code.when((kick_norm + abs(drift_norm)).any_above(REACH), likely=False):
+            kicks = code.whole_part(kick_norm.spread(Real.maximum) / REACH) + 1
             scale_hessian(1.0 / kicks.real())
             for _ in code.range(kicks):
-                piece(kick_reach / kicks.real(), code.real(0.0), code.real(0.0))
-            drifts = code.whole_part(drift_reach / REACH) + 1
-            scale_hessian(code.real(0.0))
+                piece(kick_norm / kicks.real(), zero, zero)
+            drifts = code.whole_part(abs(drift_norm) / REACH) + 1
+            scale_hessian(zero)
             for _ in code.range(drifts):
-                piece(code.real(0.0), drift_reach / drifts.real(), drift / drifts.real())
+                piece(zero, drift_norm / drifts.real(), drift / drifts.real())
             code.leave(0)
-        piece(kick_reach, drift_reach, drift)
+        piece(kick_norm, drift_norm, drift)
+
+    def include_root(self, frame: Memory, root: Memory, rest: Memory) -> None:
+        """Multiply `rest` by sqrt det Z; or `root`, by anchoring, if that would soon be due."""
+        spent = frame.complex(self._spent)
+        with self.code.when((spent.real + abs(spent.imag)).any_above(REACH / 2)):
+            self.code.call(self.anchor, frame, root)
+            self.code.leave(0)
+        self.code.call(self.factorise, frame, rest)
 
     def determinant_bound(self, frame: Memory, block: Int, forces: Memory, kick: Real | None) -> Real:
         """At least |det Z|² after this kick: the mean of Z's squared singular values, to the power m."""

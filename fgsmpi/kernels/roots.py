@@ -2,14 +2,16 @@
 
 from . import elementary
 from .code import Code
+from .target import WIDTH
 from .vectors import Complex, Real
 
 
 class RootProduct:
     """Π sqrt z is ± sqrt Π z. The sign changes each time the product passes the negative real axis."""
 
-    def __init__(self, code: Code) -> None:
-        self._product, self._sign = code.variable(code.complex(1)), code.variable(1.0)
+    def __init__(self, code: Code, width: int = WIDTH) -> None:
+        one, zero = (Real.broadcast(code.builder, value, width) for value in (1, 0))
+        self._product, self._sign = code.variable(Complex(one, zero)), code.variable(one)
 
     def include(self, z: Complex) -> None:
         before, builder = self._product.value, z.real.builder
@@ -18,11 +20,6 @@ class RootProduct:
         sides = [builder.xor(factor.imag.bits(), after.imag.bits()) for factor in (before, z)]
         self._sign.value = z.real.with_bits(builder.xor(self._sign.value.bits(), builder.and_(*sides)))
 
-    def parts(self) -> tuple[Complex, Real]:
-        """Π z, and the factor ±1 of its principal root."""
-        sign = self._sign.value
-        return self._product.value, sign.like(1.0).intrinsic("copysign", sign)
-
     def value(self) -> Complex:
-        product, sign = self.parts()
-        return elementary.principal_root(product) * sign
+        sign = self._sign.value
+        return elementary.principal_root(self._product.value) * sign.like(1.0).intrinsic("copysign", sign)

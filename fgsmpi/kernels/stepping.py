@@ -5,11 +5,14 @@ A splitting scheme alternates kicks and drifts:
     kick(b)    P −= b ∇V    S −= b V           B −= b ∇²V A
     drift(a)   Q += a P/μ   S += a Σ P²/2μ     A += a B/μ     t += a
 
-It starts and ends with a kick, so a step's last force call serves the next step too. That last kick
+Q, P and S go through a step first, and each stage's forces are kept in a buffer. A and B then follow.
+A step starts and ends with a kick, so its last force call serves the next step too. That last kick
 stays *pending* until the next step's first: whatever is measured in between allows for it.
 """
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +21,7 @@ from . import elementary
 from .code import Code, Int, Memory, Routine
 from .frames import Blocks
 from .layout import ACTION, FACTOR, POTENTIAL, Axes
-from .tangent import Tangent
+from .tangent import PAIR, Tangent
 from .target import WIDTH
 from .vectors import Complex, Real
 
@@ -28,11 +31,15 @@ class Scheme(NamedTuple):
     drifts: Any
     """One for each kick; the last is zero."""
     runge_kutta: bool
-    """Whether RK4 moves Q, P and S. Its three inner force calls fill the buffers 1 to 3."""
-    buffers: Any
-    """The buffer for the forces after each drift; the last is 0."""
+    """Whether RK4 moves Q, P and S, with four force calls."""
     hessian_weights: Any
-    """None, or (kick, buffer): A and B then follow after the step, with these blends of its Hessians."""
+    """None, or (kick, force call): each kick of B is then by this blend of the step's Hessians."""
+
+    def buffer_count(self, classical: bool) -> int:
+        """One for each force call of a step that must be kept, and one for each blend."""
+        if self.hessian_weights is not None:
+            return int(sum(self.hessian_weights.shape))
+        return 4 if self.runge_kutta else 1 if classical else len(self.kicks) - 1
 
 
 class Flow(NamedTuple):
@@ -48,9 +55,9 @@ class Flow(NamedTuple):
     limit: Any
     """The square of the largest prefactor that a trajectory may have."""
     rows: Any
-    """(row of the layout, lane)."""
+    """(row of the layout, lane). The lanes are whole pairs of vectors."""
     forces: Any
-    """(buffer, force row, lane). Blends of Hessians go to the last buffer."""
+    """(buffer, force row, lane)."""
     stages: Any
     """Runge–Kutta's starting point and summed slopes: (2, 2m + 1, lane)."""
 
@@ -116,8 +123,8 @@ class _Batch:
         return self.code.range(0, count, WIDTH)
 
     def load(self, states: Memory, count: Int) -> None:
-        """The last state also fills the rest of its vector."""
-        for lane in self.code.range((count + (WIDTH - 1)) // WIDTH * WIDTH):
+        """The last state also fills the rest of its pair of vectors."""
+        for lane in self.code.range((count + (PAIR - 1)) // PAIR * PAIR):
             state = states.part(lane.minimum(count - 1))
             for row in self.code.range(self._rows.shape[0], unroll=16):
                 self._rows.copy_double((row, lane), state, row)
@@ -139,68 +146,65 @@ class _Batch:
             self.code.leave(1)
 
     def step(self, count: Int, start: Real, end: Real) -> None:
-        code, scheme, step = self.code, self._flow.scheme, end - start
+        scheme, step, forces = self._flow.scheme, end - start, self._flow.forces
+        kicks, drifts = (
+            [table.scalar(stage) * step for stage in range(table.shape[0])]
+            for table in (scheme.kicks, scheme.drifts)
+        )
         if scheme.runge_kutta:
             for stage in range(4):
                 self._runge_kutta_stage(count, stage, step)
                 if stage < 3:
                     self.evaluate(count, end if stage == 2 else start + step * 0.5, stage + 1)
         else:
-            self._split(count, start, end)
+            self.code.call(self._move_after_pending, count, self._pending.value, kicks[0], drifts[0])
+            for stage in range(1, len(kicks) - 1):
+                buffer = 0 if self._flow.classical else stage
+                self.evaluate(count, start + functools.reduce(operator.add, drifts[:stage]), buffer)
+                self.code.call(self._move, count, forces.part(buffer), kicks[stage], drifts[stage])
         if self._blends:
-            for stage in code.range(scheme.kicks.shape[0]):
-                self._shear_by_blend(count, stage, step)
-        if scheme.runge_kutta:
-            self.evaluate(count, end, 0)
-
-    def _split(self, count: Int, start: Real, end: Real) -> None:
-        code, scheme, step = self.code, self._flow.scheme, end - start
-        stages, elapsed, buffer = scheme.buffers.shape[0], code.variable(0.0), code.variable(0)
-        for stage in code.range(stages, unroll=0):
-            kick, drift = scheme.kicks.scalar(stage) * step, scheme.drifts.scalar(stage) * step
-            self._move(count, buffer.value, kick, drift)
-            elapsed.value += drift
-            buffer.value = scheme.buffers.integer(stage)
-            self.evaluate(
-                count, end.choose(stage.equals(stages - 1), end, start + elapsed.value), buffer.value
+            blends = self._blend_hessians(count)
+            self._tangent.shear_uncoupled(count, blends, kicks, drifts)
+            self._tangent.shear_blocks(count, blends, kicks, drifts)
+        elif not self._flow.classical:
+            first, later = kicks[0], kicks[1:-1]
+            self._tangent.shear_uncoupled(count, forces, [self._pending.value + first, *later], drifts[:-1])
+            self._tangent.shear_blocks(
+                count, forces, [self._blocks_pending.value + first, *later], drifts[:-1]
             )
-        self._pending.value = self._blocks_pending.value = scheme.kicks.scalar(stages) * step
+        if not scheme.runge_kutta:
+            self._pending.value = self._blocks_pending.value = kicks[-1]
+        self.evaluate(count, end, 0)
 
     def make_pending_kick(self, count: Int) -> None:
+        """That of the blocks has been made by `update_factor`."""
+        zero = self.code.real(0.0)
         if not self._flow.scheme.runge_kutta:
-            self._move(count, 0, self.code.real(0.0), self.code.real(0.0), blocks=False)
+            self.code.call(self._move_after_pending, count, self._pending.value, zero, zero)
+        if not self._blends:
+            self._tangent.shear_uncoupled(count, self._flow.forces, [self._pending.value], [zero])
 
-    def _move(self, count: Int, buffer: Int | int, kick: Real, drift: Real, blocks: bool = True) -> None:
-        """The pending kick, this kick and this drift."""
-        forces = self._flow.forces.part(buffer)
-        self.code.call(self._move_axes, count, forces, self._pending.value, kick, drift)
-        if blocks:
-            self._shear_blocks(count, forces, kick, drift)
-        self._pending.value = 0.0
-
-    def _shear_blocks(self, count: Int, forces: Memory, kick: Real, drift: Real) -> None:
-        if self._flow.blocks and not self._blends:
-            for lane in self._vectors(count):
-                self._tangent.shear_blocks(lane, forces, self._blocks_pending.value + kick, drift)
-            self._blocks_pending.value = 0.0
-
-    def _move_axes(self, count: Int, forces: Memory, pending: Real, kick: Real, drift: Real) -> None:
+    def _move_after_pending(self, count: Int, pending: Real, kick: Real, drift: Real) -> None:
         """The kicks are made in turn, so that a pause between steps changes no bit of Q, P or S."""
+        self._move(count, self._flow.forces.part(0), pending, kick, drift)
+
+    def _move(self, count: Int, forces: Memory, *kicks_and_drift: Real) -> None:
         code, rows, m = self.code, self._rows, self.dimension
+        *kicks, drift = kicks_and_drift
+
+        def kicked(quantity: Real, rate: Real) -> Real:
+            return functools.reduce(lambda total, kick: rate.fused(-kick, total), kicks, quantity)
+
         for lane in self._vectors(count):
             kinetic = code.variable(0.0)
             for axis in code.range(m):
-                slope = forces[1 + axis, lane]
-                momentum = slope.fused(-kick, slope.fused(-pending, rows[m + axis, lane]))
+                momentum = kicked(rows[m + axis, lane], forces[1 + axis, lane])
                 shift = momentum * (drift * self._flow.axes.inverse_mass.scalar(axis))
                 rows[axis, lane] += shift
                 rows[m + axis, lane] = momentum
-                kinetic.value = shift.fused(momentum, kinetic.value) if m > 1 else shift * momentum
-            value, action = forces[lane], rows[self._scalars + ACTION, lane]
-            action = value.fused(-kick, value.fused(-pending, action))
+                kinetic.value = shift.fused(momentum, kinetic.value)
+            action = kicked(rows[self._scalars + ACTION, lane], forces[lane])
             rows[self._scalars + ACTION, lane] = kinetic.value.fused(0.5, action)
-            if not self._blends:
-                self._tangent.shear_uncoupled(lane, forces, pending + kick, drift)
 
     def _runge_kutta_stage(self, count: Int, stage: int, step: Real) -> None:
         """Add this stage's slope to the sum, and move Q, P and S to where the next force call is."""
@@ -222,17 +226,16 @@ class _Batch:
                 follow(m + axis, m + axis, lane, -self._flow.forces[stage, 1 + axis, lane])
             follow(self._scalars + ACTION, self._scalars, lane, lagrangian.value)
 
-    def _shear_by_blend(self, count: Int, stage: Int, step: Real) -> None:
-        """A and B move by shears under every scheme, since shears keep the branch exact."""
-        scheme, forces = self._flow.scheme, self._flow.forces
-        weights = [scheme.hessian_weights.scalar((stage, k)) for k in range(scheme.hessian_weights.shape[1])]
-        kick, drift = scheme.kicks.scalar(stage) * step, scheme.drifts.scalar(stage) * step
-        blend = forces.part(len(weights))
-        for lane in self._vectors(count):
+    def _blend_hessians(self, count: Int) -> Memory:
+        """Returns the buffers that hold the blends."""
+        weights, forces = self._flow.scheme.hessian_weights, self._flow.forces
+        kicks, calls = weights.shape
+        for kick in self.code.range(kicks):
             for row in self.code.range(1 + self.dimension, forces.shape[1]):
-                blend[row, lane] = sum(weight * forces[k, row, lane] for k, weight in enumerate(weights))
-            self._tangent.shear_uncoupled(lane, blend, kick, drift)
-            self._tangent.shear_blocks(lane, blend, kick, drift)
+                for lane in self._vectors(count):
+                    terms = [weights.scalar((kick, call)) * forces[call, row, lane] for call in range(calls)]
+                    forces[calls + kick, row, lane] = functools.reduce(operator.add, terms)
+        return forces + calls * math.prod(forces.shape[1:])
 
     def _tangent_pending(self) -> Real | None:
         return None if self._blends else self._pending.value
@@ -243,38 +246,38 @@ class _Batch:
 
     def may_pass_limit(self, count: Int) -> Int:
         """1 if a bound on the prefactor of some live trajectory is near the limit or beyond; else 0."""
-        largest = self.code.variable(0.0)
-        for lane in self._vectors(count):
-            bound = self._tangent.prefactor_bound(lane, self._flow.forces, self._tangent_pending())
-            largest.value = (bound + 0.0 * self._rows[self._scalars + ACTION, lane]).maximum(largest.value)
-        limit = self._flow.limit.scalar(0)
-        return self.code.count(largest.value.sqrt().any_above(0.999 * limit))
+        code, rows = self.code, self._rows.wide(PAIR)
+        largest = code.variable(Real.broadcast(code.builder, 0.0, PAIR))
+        for lane, bound in self._tangent.each_bound(count, self._flow.forces, self._tangent_pending()):
+            largest.value = (bound + 0.0 * rows[self._scalars + ACTION, lane]).maximum(largest.value)
+        return code.count(largest.value.sqrt().any_above(0.999 * self._flow.limit.scalar(0)))
 
     def update_factor(self, count: Int) -> None:
         """Set FACTOR to R exp(iS/ε). If that is too large or not finite, it becomes NaN for good."""
-        code, flow, rows, zero = self.code, self._flow, self._rows, self.code.real(0.0)
-        self._shear_blocks(count, flow.forces.part(0), zero, zero)
-        # In two loops: one chain through roots and sines is too long for the processor to overlap.
-        for lane in self._vectors(count):
-            prefactor, turned = self._tangent.prefactor(lane, flow.forces, self._tangent_pending())
-            action = flow.forces[lane].fused(-self._pending.value, rows[self._scalars + ACTION, lane])
-            momenta = code.variable(action)
+        code, flow, zero = self.code, self._flow, self.code.real(0.0)
+        rows, forces = self._rows.wide(PAIR), flow.forces.wide(PAIR)
+        if not self._blends:
+            self._tangent.shear_blocks(count, flow.forces, [self._blocks_pending.value], [zero])
+            self._blocks_pending.value = zero
+        for lane, prefactor, turned in self._tangent.each_prefactor(
+            count, flow.forces, self._tangent_pending()
+        ):
+            action = forces[lane].fused(-self._pending.value, rows[self._scalars + ACTION, lane])
+            total = code.variable(action)
             for axis in code.range(self.dimension):
-                momenta.value += self._momentum(axis, lane)
-            size = prefactor.squared_modulus() + 0.0 * momenta.value
-            lost = flow.limit.scalar(0).if_above(size, 0.0, math.nan)
+                total.value += forces[0, 1 + axis, lane]
+            size = prefactor.squared_modulus() + 0.0 * total.value
+            lost = size.like(flow.limit.scalar(0)).if_above(size, 0.0, math.nan)
             rows[self._scalars + ACTION, lane] += lost
             rows[0, lane] += lost
-            rows.part(self._scalars + FACTOR, lane).put_complex(
-                0, prefactor + Complex(lost, lost), self.lanes
-            )
-            if not flow.classical:
-                # POTENTIAL is free until the batch is saved.
-                rows[self._scalars + POTENTIAL, lane] = action * flow.inverse_epsilon.scalar(0) - turned
-        if not flow.classical:
-            for lane in self._vectors(count):
-                factor, phase = rows.part(self._scalars + FACTOR, lane), rows[self._scalars + POTENTIAL, lane]
-                factor.put_complex(0, factor.complex(0, self.lanes) * elementary.cis(phase), self.lanes)
+            factor = rows.part(self._scalars + FACTOR, lane)
+            factor.put_complex(0, prefactor + Complex(lost, lost), self.lanes)
+            # POTENTIAL is free until the batch is saved.
+            rows[self._scalars + POTENTIAL, lane] = action * flow.inverse_epsilon.scalar(0) - turned
+        # A second loop: one chain through roots and sines is too long for the processor to overlap.
+        for lane in () if flow.classical else code.range(0, count, PAIR):
+            factor, phase = rows.part(self._scalars + FACTOR, lane), rows[self._scalars + POTENTIAL, lane]
+            factor.put_complex(0, factor.complex(0, self.lanes) * elementary.cis(phase), self.lanes)
 
     def record(self, count: Int, record: Memory, row_length: Int) -> None:
         m = self.dimension

@@ -48,13 +48,19 @@ class Real:
         self.builder.store(self.value, address, align=8)
 
     def like(self, other: Real | float) -> Real:
-        return other if isinstance(other, Real) else Real.broadcast(self.builder, other, self.width)
+        """`other`, at least as wide as this. A narrower vector is repeated."""
+        if not isinstance(other, Real):
+            return Real.broadcast(self.builder, other, self.width)
+        if other.width >= self.width:
+            return other
+        lanes = ir.Constant(ir.VectorType(INDEX, self.width), [k % other.width for k in range(self.width)])
+        return Real(self.builder, self.builder.shuffle_vector(other.value, other.value, lanes))
 
     def _arithmetic(self, instruction: str, other: Any) -> Any:
         if isinstance(other, Complex):
             return NotImplemented
-        emit = getattr(self.builder, instruction)
-        return Real(self.builder, emit(self.value, self.like(other).value, flags=_FLAGS))
+        emit, other = getattr(self.builder, instruction), self.like(other)
+        return Real(self.builder, emit(other.like(self).value, other.value, flags=_FLAGS))
 
     def __add__(self, other: Any) -> Any:
         return self._arithmetic("fadd", other)
