@@ -6,8 +6,8 @@ the trajectory. Afterwards, a shear of norm s turns any vector Zv by at most the
 add up to less than π/2, Z keeps a positive definite Hermitian part. It then factorises without pivoting,
 every pivot lies in the right half-plane, and the product of their principal roots is the continuous branch.
 
-Drifts back and forth need not all count. Move them past the kicks: a kick of norm s, made when the drifts since
-the anchor add up to the norm d, becomes a shear of norm s (1 + d²), and only the net drift is left.
+Drifts back and forth need not all count. Move them past the kicks: a kick of norm s, made when the drifts
+since the anchor add up to the norm d, becomes a shear of norm s (1 + d²), and only the net drift remains.
 
 A frame is laid out as [panel][A or B][row][2 columns][real or imaginary][lane]. A *tile* is two
 rows of a panel: a 2×2 complex matrix in each lane. An odd block is padded with an idle axis.

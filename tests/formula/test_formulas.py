@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import itertools
 
 import numpy as np
 import pytest
@@ -156,3 +157,37 @@ def test_heaviside_is_a_half_at_zero_and_its_name_stays_free():
     assert formula.value(x).tolist() == [0, 2, 6]
     assert compiled(formula, x, 0).tolist() == [[0, 0], [2, 2], [6, 4]]
     assert constant("heaviside(0)") == 0.5
+
+
+def test_a_force_field_has_its_derivatives_in_few_operations():
+    symbols, random = sympy.symbols("x1:5"), np.random.default_rng(0)
+    field = sum(
+        int(random.integers(-9, 10)) * sympy.prod(monomial) / 7
+        for degree in range(6)
+        for monomial in itertools.combinations_with_replacement(symbols, degree)
+    )
+    rest = (symbols[0] - 100) ** 4 / 10**8 + symbols[1] * sympy.cos(symbols[3])
+    formula = Formula(f"({field})/2 + {rest} + 2*({field})", 4, 1)
+    entries, program = force_program(formula)
+    slopes = [(5 * field / 2 + rest).diff(symbol) for symbol in symbols]
+    parts = [5 * field / 2 + rest, *slopes, *(slopes[i].diff(symbols[j]) for i, j in entries)]
+    x = random.normal(size=(9, 4))
+    expected = np.array(sympy.lambdify(symbols, parts)(*x.T)).T
+
+    assert len(entries) == 10
+    np.testing.assert_allclose(program(x), expected, rtol=1e-11)
+    np.testing.assert_allclose(compiled(formula, x, 0), expected, rtol=1e-11)
+    assert len(program.instructions) < 10 * len(field.args)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_long_formulas_compile_to_what_numpy_computes(seed):
+    random, texts = np.random.default_rng(seed), ["x1", "x2", "x3", "t", "0.7"]
+    forms = "sin({}) cos({}) tanh({}) exp(-({})^2) atan({}) abs({}) max({},{}) atan2({},2+({})^2)"
+    forms += " (1+({})^2)^0.3 sqrt(1+({})^2) ({})/(2+cos({})) ({})*({}) 3*({})-({}) ({})*heaviside({})"
+    while len(texts) < 50:
+        texts.append(
+            random.choice(forms.split()).format(*random.choice([t for t in texts if len(t) < 99], 2))
+        )
+    formula, x = Formula("+".join(texts), 3, 1), random.normal(size=(11, 3))
+    np.testing.assert_allclose(compiled(formula, x, 0.4), force_program(formula)[1](x, 0.4), 1e-11, 1e-12)
