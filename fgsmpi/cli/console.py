@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from fgsmpi.campaign.progress import Reporter
-from fgsmpi.kernels.compiler import Compilations
 from fgsmpi.simulation.forecast import seconds_left
 from fgsmpi.simulation.loop import Simulation
 
@@ -43,12 +42,7 @@ class Console(Reporter):
         super().__init__()
         self._quiet, self._terminal = quiet, _on_a_terminal()
         self._bar: Any = None
-        Compilations.announce = self.announce_compiling
         self._start = self._last_shown = time.monotonic()
-
-    def announce_compiling(self) -> None:
-        Compilations.announce = None
-        self.note("compiling kernels, which takes a while the first time only")
 
     def _say(self, text: str) -> None:
         self.end_progress()

@@ -9,7 +9,6 @@ import llvmlite.binding as llvm
 from llvmlite import ir
 
 from . import cache
-from .compiler import Compilations
 from .target import CPU_FEATURES, CPU_NAME
 from .vectors import VECTOR, Real
 
@@ -22,6 +21,9 @@ class MachineCode:
     `module` is an LLVM module, its text, or a function that makes one. With a `key`, which must hold all
     that the code depends on besides this folder's files, the code is cached and the function may be spared.
     """
+
+    seconds = 0.0
+    """Spent on compiling and loading all code so far."""
 
     def __init__(self, module: Any, name: str, optimisation: int, key: str | None = None) -> None:
         start = time.perf_counter()
@@ -41,7 +43,7 @@ class MachineCode:
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(self._object))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(name)
-        Compilations.seconds += time.perf_counter() - start
+        MachineCode.seconds += time.perf_counter() - start
 
     def _optimised(self) -> Any:
         module = llvm.parse_assembly(str(self._make_module()))

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 from fgsmpi.dynamics.interruption import InterruptedWorkError
-from fgsmpi.kernels.compiler import Compilations
+from fgsmpi.kernels.machine import MachineCode
 from fgsmpi.measure.measurement import Task
 from fgsmpi.parallel.team import Team
 
@@ -19,7 +19,7 @@ Requests = Sequence[float]
 
 def clock() -> float:
     """Seconds, without those spent on compiling."""
-    return time.perf_counter() - Compilations.seconds
+    return time.perf_counter() - MachineCode.seconds
 
 
 class Pacer:
