@@ -1,6 +1,7 @@
 """A result in memory."""
 
 import math
+import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -12,6 +13,8 @@ from fgsmpi.errors import suggestion
 
 Detail: TypeAlias = tuple[tuple[str, ...], Any]
 """The names of a dataset's dimensions, and its values."""
+PURE_NUMBER, JOB_UNITS = "1", "job units"
+"""Names of units. The second is for a job without `system.units`, whose scales only its author knows."""
 
 
 def _xarray() -> Any:
@@ -37,7 +40,7 @@ class Observation:
     peaks: Mapping[str, Floats] = field(default_factory=dict, repr=False)
     """For a spectrum, the columns of its list of peaks."""
     units: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """By dataset, where the potential names any."""
+    """By dataset."""
     slices: Mapping[str, float] = field(default_factory=dict, repr=False)
     """Where a grid is sliced."""
     details: Mapping[str, Detail] = field(default_factory=dict, repr=False)
@@ -95,9 +98,13 @@ class Result(Mapping[str, Observation]):
     __hash__ = object.__hash__
 
     def __getitem__(self, name: str) -> Observation:
-        if name not in self.observations:
-            raise KeyError(f"the result has no observable {name}. {suggestion(str(name), self.observations)}")
-        return self.observations[name]
+        if name in self.observations:
+            return self.observations[name]
+        # An accent may be typed as part of its letter, or after it.
+        for known, observation in self.observations.items():
+            if unicodedata.normalize("NFC", known) == unicodedata.normalize("NFC", str(name)):
+                return observation
+        raise KeyError(f"the result has no observable {name}. {suggestion(str(name), self.observations)}")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.observations)
@@ -109,18 +116,26 @@ class Result(Mapping[str, Observation]):
         """An xarray.DataTree, laid out as the file is."""
         xarray = _xarray()
         groups = {name: observation.to_xarray() for name, observation in self.items()}
-        groups["diagnostics"] = diagnostics_table(self.diagnostics).to_xarray()
+        groups["diagnostics"] = diagnostics_table(self).to_xarray()
         groups["/"] = xarray.Dataset(attrs={"job": self.job, "complete": self.complete, "ranks": self.ranks})
         return xarray.DataTree.from_dict(groups)
 
 
-def diagnostics_table(diagnostics: Mapping[str, Floats]) -> Observation:
+def time_unit(result: Result) -> str:
+    """Empty in a result that names no units."""
+    return next((entry.units["time"] for entry in result.values() if "time" in entry.units), "")
+
+
+def diagnostics_table(result: Result) -> Observation:
     """Diagnostics in the form of an observable, over time and quantity."""
-    time = diagnostics["time"]
+    diagnostics, time, units = result.diagnostics, result.diagnostics["time"], {}
+    if unit := time_unit(result):
+        mixed = f"1, but {JOB_UNITS if unit == JOB_UNITS else 'hartree'} for energy_drift"
+        units = {"time": unit, "quantity": PURE_NUMBER, "value": mixed, "stderr": mixed}
     names = [name for name in diagnostics if name != "time"]
     value = np.array([diagnostics[name] for name in names]).reshape(len(names), len(time)).T
     axes = {"time": time, "quantity": np.array(names)}
-    return Observation("diagnostics", "diagnostics", value, np.zeros_like(value), axes, time)
+    return Observation("diagnostics", "diagnostics", value, np.zeros_like(value), axes, time, units=units)
 
 
 def cell(observation: Observation) -> float | None:

@@ -16,6 +16,8 @@ from .formatting import aligned, with_error
 from .level_text import level_table
 from .text import (
     duration_text,
+    is_few_numbers,
+    last_values,
     observation_rows,
     some_rows,
     summarised_dataset,
@@ -31,7 +33,7 @@ def main(options: argparse.Namespace) -> int:
     units = wanted_units([result], options.units)
     result = in_output_units(result, units)
     if options.csv is not None:
-        groups = {**result, "diagnostics": diagnostics_table(result.diagnostics)}
+        groups = {**result, "diagnostics": diagnostics_table(result)}
         if options.csv not in groups:
             raise JobError(
                 f"{options.result} has no observable {options.csv}. {suggestion(options.csv, groups)}"
@@ -66,6 +68,9 @@ def _describe(observation: Observation) -> str:
         return f"{name}\n{level_table(observation)}"
     if not observation.value.size:
         return f"{name}: nothing observed yet"
+    if "time" not in observation.axes and is_few_numbers(observation):
+        unit = shown_unit(observation, "value")
+        return aligned([[label + unit, with_error(*numbers)] for label, *numbers in last_values(observation)])
     if "time" not in observation.axes:
         columns = [key for key in peaks if not key.endswith("_stderr")]
         head = [f"{key} {unit_of(observation, f'peak_{key}')}".strip() for key in columns]

@@ -41,23 +41,30 @@ def last_values(observation: Observation) -> Iterator[tuple[str, Any, float]]:
             zip(peaks.get("energy", ()), peaks.get("energy_stderr", ()), strict=False), 1
         ):
             yield f"{name} peak {index}", energy, error
+        if is_few_numbers(observation):
+            yield from values_at(observation, ())
     elif len(observation.time):
         yield from values_at(observation, -1)
 
 
-def values_at(observation: Observation, index: int) -> Iterator[tuple[str, Any, float]]:
+def is_few_numbers(observation: Observation) -> bool:
+    """For a value that has no time axis: whether to print it whole."""
+    return not observation.peaks and not cell(observation) and observation.value.size <= _MOST_COMPONENTS
+
+
+def values_at(observation: Observation, index: int | tuple[()]) -> Iterator[tuple[str, Any, float]]:
     value, stderr, name = observation.value[index], observation.stderr[index], observation.name
     if (volume := cell(observation)) or value.size > _MOST_COMPONENTS:
         scale = math.sqrt(volume or 1)
         yield f"{name} (L² norm)", np.linalg.norm(value) * scale, float(np.linalg.norm(stderr) * scale)
         return
     for place in np.ndindex(value.shape):
-        yield name + "".join(f"[{entry + 1}]" for entry in place), value[place], stderr[place]
+        yield name + "".join(f"[{entry + 1}]" for entry in place), value[place], float(stderr[place])
 
 
 def summarised_dataset(observation: Observation) -> str:
     """The dataset whose unit `last_values` has; empty for an L² norm on a grid."""
-    return "peak_energy" if "time" not in observation.axes else "" if cell(observation) else "value"
+    return "peak_energy" if observation.peaks else "" if cell(observation) else "value"
 
 
 def closing_table(result: Result) -> str:

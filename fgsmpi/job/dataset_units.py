@@ -14,13 +14,10 @@ import numpy as np
 from fgsmpi.errors import JobError
 from fgsmpi.extension.options import ObservableOptions
 from fgsmpi.extension.units import DIMENSIONS, read_unit
-from fgsmpi.result import Observation, Result
+from fgsmpi.result import JOB_UNITS, PURE_NUMBER, Observation, Result, time_unit
 
 from .definition import Job
 from .unit_system import UnitSystem
-
-PURE_NUMBER, JOB_UNITS = "1", "job units"
-"""The second is for a job without `system.units`, whose scales only its author knows."""
 
 Powers = dict[str, float]
 _ATOMIC: dict[str, Powers] = {
@@ -95,19 +92,11 @@ def with_unit_names(
             quantities |= own.dataset_units(job.system.dimension or 1)
         units = dict(observation.units)
         peaks = [f"peak_{name}" for name in observation.peaks]
-        for dataset in [
-            "time",
-            *observation.axes,
-            "value",
-            "stderr",
-            *["peak"] * bool(peaks),
-            *peaks,
-            *observation.details,
-        ]:
+        datasets = ["time", *observation.axes, "value", "stderr", *observation.details]
+        for dataset in datasets + (["peak", *peaks] if peaks else []):
             measured = "value" if dataset == "stderr" else dataset.removesuffix("_stderr")
             quantity = quantities.get(dataset, quantities.get(measured))
             units.setdefault(dataset, units.get(measured) or unit_name(quantity, system, energy_unit))
-        units |= dict.fromkeys(observation.slices, unit_name("length", system, energy_unit))
         return dataclasses.replace(observation, units=units)
 
     return dataclasses.replace(result, observations={name: named(entry) for name, entry in result.items()})
@@ -122,11 +111,6 @@ def unit_of(observation: Observation, dataset: str) -> str:
 def shown_unit(observation: Observation, dataset: str) -> str:
     """Such as " (fs)", to follow a label."""
     return f" ({unit})" if (unit := unit_of(observation, dataset)) else ""
-
-
-def time_unit(result: Result) -> str:
-    """That of the diagnostics too. Empty in a result that names no units."""
-    return next((entry.units["time"] for entry in result.values() if "time" in entry.units), "")
 
 
 def output_units(result: Result) -> dict[str, str]:
@@ -146,6 +130,8 @@ def in_output_units(result: Result, wanted: Mapping[str, str] | None = None) -> 
             factor = changes[dataset][0] if dataset in changes else 1
             return values if factor == 1 else values * factor
 
+        # The places of a slice have the unit of the grid's other axes.
+        along = next((name for name in observation.axes if re.fullmatch(r"x\d+", name)), "")
         return dataclasses.replace(
             observation,
             value=scaled("value", observation.value),
@@ -153,10 +139,10 @@ def in_output_units(result: Result, wanted: Mapping[str, str] | None = None) -> 
             time=scaled("time", observation.time),
             axes={name: scaled(name, values) for name, values in observation.axes.items()},
             peaks={name: scaled(f"peak_{name}", column) for name, column in observation.peaks.items()},
-            slices={name: scaled(name, place) for name, place in observation.slices.items()},
             details={
                 name: (over, scaled(name, values)) for name, (over, values) in observation.details.items()
             },
+            slices={name: scaled(along, place) for name, place in observation.slices.items()},
             units={dataset: unit for dataset, (_, unit) in changes.items()},
         )
 

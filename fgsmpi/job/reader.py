@@ -22,7 +22,7 @@ from fgsmpi.extension.options import (
     dimension_clues,
     tolerance_of,
 )
-from fgsmpi.extension.registry import Registry
+from fgsmpi.extension.registry import Registry, installed_plugins, take_scan
 from fgsmpi.extension.setup import Setup, build, use_registry
 from fgsmpi.parallel.team import Team
 
@@ -100,7 +100,8 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
 def read_job_together(
     team: Team, document: Mapping[str, Any], directory: Path, plugin_objects: Iterable[Any] = ()
 ) -> Job:
-    """`read_job` on every rank, of which only the first starts pint."""
+    """`read_job` on every rank, of which only the first scans the installed packages and starts pint."""
+    take_scan(team.from_leader(installed_plugins))
     read = partial(read_job, document, directory, list(plugin_objects))
     job = None
     with (

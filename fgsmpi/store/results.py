@@ -21,7 +21,7 @@ def write_result(path: Path, result: Result) -> None:
     with files.create(path) as file:
         file.attrs.update(job=result.job, complete=result.complete, ranks=result.ranks, solver=result.solver)
         file.attrs.update({name: json.dumps(getattr(result, name), ensure_ascii=False) for name in _AS_JSON})
-        for observation in (*result.values(), diagnostics_table(result.diagnostics)):
+        for observation in (*result.values(), diagnostics_table(result)):
             _write_group(file.create_group(observation.name, track_order=True), observation)
         file.attrs["choices"] = json.dumps(result.choices, ensure_ascii=False)
         if result.trajectories is not None:
