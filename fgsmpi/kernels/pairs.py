@@ -47,7 +47,7 @@ def bound_weights(packets: Array) -> None:
 def log_weights(packets: Array) -> Array:
     """log |w|, so that |E_jk| = |w_j| |w_k| exp(−|α_j − α_k|²/2)."""
     parts = packets[:, :-1].view(float)
-    return packets[:, -1].real + np.einsum("ji,ji->j", parts, parts) / 2  # type: ignore[no-any-return]
+    return packets[:, -1].real + np.einsum("ji,ji->j", parts, parts) / 2
 
 
 def _pipeline(code: Code, stages: Sequence[Callable[..., list[Real]]], end: Int) -> None:

@@ -37,7 +37,7 @@ class Streams:
 
     def __init__(self, seed: int, replicas: int, dimension: int, sobol: bool = True) -> None:
         seeds = np.random.SeedSequence(seed).spawn(replicas)
-        self._keys = np.array([child.generate_state(dimension, np.uint64) for child in seeds])
+        self._keys = np.array([child.generate_state(dimension, np.uint64) for child in seeds], np.uint64)
         self._sobol = sobol
 
     def points(self, replicas: Indices, indices: Indices) -> NDArray[np.float64]:

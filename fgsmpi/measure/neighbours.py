@@ -44,7 +44,7 @@ class Neighbours:
             packets.view(float).T[self._parts] / self._cell + 2 ** (_CELL_BITS - 1), 0, 2**_CELL_BITS - 1
         )
         spaced = _spaced_bits(len(cells)).take(np.nan_to_num(cells).astype(int))
-        return np.sum(spaced << np.arange(len(cells))[:, None], axis=0)  # type: ignore[no-any-return]
+        return np.sum(spaced << np.arange(len(cells))[:, None], axis=0)
 
     def boxes(self, packets: Complexes, size: int) -> Floats:
         """Of each `size` consecutive packets, as the kernel takes them."""
