@@ -22,8 +22,18 @@ def _spell(error: Any) -> tuple[str, int]:
     return _SPELLINGS.get(error.object[error.start], "?"), error.start + 1
 
 
+def _spare_the_file_system() -> None:
+    """Thousands of ranks start at once, so each needless look at a file counts."""
+    # pydantic would search every installed package for plugins of its own.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    # Python would look for every module beside the command first.
+    if os.path.basename(sys.argv[0]) == "fgs-mpi" and sys.path[0] == os.path.dirname(sys.argv[0]):
+        del sys.path[0]
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     threads.default_to_one()
+    _spare_the_file_system()
     # Importing and compiling make millions of objects that stay; searching them for cycles is wasted time.
     gc.set_threshold(200_000, 20)
     codecs.register_error("fgsmpi.spell", _spell)

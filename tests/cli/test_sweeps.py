@@ -164,5 +164,6 @@ def test_a_failed_rank_waits_for_a_far_one_and_the_sweep_goes_on():
 
 
 @pytest.mark.mpi
+@pytest.mark.trial
 def test_a_sweep_whose_other_ranks_hang_ends_with_a_summary():
     assert run_with_a_far_rank(patience=0.5, seconds=1000) == ["failed", "not run"]

@@ -121,19 +121,20 @@ def test_constant_formulas_keep_their_meaning():
 
 
 @pytest.mark.mpi
-def test_pint_is_started_only_for_a_unit_and_on_one_rank():
+def test_only_the_first_rank_scans_the_packages_and_starts_pint_and_only_for_a_unit():
     write(in_units({"time.step": "1/10"}), "plain.toml")
-    write(in_units({"time.stop": "1 fs"}), "typed.toml")
+    write(in_units({"time.stop": "0.02 fs"}), "typed.toml")
     Path("ranks.py").write_text(
-        "import sys, pathlib\n"
-        "from mpi4py import MPI\n"
-        "from fgsmpi.job import reader, source\n"
-        "from fgsmpi.parallel.launch import team_on\n"
-        "team = team_on(MPI.COMM_WORLD)\n"
+        "import sys\n"
+        "opened = []\n"
+        "sys.addaudithook(lambda event, details: event == 'open' and opened.append(str(details[0])))\n"
+        "from fgsmpi.cli import main\n"
         "for name in ('plain.toml', 'typed.toml'):\n"
-        "    job = reader.read_job_together(team, source.read_document(pathlib.Path(name)), pathlib.Path())\n"
-        "    seen = MPI.COMM_WORLD.gather(('pint' in sys.modules, round(job.time.stop)))\n"
-        "    team.leads and print(seen)\n"
+        "    assert main([name, '--quiet']) == 0\n"
+        "    scanned = any(path.endswith('entry_points.txt') for path in opened)\n"
+        "    world = sys.modules['mpi4py.MPI'].COMM_WORLD\n"
+        "    seen = world.gather(['scan'] * scanned + ['pint'] * ('pint' in sys.modules))\n"
+        "    world.rank or print(seen)\n"
     )
-    done = launch(2, sys.executable, "ranks.py")
-    assert done.stdout.splitlines() == ["[(False, 1), (False, 1)]", "[(True, 41), (False, 41)]"], done.stderr
+    done = launch(2, "env", "-u", "PYDANTIC_DISABLE_PLUGINS", sys.executable, "ranks.py")
+    assert done.stdout.splitlines() == ["[['scan'], []]", "[['scan', 'pint'], []]"], done.stderr
