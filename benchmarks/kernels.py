@@ -1,19 +1,28 @@
-"""The stepping kernel on one core, beside its NumPy twin and this core's dgemm."""
+"""The stepping kernel on one core, beside its NumPy twin and this core's dgemm.
+
+`python -m benchmarks.kernels FILE` instead times a step on that force field, beside the first release's.
+"""
 
 import functools
 import re
+import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import fgsmpi
+from fgsmpi.builtin.potentials.force_field import read_force_field
+from fgsmpi.builtin.potentials.force_field.constants import factorials
 from fgsmpi.common.arrays import Floats
 from fgsmpi.kernels import target
+from fgsmpi.parallel import threads
 
 from . import baselines
-from .driving import Document, plan
+from .driving import Document, plan, run
+from .released import released_program
 from .timing import best_seconds, print_table
 
 STEP = 0.05
@@ -23,6 +32,7 @@ COUPLINGS = {
     "chain": "sum(0.01*x[i]^2*x[i+1], i, 1, m - 1)",
     "dense": "exp(-sum(x[i]^2, i, 1, m)/m)",
 }
+_RELEASE_HEAD = ["job", "ours, µs", "first release, µs", "gain"]
 
 
 def dgemm() -> tuple[Callable[[], Any], float]:
@@ -65,10 +75,10 @@ class Plugin:
 
 
 def stepping_action(job: Document, count: int, steps: int) -> Callable[[], Any]:
-    """With a `max_prefactor`, the prefactor is formed after every step."""
-    ensemble = plan(job | {"sampling": {"max_prefactor": 1e100}}, [Plugin]).ensemble
+    """The prefactor is formed and recorded after every step."""
+    ensemble = plan(job, [Plugin]).ensemble
     state, times = ensemble.draw(np.arange(count))[0], STEP * np.arange(steps + 1)
-    return lambda: ensemble.stepper.advance(state.copy(), times)
+    return lambda: ensemble.stepper.advance(state.copy(), times, np.ones(steps, dtype=bool))
 
 
 def _twin_action(job: Document, force: Any, count: int, steps: int) -> Callable[[], Any]:
@@ -82,10 +92,13 @@ def _twin_action(job: Document, force: Any, count: int, steps: int) -> Callable[
 
 def _stepping_rows() -> Iterator[list[Any]]:
     product, flops = dgemm()
-    cases = [(size, "diagonal") for size in (1, 2, 6, 20)] + [(6, "dense"), (20, "dense"), (60, "dense")]
+    cases = [(size, "diagonal") for size in (1, 2, 6, 20)] + [(size, "dense") for size in (6, 12, 20, 60)]
     for dimension, coupling in [*cases, (20, "chain"), (60, "chain")]:
         job, dense = morse_job(dimension, coupling), coupling == "dense"
-        count, few = (4096 // dimension if coupling == "diagonal" else 32), max(4096 // dimension**2, 8)
+        count, few = (
+            (1024 // dimension // 8 * 8 if coupling == "diagonal" else 32),
+            max(4096 // dimension**2, 8),
+        )
         force = NumpyMorse(full_hessian=True).evaluate if coupling == "diagonal" else None
         ours, twin, blas = best_seconds(
             stepping_action(job, count, 64), _twin_action(job, force, few, 8), product
@@ -94,6 +107,44 @@ def _stepping_rows() -> Iterator[list[Any]]:
         # Six products of a real and a complex matrix, and one complex LU factorisation.
         share = f"{(24 + 8 / 3) * dimension**3 / ours / (flops / blas):.0%}" if dense else ""
         yield [dimension, coupling, ours * 1e6, twin * 1e6, f"{twin / ours:.1f}×", share]
+
+
+def _observation_rows() -> Iterator[list[Any]]:
+    for dimension, coupling in [(1, "diagonal"), (6, "diagonal"), (20, "diagonal"), (6, "dense")]:
+        once = morse_job(dimension, coupling, 65536 if dimension == 1 else 16384)
+        always = once | {"observe": [{"kind": "autocorrelation"}]}
+        limit = {"sampling.max_prefactor": 1000}
+        jobs = [functools.partial(run, job, settings) for job in (once, always) for settings in ({}, limit)]
+        plain, limited, observed, both = best_seconds(*jobs, rounds=5)
+        yield [dimension, coupling, plain, observed / plain, limited / plain, both / observed]
+
+
+def _beside_release(jobs: dict[str, Document]) -> Iterator[list[Any]]:
+    """Microseconds for one step of one trajectory, with what is observed on the way."""
+    with released_program() as released:
+        for label, job in jobs.items():
+            steps = job["sampling"]["trajectories"] * round(job["time"]["stop"] / job["time"]["step"])
+            turns = [[program(job).timings["advance"] for program in (run, released)] for _ in range(3)]
+            ours, theirs = np.min(turns, axis=0) / steps * 1e6
+            yield [label, ours, theirs, f"{theirs / ours:.1f}×"]
+
+
+def spectrum_job(file: Path, step: float) -> Document:
+    """On a force field, as a formula in dimensionless coordinates. `step` is in units of 1/ω_max."""
+    field = read_force_field(file)
+    omega = np.array(field.frequencies) / max(field.frequencies)
+    terms = [f"{value / 2:.17g}*x{mode + 1}^2" for mode, value in enumerate(omega)]
+    for modes, value in field.derivatives.items():
+        coefficient = value / factorials(modes) / max(field.frequencies)
+        terms.append("*".join([f"{coefficient:.17g}", *(f"x{mode + 1}" for mode in modes)]))
+    return {
+        "system": {"epsilon": 1, "mass": (1 / omega).tolist()},
+        "potential": {"kind": "formula", "formula": " + ".join(terms)},
+        "initial": {"kind": "gaussian", "position": 0.3},
+        "sampling": {"trajectories": 1024, "max_prefactor": 1e6},
+        "time": {"stop": 400 * step, "step": step},
+        "observe": [{"kind": "spectrum"}],
+    }
 
 
 def _plugin_rows() -> Iterator[list[Any]]:
@@ -131,5 +182,23 @@ def main() -> None:
     print(f"{target.CPU_NAME}, {target.WIDTH} doubles a vector; dgemm runs at {rate / 1e9:.1f} Gflop/s")
     head = ["m", "Hessian", "ours, µs", "NumPy, µs", "gain", "share of dgemm's rate"]
     print_table("A fourth-order step of one trajectory, with its prefactor", head, _stepping_rows())
+    head = [
+        "m",
+        "Hessian",
+        "observed once, s",
+        "at every step",
+        "once, with max_prefactor",
+        "both, over every step",
+    ]
+    print_table("A job's time, and how many times longer it gets", head, _observation_rows())
+    limit = {"sampling": {"trajectories": 65536, "max_prefactor": 1e100}}
+    jobs = {"m = 1, with max_prefactor": morse_job(1) | limit, "m = 6, dense": morse_job(6, "dense")}
+    print_table("A step, beside the first release's", _RELEASE_HEAD, _beside_release(jobs))
     print_table("Potentials", ["work", "cost"], _plugin_rows())
     print_table("Fused multiply-adds that use the widest registers", ["kernel", "count"], _assembly_rows())
+
+
+if __name__ == "__main__":
+    threads.default_to_one()
+    spectra = {f"a step of {step}/ω_max": spectrum_job(Path(sys.argv[1]), step) for step in (0.15, 0.3)}
+    print_table(f"A spectrum's step on {Path(sys.argv[1]).name}", _RELEASE_HEAD, _beside_release(spectra))
