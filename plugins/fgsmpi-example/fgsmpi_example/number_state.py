@@ -11,7 +11,6 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.special import eval_hermite, gammaincinv, gammaln, xlogy
 
 from fgsmpi import Options, PerAxis, PositivePerAxis, Sampler, Setup, SystemDefaults, Unit
 
@@ -29,6 +28,8 @@ class NumberState(Sampler):
         ) / 2**0.5
 
     def points(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import gammaincinv  # here, since every job imports every plugin
+
         scaled = 2 * np.sqrt(gammaincinv(self.shape, u[:, ::2])) * np.exp(2j * np.pi * u[:, 1::2])  # √2 α
         return (
             self.position + scaled.real * self.width,
@@ -36,11 +37,15 @@ class NumberState(Sampler):
         )
 
     def log_density(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
+        from scipy.special import gammaln, xlogy
+
         half_square = np.abs(self._alpha(q, p)) ** 2 / 2
         log_gamma = xlogy(self.shape - 1, half_square) - half_square - gammaln(self.shape)
         return np.sum(log_gamma - np.log(4 * np.pi * self.epsilon), axis=1)
 
     def log_overlap(self, q: np.ndarray, p: np.ndarray) -> np.ndarray:
+        from scipy.special import gammaln, xlogy
+
         alpha = self._alpha(q, p)
         modulus = xlogy(self.quanta, np.abs(alpha)) - (gammaln(self.quanta + 1) + np.abs(alpha) ** 2) / 2
         phase = (q - self.position) * (p + self.momentum) / (2 * self.epsilon) - self.quanta * np.angle(alpha)
@@ -48,6 +53,8 @@ class NumberState(Sampler):
 
     def wavefunction(self, x: np.ndarray) -> np.ndarray:
         """Optional. With it, `fgs-mpi reference` can solve the job too."""
+        from scipy.special import eval_hermite, gammaln
+
         s = (x - self.position) / self.width
         log_norm = self.quanta * np.log(2) + gammaln(self.quanta + 1) + np.log(np.sqrt(np.pi) * self.width)
         exponent = 1j * self.momentum * (x - self.position) / self.epsilon - (s**2 + log_norm) / 2

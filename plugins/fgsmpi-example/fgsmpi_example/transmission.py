@@ -4,7 +4,6 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.special import erfc
 
 from fgsmpi import Count, Number, ObservableOptions, Packets, PairObservable, Setup, Unit
 
@@ -15,6 +14,8 @@ class Transmission(PairObservable):
         self.exponent, self.width = setup.frozen_exponent[axis], setup.width[axis]
 
     def ratios(self, bra: Packets, ket: Packets) -> np.ndarray:
+        from scipy.special import erfc  # here, since every job imports every plugin
+
         # The product of two packets is a Gaussian about a complex centre.
         left, right = (
             side.position[:, self.axis] + 1j * side.momentum[:, self.axis] / self.exponent
