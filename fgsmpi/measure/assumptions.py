@@ -66,10 +66,10 @@ class KinkCrossings(Measurement):
         if (time := first_time(self.schedule.times(self.recorded[:done]), shares > _SHARE_LIMIT)) is not None:
             findings.warn(
                 "kink",
-                f"trajectories cross a kink or a jump of the potential from t = {time:.4g}, with "
-                f"{shares[-1]:.0%} of the probability. The method needs a smooth V, and no error bar "
-                "includes this error. Round the kink off over several packet widths, as in sqrt(x^2 + 0.01) "
-                "for abs(x).",
+                f"trajectories cross a kink or a jump of the potential from t = {time:.4g}, and in the end "
+                f"{shares[-1]:.0%} of the probability has. The method needs a smooth V, and no error bar "
+                "includes this error. Round the kink off over several packet widths, as sqrt(x^2 + 0.01) "
+                "does for abs(x).",
             )
 
 
@@ -111,10 +111,11 @@ class FullTurns(Measurement):
     def finish(self, sums: Sums, findings: Findings) -> None:
         away = sums["away"][: count_through(self.recorded, findings.step)] > _SHARE_LIMIT * sums["watched"]
         for axis in filter(self._is_angle, np.flatnonzero(away.any(axis=0))[:3]):
+            time = first_time(self.schedule.times(self.recorded), away[:, axis])
             findings.warn(
                 "turn",
-                f"the packet has gone round x{axis + 1}, in which V has the period 2π, by t = "
-                f"{first_time(self.schedule.times(self.recorded), away[:, axis]):.4g}. Every axis is a line "
-                "and not a ring, so overlaps with ψ₀ and spectra miss what returns after a full turn. For a "
-                "ring, stop before that, or add up the overlaps with copies of ψ₀ that are 2π apart.",
+                f"the packet has gone round x{axis + 1} by t = {time:.4g}, and V has the period 2π there. "
+                "Every axis is a line and not a ring, so overlaps with ψ₀ and spectra miss what returns "
+                "after a full turn. For a ring, stop before that, or observe ψ on a grid over several turns "
+                "and add those up.",
             )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.common.arrays import Complexes
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.dynamics.schedule import Schedule
 from fgsmpi.extension.guards import call, finite, shaped
 from fgsmpi.kernels.autocorrelation import GaussianAutocorrelation
@@ -91,8 +91,11 @@ class LinearSums(ReplicaSums):
     def finish(self, sums: Sums, findings: Findings) -> None:
         (found,) = self.observations(sums, findings)
         findings.observations[found.name] = found
+        self._check(found.time, found.value, found.stderr, findings)
+
+    def _check(self, times: Floats, value: Complexes, stderr: Floats, findings: Findings) -> None:
         check = noise.check_autocorrelation if self.track.observable.is_autocorrelation else noise.check_noise
-        check(self.track, found.time, found.value, found.stderr, findings)
+        check(self.track, times, value, stderr, findings)
 
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
         leg = self.bytes_a_time * min(self._times_a_leg, len(self.steps))
@@ -117,11 +120,11 @@ class SeriesSums(LinearSums):
         # What the observable appends to the setup's warnings holds for these sums alone.
         before = len(said)
         findings.observations[self.track.name] = self.track.transformed(times, histories)
-        for text in said[before:] if findings.step == self.schedule.steps else ():
+        own, said[before:] = said[before:], []
+        for text in own if findings.step == self.schedule.steps else ():
             findings.warn(text, text)
-        del said[before:]
-        check = noise.check_autocorrelation if self.track.observable.is_autocorrelation else noise.check_noise
-        check(self.track, times, *mean_and_error(histories), findings)
+        if not any("lost in noise" in text for text in own):
+            self._check(times, *mean_and_error(histories), findings)
 
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
         return super().memory(held, keeps_sums=True)

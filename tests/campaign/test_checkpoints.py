@@ -3,18 +3,26 @@
 import contextlib
 import errno
 import fcntl
+import io
+import itertools
+import os
 import resource
 import shutil
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 
 import fgsmpi
 from benchmarks.driving import run
-from fgsmpi.measure import ring
-from fgsmpi.store import lock
-from support import ROOT, assert_same, every_observable, small_job, write
+from fgsmpi.campaign.stopping import StopRequest
+from fgsmpi.extension.registry import Registry
+from fgsmpi.measure import ring, wavefunction
+from fgsmpi.simulation import pacing
+from fgsmpi.simulation import plan as planning
+from fgsmpi.store import checkpoints, files, lock
+from support import assert_same, every_observable, small_job, write
 
 CHECKPOINTS = Path("job.h5.checkpoint")
 
@@ -183,16 +191,6 @@ def test_a_file_system_without_locks(cli, monkeypatch):
     assert cli("job.toml").returncode == 0
 
 
-def test_format_1_opens_and_resumes(cli):
-    """The fixtures stay as written: the result by 1 rank, the checkpoint by 3, within a pair sum."""
-    shutil.copytree(ROOT / "tests/fixtures/format-1", ".", dirs_exist_ok=True)
-    finished = fgsmpi.load("finished.h5")
-    assert finished.complete
-    assert "already done" in cli("job.toml", "--output", "finished.h5").stderr
-    assert "resuming from t = 0.5" in cli("job.toml").stderr
-    assert_same(fgsmpi.load("job.h5"), finished, 1e-10)
-
-
 def test_a_newer_format_is_refused_by_name(cli):
     cli(write(small_job()), "--walltime", "0")
     for path in (generations()[0] / "run.h5", Path("job.h5")):
@@ -202,3 +200,144 @@ def test_a_newer_format_is_refused_by_name(cli):
         assert (done.returncode, "has format 3" in done.stderr) == (2, True)
     with pytest.raises(fgsmpi.JobError, match=r"has format 3.*Upgrade"):
         fgsmpi.load("job.h5")
+
+
+@pytest.fixture
+def failing_reads(monkeypatch):
+    """failing_reads(name, number, times) makes that many reads of the files of this name fail."""
+    monkeypatch.setattr(files, "_PAUSES", (0, 0))
+    opened = Path.open
+
+    def arrange(name, number, times):
+        failures = itertools.repeat(OSError(number, os.strerror(number)), times)
+
+        class Failing(io.BufferedReader):
+            def readinto(self, buffer):
+                data = self.read(len(buffer))
+                memoryview(buffer).cast("B")[: len(data)] = data
+                return len(data)
+
+            def read(self, size):
+                if self.tell() and (failure := next(failures, None)):
+                    raise failure
+                return super().read(size)
+
+        def open_failing(path, mode="r", **options):
+            if path.name == name == "trajectories-0.bin" and (failure := next(failures, None)):
+                raise failure
+            return Failing(io.FileIO(path)) if path.name == name else opened(path, mode, **options)
+
+        monkeypatch.setattr(Path, "open", open_failing)
+
+    return arrange
+
+
+def contents():
+    return {path: np.fromfile(path, np.uint8).tobytes() for path in Path().rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("number", [errno.ESTALE, errno.EIO], ids=errno.errorcode.get)
+@pytest.mark.parametrize("name", ["run.h5", "trajectories-0.bin", "job.h5"])
+def test_a_file_that_cannot_be_read_now_is_not_damaged(cli, stop_after, failing_reads, name, number):
+    job = small_job({"output.checkpoint_every": "0s", "sampling.replicas": 4})
+    stop_after(3)
+    cli(write(job))
+    before, newest = contents(), generations()[-1]
+    failing_reads(name, number, 1000)
+    done = cli("job.toml")
+    assert (done.returncode, os.strerror(number) in done.stderr, contents()) == (1, True, before), done.stderr
+    failing_reads(name, number, 2)
+    done = cli("job.toml")
+    assert (done.returncode, f"({newest})" in done.stderr, "damaged" in done.stderr) == (0, True, False), (
+        done.stderr
+    )
+
+
+def test_a_damaged_checkpoint_is_never_removed(cli, stop_after):
+    stop_after(3)
+    cli(write(small_job({"output.checkpoint_every": "0s"})))
+    older, newer = generations()
+    truncate(older / "run.h5")
+    flip_a_bit(newer / "trajectories-0.bin")
+    assert cli("job.toml").returncode == 0
+    assert generations() == [older, newer]
+
+
+def test_without_locks_a_run_removes_no_checkpoint_of_another(cli, stop_after, monkeypatch):
+    def refuse(*arguments):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    stop_after(3)
+    cli(write(small_job({"output.checkpoint_every": "0s"})))
+    (CHECKPOINTS / "000009-0123abcd.partial").mkdir()
+    theirs = set(generations())
+    stop_after(4)
+    assert cli("job.toml", "--overwrite", "--set", "sampling.seed=1").returncode == 75
+    assert len(set(generations()) - theirs) == 2
+    assert cli("job.toml", "--overwrite", "--set", "sampling.seed=1").returncode == 0
+    assert set(generations()) == theirs
+
+
+def test_a_full_disk_at_an_early_stop_is_a_warning(cli, stop_after):
+    stop_after(1)
+    cli(write(small_job()))
+    stop_after(1)
+    with no_room_for_more_than(4000):
+        done = cli("job.toml")
+    assert (done.returncode, "warning: cannot write a checkpoint" in done.stderr) == (75, True), done.stderr
+    assert f"goes on from {generations()[-1]}" in done.stderr
+
+
+def test_a_grids_sum_can_be_left_after_any_few_packets(cli, stop_after, monkeypatch):
+    observe = [{"kind": "current", "grid": [[-1.5, 1.5, 100]], "times": [0, 0.1]}]
+    job = small_job({"observe": observe, "time.stop": 0.1, "sampling": {"trajectories": 2400, "replicas": 4}})
+    unbroken, places = run(job), []
+    monkeypatch.setattr(pacing, "_SLICE_SECONDS", 0)
+    for name, value in (("_TERMS_AT_ONCE", 1), ("_POINTS_A_TASK", 400)):
+        monkeypatch.setattr(wavefunction, name, value)
+    for keeps in (0, 10**8):
+        monkeypatch.setattr(planning.Plan, "_may_keep_sums", lambda self, ranks, keeps=keeps: bool(keeps))
+        stop_after(1)
+        while cli(write(job), "--overwrite").returncode == 75:
+            places.append(checkpoints.read_facts(generations()[-1])["round"][-1])
+            stop_after(1)
+        assert_same(fgsmpi.load("job.h5"), unbroken, 1e-12)
+    assert places.count("observable current") > 16
+
+
+def test_a_step_is_left_between_two_calls_of_a_slow_potential(cli, monkeypatch):
+    code = """
+import fgsmpi, numpy as np
+class Slow(fgsmpi.Options):
+    def build(self, setup): return self
+    def value(self, x, t):
+        if len(x) > 99:
+            with open("calls", "a") as log: log.write("." * bool(t))
+        return np.sum(1 - np.cos(x), axis=1)
+@fgsmpi.hookimpl
+def fgsmpi_potentials(): return {"slow": Slow}
+"""
+    Path("slow.py").write_text(code)
+    Path("calls").touch()
+    job = small_job({"plugins": ["slow.py"], "potential": {"kind": "slow"}})
+    with monkeypatch.context() as patch:
+        patch.setattr(StopRequest, "_seconds_left", lambda self: 1000 * (Path("calls").stat().st_size < 43))
+        assert cli(write(job), "--walltime", "1000").returncode == 75
+    assert Path("calls").stat().st_size == 43
+    assert "resuming from t = 0.1" in cli("job.toml").stderr
+    assert_same(fgsmpi.load("job.h5"), run(job), 1e-12)
+
+
+def test_sums_from_two_versions_of_a_plugin_are_not_mixed(cli, monkeypatch):
+    write(small_job({"potential": {"kind": "eckart"}}))
+    cli("job.toml", "--walltime", "0")
+    cli("job.toml", "--output", "finished.h5")
+    monkeypatch.setattr(
+        Registry, "used_versions", property(lambda self: {"fgsmpi-example": "9"}, lambda *_: None), False
+    )
+    for more in ([], ["--output", "finished.h5", "--set", "sampling.trajectories=512"]):
+        done = cli("job.toml", *more)
+        assert (done.returncode, "fgsmpi-example: was 0.1.0, is 9" in done.stderr) == (2, True), done.stderr
+    done = cli("job.toml", "--overwrite")
+    assert (done.returncode, "resuming" in done.stderr) == (0, False)

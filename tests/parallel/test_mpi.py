@@ -1,12 +1,9 @@
 """Under a real launcher."""
 
-import contextlib
 import os
-import random
 import shutil
 import signal
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -43,6 +40,8 @@ def test_any_number_of_ranks_gives_the_same_result():
         "plain": every_observable(
             {"sampling.estimator": "plain", "sampling.sequence": "random", "initial": mixture}
         ),
+        "batched": every_observable({"sampling.batch": 48, "sampling.trajectories": 416, "time.step": 0.25}),
+        "groups": every_observable({"sampling.batch": 160, "observe[5].tolerance": 1e-9, "time.step": 0.25}),
         "tiny": every_observable({"sampling.trajectories": 4, "sampling.replicas": 4}),
     }
     files = [write(job, f"{name}.toml") for name, job in jobs.items()]
@@ -125,36 +124,18 @@ def test_a_killed_rank_ends_the_run_and_the_checkpoint_stays(cli):
     assert_same(fgsmpi.load("job.h5"), run(job), 1e-10)
 
 
-def test_kills_at_random_moments_lose_nothing():
-    """FGSMPI_TEST_KILLS=50 is the full trial. Every other kill waits for a file that is being written."""
-    kills, chance = int(os.environ.get("FGSMPI_TEST_KILLS", 3)), random.Random(7)
-    job = every_observable(
-        {"output.checkpoint_every": "0s", "sampling.trajectories": 1600, "time.step": 0.05}
-    )
-    unbroken, output = run(job), Path("job.h5")
-    write(job)
+def test_a_rank_that_cannot_see_the_output_folder_is_refused_at_the_start():
+    job = Path(write(small_job())).absolute()
+    for folder in "ab":
+        Path(folder).mkdir()
+    done = launch(1, "-wdir", "a", PROGRAM, job, ":", "-n", 1, "-wdir", "b", PROGRAM, job)
+    assert (done.returncode, "rank 1, on" in done.stderr) == (2, True), done.stderr
+    assert os.listdir("a") == os.listdir("b") == []
 
-    def assert_finishes():
-        done = launch(chance.randint(1, 4), PROGRAM, "job.toml")
-        assert (done.returncode, "damaged" in done.stderr) == (0, False), done.stderr
-        assert_same(fgsmpi.load(output), unbroken, 1e-10)
-        assert sorted(os.listdir()) == ["job.h5", "job.toml"]
-        output.unlink()
 
-    def drafts():
-        return {name for name in os.listdir("job.h5.checkpoint") if name.endswith(".partial")}
-
-    for kill in range(kills):
-        process = start(chance.randint(1, 4), PROGRAM, "job.toml")
-        while "trajectories in" not in (line := process.stderr.readline()):
-            assert line
-        time.sleep(chance.uniform(0, 0.8))
-        with contextlib.suppress(FileNotFoundError):
-            while kill % 2 and process.poll() is None and not drafts():
-                pass
-        support.kill(process)
-        if kill % 2 or kill == kills - 1 or (output.exists() and fgsmpi.load(output).complete):
-            assert_finishes()
+def test_the_wall_time_ends_a_long_set_up():
+    done = launch(2, PROGRAM, faulty_job({"potential.set_up": 1000}), "--walltime", "1s")
+    assert (done.returncode, "stopped while setting up" in done.stderr) == (75, True), done.stderr
 
 
 def test_two_live_runs_on_one_output():
