@@ -47,19 +47,26 @@ class Process:
     result: Any
 
 
-def process(job: Document, ranks: int = 1, command: str = "run", cache: str | None = None) -> Process:
-    """The whole command, as a user runs it."""
+def process(
+    job: Document,
+    ranks: int = 1,
+    command: str = "run",
+    cache: str | None = None,
+    flags: Sequence[str] = (),
+    status: int = 0,
+) -> Process:
+    """The whole command, as a user runs it. It must end with this `status`."""
     launcher = [str(BIN / "mpirun"), "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w+", encoding="utf-8") as log:
         Path(folder, "job.toml").write_text(tomli_w.dumps(plain(job)), encoding="utf-8")
         environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
         start = time.perf_counter()
-        arguments = [*launcher, str(BIN / "fgs-mpi"), command, "job.toml"]
+        arguments = [*launcher, str(BIN / "fgs-mpi"), command, "job.toml", *flags]
         child = subprocess.Popen(arguments, cwd=folder, env=environment, stdout=log, stderr=log)
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds, child.returncode = time.perf_counter() - start, status
+        _, ending, usage = os.wait4(child.pid, 0)
+        seconds, child.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(ending)
         log.seek(0)
-        if status:
+        if child.returncode != status:
             raise RuntimeError(log.read())
         written = [fgsmpi.load(path) for path in Path(folder).glob("*.h5")]
         return Process(seconds, usage.ru_maxrss * 1024, log.read(), written[0] if written else None)

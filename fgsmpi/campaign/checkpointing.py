@@ -27,6 +27,7 @@ class Checkpointer:
         self._removable = set(existing.generations) if existing.alone else set()
         """The checkpoints that a newer one makes needless. Never a damaged one, nor one of a live run."""
         self._damaged: set[Path] = set()
+        self._count_shown = 0
         result = existing.result
         self._may_replace = existing.obstacle is None and (
             result is None or (not result["complete"] and result["fingerprint"] == fingerprint)
@@ -77,7 +78,10 @@ class Checkpointer:
             if self._existing.alone:
                 with contextlib.suppress(files.UnreadableError):
                     self._store.remove(self._store.drafts())
-            self._write_unfinished(simulation.result(self._output.name, self._fingerprint, round_sums))
+            # After the first round, the observations change only as rounds end.
+            if not simulation.count or simulation.count != self._count_shown:
+                self._write_unfinished(simulation.result(self._output.name, self._fingerprint, round_sums))
+                self._count_shown = simulation.count
 
     def _write_unfinished(self, result: Result) -> None:
         path = self._store.unfinished_result

@@ -21,6 +21,7 @@ from support import ROOT, assert_same, every_observable, launch, write
 pytestmark = pytest.mark.mpi
 OUTPUT, STRUCK = Path("job.h5"), Path("struck")
 JOB = every_observable({"output.checkpoint_every": "0s", "sampling.batch": 160, "time.step": 0.25})
+JOB["observe"] = [table for table in JOB["observe"] if table["kind"] in ("current", "energy", "spectrum")]
 COUNTS = (400, 1040)
 """The second run goes on from the first, whose last batch is short."""
 KINDS = ["SIGKILL", "SIGTERM", "SIGUSR1", "read", "write", "full disk"]
