@@ -57,7 +57,8 @@ def prepare(
     job = complete(job)
     to_compare = dataclasses.replace(job, potential=given)
     if job.levels:
-        levels, time = team.from_leader(lambda: settle_levels(job))
+        settled = settle_levels(job)  # on every rank, since each needs the derivatives that this forms
+        levels, time = team.from_leader(lambda: settled)
         keys = levels.model_copy(update={"position": job.levels.position})
         job, to_compare = (
             dataclasses.replace(job, levels=levels, time=time),

@@ -8,6 +8,7 @@ from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
 from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.extension.guards import point_text
+from fgsmpi.formula.function import Formula
 
 _MOST_ITERATIONS = 300
 # Distances to the minimum, in widths of the ground state: the aim, and what a noisy potential must reach.
@@ -43,7 +44,7 @@ def find_minimum(potential: CheckedPotential, start: Floats, mass: Floats, epsil
         if squares[0] <= -curvatures[0] and abs(step[0]) < _NEAR * widths[0]:
             # A ridge has next to no slope to follow.
             step[0] = widths[0] * np.sign(step[0] or vectors[np.argmax(np.abs(vectors[:, 0])), 0])
-        elif distance < (_NEAR if hasattr(potential.source, "frequencies") and x is start else _SETTLED):
+        elif distance < (_NEAR if x is start and _declared(potential, len(x)) is not None else _SETTLED):
             return x
         reach = reach or float(widths.min())
         step = vectors @ step * min(1, reach / np.linalg.norm(step))
@@ -69,13 +70,8 @@ def normal_modes(potential: CheckedPotential, minimum: Floats, mass: Floats, eps
     scale = np.sqrt(np.abs(np.outer(np.diag(hessian), np.diag(hessian))))
     hessian = np.where(np.abs(hessian) > _UNCOUPLED * scale, hessian, 0)
     squares, vectors = np.diag(hessian), None
-    declared = np.asarray(getattr(potential.source, "frequencies", ()))
-    if (
-        declared.shape == mass.shape
-        and declared.dtype.kind == "f"
-        and potential.polynomial() is None
-        and np.all(np.abs(hessian - np.diag(declared**2)) < _DECLARED * scale)
-    ):
+    declared = _declared(potential, len(mass))
+    if declared is not None and np.all(np.abs(hessian - np.diag(declared**2)) < _DECLARED * scale):
         squares = declared**2  # They are the potential's own, and free of the noise of these differences.
     elif np.count_nonzero(hessian) > np.count_nonzero(squares):
         squares, vectors = _eigenvectors(hessian)
@@ -87,6 +83,13 @@ def normal_modes(potential: CheckedPotential, minimum: Floats, mass: Floats, eps
         f"levels: the potential is flat, or far from a parabola, along some direction at "
         f"x = {point_text(minimum)}, so it has no normal modes there. {_ADVICE}"
     )
+
+
+def _declared(potential: CheckedPotential, dimension: int) -> Floats | None:
+    """The `frequencies` of a plugin that has found its own minimum, such as a molecule."""
+    frequencies = np.asarray(getattr(potential.source, "frequencies", ()))
+    fits = frequencies.shape == (dimension,) and frequencies.dtype.kind == "f"
+    return frequencies if fits and not isinstance(potential.source, Formula) else None
 
 
 def _expansion(potential: CheckedPotential, x: Floats, roots: Floats) -> tuple[float, Floats, Floats]:

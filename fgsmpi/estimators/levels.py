@@ -38,10 +38,12 @@ class _StepperOfSurvivors(Stepper):
         live = np.isfinite(self.position(state)).all(axis=1)
         if live.all():
             return super().advance(state, times, recorded, allow_nan)
-        survivors = state[live]
-        part = super().advance(survivors, times, recorded, allow_nan)
-        state[live], record = survivors, np.full((*part.shape[:2], len(state)), np.nan)
-        record[:, :, live] = part
+        records = 0 if recorded is None else np.count_nonzero(recorded)
+        record = np.full((records, 2 * self.setup.dimension + 2, len(state)), np.nan)
+        if live.any():
+            survivors = state[live]
+            record[:, :, live] = super().advance(survivors, times, recorded, allow_nan)
+            state[live] = survivors
         return record
 
 

@@ -198,7 +198,7 @@ class TimeAverages(Measurement):
         if self.schedule.longest_step * self._tori.frequencies.max() > 1:
             return f"{what}. The steps may be too long to follow it: leave time.step out."
         return (
-            f"{what}, and the few that stay would be no fair sample. The potential has a hole or a low "
+            f"{what}, and a level needs half of them. The potential has a hole or a low "
             "barrier within their reach, as quartic force fields often do. Try levels.action_scale = 0.1, "
             "which keeps them near the minimum and is right to second order."
         )

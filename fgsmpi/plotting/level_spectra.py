@@ -54,4 +54,4 @@ def level_spectra(axes: Any, shown: Shown) -> None:
     axes.set_yticks([row_of[name] for name in named], [name + remarks.get(name, "") for name in named])
     axes.set(xlabel=axis_label(first, "value", "energy above the ground level"), title=first.name)
     axes.set_ylim(-0.1, len(row_of))
-    axes.legend(loc="upper left", fontsize="small")
+    axes.legend(loc="lower right", fontsize="small")

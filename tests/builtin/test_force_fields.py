@@ -183,7 +183,7 @@ def test_a_file_cut_anywhere_is_refused_or_whole(text):
     # Nothing tells a last number that has lost digits from a shorter one.
     for length in range(0, len(text) - len("48.0\n"), 3):
         try:
-            assert read_force_field(written(text[:length])) == whole
+            assert vars(read_force_field(written(text[:length]))) == vars(whole)
         except ValueError:
             refused += 1
     assert refused > len(text) / 4

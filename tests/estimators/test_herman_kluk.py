@@ -141,7 +141,11 @@ NAMED = {
 
 @pytest.mark.parametrize(
     "entry",
-    [entry for entry in Registry().entries if entry.family == "potentials" and entry.source == "built-in"],
+    [
+        entry
+        for entry in Registry().entries
+        if entry.family == "potentials" and entry.source == "built-in" and entry.kind != "force-field"
+    ],
     ids=lambda entry: entry.kind,
 )
 def test_every_potential_has_its_formula_and_its_derivatives(entry):

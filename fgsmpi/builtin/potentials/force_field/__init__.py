@@ -63,6 +63,12 @@ def _parse(text: str) -> ForceConstants:
     )
 
 
+@functools.lru_cache(maxsize=1)
+def _potential(constants: ForceConstants) -> ForceField:
+    """Kept, with its derivatives, for the next step of the job and the next point of a sweep."""
+    return ForceField(constants.frequencies, constants.derivatives)
+
+
 class ForceFieldOptions(Options):
     """A molecule's anharmonic force field, in mass-weighted normal modes and atomic units."""
 
@@ -86,4 +92,4 @@ class ForceFieldOptions(Options):
             f"{self.file.name}: {len(constants.frequencies)} modes from {min(constants.frequencies):.1f} to "
             f"{max(constants.frequencies):.1f} cm⁻¹, and {len(constants.derivatives)} anharmonic terms"
         )
-        return ForceField(constants.frequencies, constants.derivatives)
+        return _potential(constants)

@@ -21,7 +21,7 @@ class LineError(ValueError):
         super().__init__(f"line {line}: {cause}")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ForceConstants:
     """H = Σ ω (p² + q²)/2 + Σ φ Π qⁿ/n!, in dimensionless coordinates. All values are in cm⁻¹."""
 
