@@ -37,10 +37,14 @@ def test_wheels_run_their_jobs_outside_the_checkout():
     molecule = [
         "potential.calculator=morse",
         "potential.arguments={r0=0.92, rho0=2, epsilon=5}",
-        "time.stop=50",
+        "time.stop=800",
+        "sampling={trajectories=4, replicas=4}",
     ]
-    for job, settings in ((sources[1] / "jobs/scattering.toml", []), (sources[2] / "jobs/hf.toml", molecule)):
-        flags = [f"--set={setting}" for setting in (*settings, "sampling.trajectories=16")]
+    for job, settings in (
+        (sources[1] / "jobs/scattering.toml", ["sampling.trajectories=16"]),
+        (sources[2] / "jobs/hf.toml", molecule),
+    ):
+        flags = [f"--set={setting}" for setting in settings]
         done = launch(2, "env/bin/fgs-mpi", job, *flags, environment=library)
         assert done.returncode == 0, done.stderr
         assert fgsmpi.load(f"{job.stem}.h5").ranks == 2

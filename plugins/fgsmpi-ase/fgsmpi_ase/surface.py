@@ -1,5 +1,6 @@
 """The calculator's energy as a function of mass-weighted normal coordinates, in atomic units."""
 
+from collections import OrderedDict
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,8 @@ from fgsmpi import Potential
 
 from .forces import Forces
 from .structure import ELECTRON_MASSES_PER_DALTON, WAVENUMBERS_PER_HARTREE
+
+_REMEMBERED_POINTS = 2**15
 
 
 class Surface(Potential):
@@ -26,6 +29,7 @@ class Surface(Potential):
         self.difference_step = 0.01 / np.sqrt(self.frequencies)
         self._roots = np.repeat(np.sqrt(forces.atoms.get_masses() * ELECTRON_MASSES_PER_DALTON), 3)
         self._to_angstrom = vectors / self._roots * units.Bohr
+        self._recent: OrderedDict[bytes, np.ndarray] = OrderedDict()
 
     @cached_property
     def _at_rest(self) -> tuple[np.ndarray, np.ndarray]:
@@ -39,9 +43,18 @@ class Surface(Potential):
         return energies / units.Hartree, gradients / units.Hartree
 
     def evaluate(self, x: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """A run pauses between steps, and then asks again for where it stood. So recent answers are kept."""
+        keys = [point.tobytes() for point in x]
+        new = [index for index, key in enumerate(keys) if key not in self._recent]
         # On NaN, fgs-mpi names the place, or discards the trajectory if the job allows.
-        lowest, (energies, gradients) = self._at_rest[0], self.calculate(x, allow_failure=True)
-        return energies - lowest, gradients
+        lowest, (energies, gradients) = self._at_rest[0], self.calculate(x[new], allow_failure=True)
+        self._recent.update(
+            zip((keys[index] for index in new), np.column_stack([energies - lowest, gradients]), strict=True)
+        )
+        answers = np.reshape([self._recent[key] for key in keys], (len(x), 1 + x.shape[1]))
+        while len(self._recent) > _REMEMBERED_POINTS:
+            self._recent.popitem(last=False)
+        return answers[:, 0], answers[:, 1:]
 
     def fits_its_molecule(self, largest_force: float) -> bool:
         """Whether the equilibrium is this calculator's, and the modes keep these masses' centre at rest."""

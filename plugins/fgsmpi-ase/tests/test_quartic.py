@@ -31,19 +31,6 @@ def water(**potential):
     }
 
 
-@pytest.fixture
-def calls(monkeypatch):
-    """How many geometries each batch of force calls had."""
-    counts, original = [], Forces._calculate
-
-    def counted(self, geometries, allow_failure):
-        counts.append(len(geometries))
-        return original(self, geometries, allow_failure)
-
-    monkeypatch.setattr(Forces, "_calculate", counted)
-    return counts
-
-
 def test_differences_recover_every_constant_of_a_quartic():
     random, m = np.random.default_rng(5), 7
     terms = [modes for order in (3, 4) for modes in itertools.combinations_with_replacement(range(m), order)]
