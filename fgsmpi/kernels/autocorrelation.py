@@ -8,6 +8,7 @@ A full matrix a is first made diagonal by a change of coordinates.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ from numpy.typing import NDArray
 
 from . import exponential
 from .code import Code, Int, Memory, Routine
-from .target import WIDTH, aligned_zeros, round_up
+from .target import WIDTH, aligned_empty, aligned_zeros, round_up
 from .vectors import Complex
 
 Array = NDArray[Any]
+_BLOCK = 520
+"""Trajectories whose exponents stay in the first-level cache."""
 
 
 class _Tables(NamedTuple):
@@ -29,27 +32,40 @@ class _Tables(NamedTuple):
     constants: exponential.Constants
 
 
-def _emit(code: Code, tables: _Tables, history: Memory, weights: Memory, sums: Memory, *sizes: Int) -> None:
-    """`weights` is (part, trajectory), and trajectory j goes to `sums[record, part, j % period]`."""
-    records, record_stride, stride, count, period = sizes
+def _exponents(code: Code, tables: _Tables, rows: Memory, stride: Int, count: Int, out: Memory) -> None:
+    """Axis by axis, so that the record is read in the order in which it lies."""
     m = tables.axes.shape[0]
-    for number in code.range(records):
-        record, totals, slot = history + number * record_stride, sums + 2 * number * period, code.variable(0)
+
+    def add_axis(axis: Int | int, start: Callable[[Int], Complex]) -> None:
+        q0, p0, qq, pp, qp, carrier = (tables.axes.scalar((axis, k)) for k in range(6))
         for lane in code.range(0, count, WIDTH):
-            doublings, half_turns = code.variable(tables.peak.scalar(0)), code.variable(0.0)
-            for axis in code.range(m, unroll=2):
-                q0, p0, qq, pp, qp, carrier = (tables.axes.scalar((axis, k)) for k in range(6))
-                dq, dp = record[stride * axis + lane] - q0, record[stride * (m + axis) + lane] - p0
-                doublings.value += qq * dq * dq + pp * dp * dp
-                half_turns.value += dq * (qp * dp + carrier)
-            parts = exponential.split(tables.constants, doublings.value, half_turns.value)
-            size, real, imag = exponential.divide(*exponential.approximate(tables.constants, *parts))
-            factor = Complex(record[stride * (2 * m) + lane], record[stride * (2 * m + 1) + lane])
-            term = Complex(weights[lane], weights[lane + count]) * factor * Complex(real, imag + imag) * size
-            alive = code.builder.fcmp_ordered("ord", term.real.value, term.imag.value)
-            for part, place in ((term.real, slot.value), (term.imag, slot.value + period)):
-                totals[place] += part.choose(alive, part, 0.0)
-            slot.value = (slot.value + WIDTH) * code.count(slot.value + WIDTH < period)
+            dq, dp, sums = rows[stride * axis + lane] - q0, rows[stride * (m + axis) + lane] - p0, start(lane)
+            doublings = dq.fused(qq * dq, dp.fused(pp * dp, sums.real))
+            out.put_complex(lane, Complex(doublings, dq.fused(qp.fused(dp, carrier), sums.imag)), _BLOCK)
+
+    add_axis(0, lambda _: Complex(tables.peak.scalar(0), code.real(0.0)))
+    for axis in code.range(1, m):
+        add_axis(axis, lambda lane: out.complex(lane, _BLOCK))
+
+
+def _emit(code: Code, tables: _Tables, *arguments: Any) -> None:
+    """`weights` is (part, trajectory), and trajectory j goes to `sums[record, part, j % period]`."""
+    history, weights, sums, exponents, records, record_stride, stride, count, period = arguments
+    for number in code.range(records):
+        totals, slot = sums + 2 * number * period, code.variable(0)
+        for first in code.range(0, count, _BLOCK):
+            rows, length = history + (number * record_stride + first), (count - first).minimum(_BLOCK)
+            _exponents(code, tables, rows, stride, length, exponents)
+            factors = rows + stride * (2 * tables.axes.shape[0])
+            for lane in code.range(0, length, WIDTH):
+                parts = exponential.split(tables.constants, exponents[lane], exponents[lane + _BLOCK])
+                size, real, imag = exponential.divide(*exponential.approximate(tables.constants, *parts))
+                weight = weights.complex(first + lane, count) * factors.complex(lane, stride)
+                term = weight * Complex(real, imag + imag) * size
+                alive = code.builder.fcmp_ordered("ord", term.real.value, term.imag.value)
+                for part, place in ((term.real, slot.value), (term.imag, slot.value + period)):
+                    totals[place] += part.choose(alive, part, 0.0)
+                slot.value = (slot.value + WIDTH) * code.count(slot.value + WIDTH < period)
 
 
 class GaussianAutocorrelation:
@@ -69,7 +85,7 @@ class GaussianAutocorrelation:
             [q0, p0, a * gamma * decay, decay, -a * share / math.pi, -p0 / epsilon / math.pi]
         )
         tables, self._dimension = _Tables(axes, np.array([log_peak]), exponential.constant_tables()), len(a)
-        self.routine = Routine(_emit, tables, [*[np.ndarray] * 3, *[int] * 5])
+        self.routine = Routine(_emit, tables, [*[np.ndarray] * 4, *[int] * 5])
 
     def sums(self, record: Array, weight: Array, first: int, replicas: int) -> Array:
         """(record, replica): Σ weight · factor · conj ⟨g|ψ₀⟩. A lost trajectory counts zero.
@@ -86,7 +102,7 @@ class GaussianAutocorrelation:
         weights, sums = aligned_zeros(2, count), aligned_zeros(len(record), 2, period)
         weights[:, : len(weight)] = weight.real, weight.imag
         strides = record.strides[0] // 8, record.strides[1] // 8
-        self.routine(record, weights, sums, len(record), *strides, count, period)
+        self.routine(record, weights, sums, aligned_empty(2, _BLOCK), len(record), *strides, count, period)
         sums = sums if period == replicas else sums.reshape(len(record), 2, -1, replicas).sum(axis=2)
         result, shift = np.empty((len(record), replicas), dtype=complex), -first % replicas
         result.real, result.imag = sums[:, 0], sums[:, 1]

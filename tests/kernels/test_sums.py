@@ -133,12 +133,12 @@ def test_grid_sums(axes, window_cost, starting_cost, monkeypatch):
 
 @pytest.mark.parametrize(("dimension", "full", "replicas"), [(1, False, 16), (5, False, 6), (3, True, 5)])
 def test_autocorrelation_sums(dimension, full, replicas):
-    random, count, first = np.random.default_rng(2), 203, 7
+    random, count, first = np.random.default_rng(2), 1203, 7
     setup = fgsmpi.Setup(dimension, 0.3, frozen_exponent=np.linspace(1.7, 0.6, dimension), power=2)
     mixing = random.normal(size=(dimension, dimension))
     matrix = np.diag(random.uniform(0.5, 2, dimension)) + full * mixing @ mixing.T
     state = Gaussian(*random.normal(0, 0.3, (2, dimension)), matrix, setup)
-    record = random.normal(0, 0.7, (3, 2 * dimension + 2, 208))
+    record = random.normal(0, 0.7, (3, 2 * dimension + 2, 1208))
     record[1, :, 5] = record[2, -2, 9] = record[:, :, count:] = np.nan
     record, weight = record[:, :, :count], random.normal(size=(count, 2)).view(complex)[:, 0]
     expected = np.zeros((3, replicas), dtype=complex)
