@@ -49,14 +49,14 @@ class Diagnostics(Measurement):
     def add(self, chunk: Chunk) -> None:
         if (index := position_in(self.pauses, chunk.step)) is None:
             return
-        stepper, (real, imag, probability, energy) = self.ensemble.stepper, chunk.origin.T
+        stepper, (_, _, probability, energy) = self.ensemble.stepper, chunk.origin.T
         prefactor = np.abs(stepper.factor(chunk.state))
         live = np.isfinite(prefactor)
         prefactor, drift = (
             np.where(live, prefactor, 0),
             np.where(live, stepper.energy(chunk.state) - energy, 0),
         )
-        weight = np.hypot(real, imag) * prefactor
+        weight = np.abs(chunk.origin[:, :2].view(complex)[:, 0]) * prefactor
         influence = probability * prefactor if self._overlaps_only else weight
         sums, largest = self.sums["sums"][index], self.sums["largest"][index]
         with np.errstate(over="ignore", invalid="ignore"):

@@ -21,7 +21,8 @@ from .tracks import SeriesTrack, Track
 
 _VALUES_AT_ONCE = 2**20
 _LEG_BYTES = 2**25
-_CACHED_RECORD_DOUBLES = 2**18
+_CACHED_RECORD_DOUBLES = 2**20
+"""Small enough for the last-level cache, and large enough to hide the Python around each chunk."""
 
 
 class LinearSums(ReplicaSums):
