@@ -7,9 +7,10 @@ import numpy as np
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.errors import RunError
 from fgsmpi.extension.setup import Setup
-from fgsmpi.formula.function import Formula, force_program, gradient_program
+from fgsmpi.formula.function import ForceProgram, Formula, force_program, gradient_program
 from fgsmpi.kernels import layout, stepping
 from fgsmpi.kernels.native import NativeForce
+from fgsmpi.kernels.polynomials import SPAN, compile_monomials
 from fgsmpi.kernels.tangent import PAIR
 from fgsmpi.kernels.target import aligned_empty, aligned_zeros, round_up
 
@@ -21,15 +22,21 @@ _COMPILED_BATCH, _PYTHON_BATCH = 3_000, 300_000
 _POWER_ITERATIONS = 8
 
 
-def _lanes(row_doubles: int, frame_doubles: int, compiled: bool) -> int:
+def _lanes(row_doubles: int, frame_doubles: int, program: ForceProgram | None) -> int:
     """The trajectories in a batch. Frames pass through the first-level cache one by one."""
     fitting = (
         _COMPILED_BATCH // row_doubles
-        if compiled
+        if program
         else max(_PYTHON_BATCH // (row_doubles + frame_doubles), 128)
     )
+    unit = SPAN if program and program.monomials else PAIR
     # An odd number keeps the rows from landing in the same cache sets.
-    return PAIR * (fitting // PAIR | 1)
+    return unit * (fitting // unit | 1)
+
+
+def compile_force(force: ForceProgram, dimension: int, lanes: int) -> NativeForce:
+    addition = compile_monomials(force.monomials, dimension, lanes) if force.monomials else None
+    return NativeForce(force.program.instructions, force.program.outputs, lanes, addition)
 
 
 class Stepper:
@@ -63,7 +70,10 @@ class Stepper:
         plan = scheme(integrator, tangent, spare_hessians=bool(steps))
         buffers = plan.buffer_count(classical=not tangent)
         doubles = self.layout.lane_rows + buffers * self.layout.force_rows
-        lanes = _lanes(doubles, self.layout.frame_doubles, compiled=isinstance(source, Formula))
+        program = None
+        if isinstance(source, Formula):
+            program = force_program(source)[1] if tangent else ForceProgram(gradient_program(source))
+        lanes = _lanes(doubles, self.layout.frame_doubles, program)
         limit = max_prefactor if tangent and max_prefactor else math.inf
         flow = stepping.Flow(
             scheme=plan,
@@ -79,9 +89,8 @@ class Stepper:
             stages=aligned_zeros(2 * integrator.runge_kutta, 2 * setup.dimension + 1, lanes),
         )
         self.force: NativeForce | PluginForce
-        if isinstance(source, Formula):
-            program = force_program(source)[1] if tangent else gradient_program(source)
-            self.force = NativeForce(program.instructions, program.outputs, lanes)
+        if program:
+            self.force = compile_force(program, setup.dimension, lanes)
         else:
             self.force = PluginForce(potential, entries, flow.rows[: setup.dimension], flow.forces, steps)
         self.kernel = stepping.compile_advance(flow)

@@ -2,25 +2,8 @@
 
 import heapq
 import math
-from typing import Any, NamedTuple
 
 from .graph import Graph
-
-
-class Derivatives(NamedTuple):
-    """Nodes. What is zero is left out, and so is the Hessian's lower triangle."""
-
-    value: int
-    gradient: dict[int, int]
-    hessian: dict[tuple[int, int], int]
-
-    def plus(self, graph: Graph, other: "Derivatives") -> "Derivatives":
-        def merged(left: dict[Any, int], right: dict[Any, int]) -> dict[Any, int]:
-            both = {key: graph.add(left[key], right[key]) for key in left if key in right}
-            return dict(sorted((left | right | both).items()))
-
-        value = graph.add(self.value, other.value)
-        return Derivatives(value, merged(self.gradient, other.gradient), merged(self.hessian, other.hessian))
 
 
 def gradient(graph: Graph, root: int) -> dict[int, int]:
@@ -44,12 +27,11 @@ def gradient(graph: Graph, root: int) -> dict[int, int]:
     return dict(sorted(result.items()))
 
 
-def derivatives(graph: Graph, root: int) -> Derivatives:
-    slopes = gradient(graph, root)
-    hessian = {
+def hessian(graph: Graph, slopes: dict[int, int]) -> dict[tuple[int, int], int]:
+    """The upper triangle's non-zero entries."""
+    return {
         (i, j): node for i, slope in slopes.items() for j, node in gradient(graph, slope).items() if j >= i
     }
-    return Derivatives(root, slopes, hessian)
 
 
 def _partial(graph: Graph, node: int, place: int) -> int:

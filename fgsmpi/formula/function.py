@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fgsmpi.common.arrays import Floats
 from . import calculus, monomials
 from .binding import Binder, check_names
 from .graph import LEAVES, Graph, Program
+from .monomials import Monomials
 from .parser import parse
 from .polynomial import NotPolynomialError, Polynomial, expand
 
@@ -92,17 +93,35 @@ class Formula:
     @cached_property
     def _gradient_program(self) -> Program:
         slopes = calculus.gradient(self._graph, self._root)
-        return self._graph.program([self._root, *self._on_all_axes(slopes)], by_axis=True)
+        return self._graph.program([self._root, *self._on_all_axes(slopes)])
 
     @cached_property
-    def _derivatives(self) -> tuple[list[tuple[int, int]], Program]:
+    def _derivatives(self) -> tuple[list[tuple[int, int]], "ForceProgram"]:
         graph = self._graph
         terms, rest = monomials.separate(graph, self._root)
-        found = calculus.derivatives(graph, rest)
-        if terms:
-            found = found.plus(graph, monomials.derivatives(graph, terms))
-        outputs = [found.value, *self._on_all_axes(found.gradient), *found.hessian.values()]
-        return list(found.hessian), graph.program(outputs, by_axis=not terms)
+        slopes = calculus.gradient(graph, rest)
+        curvatures = dict.fromkeys(monomials.hessian_entries(terms), graph.constant(0))
+        curvatures |= calculus.hessian(graph, slopes)
+        entries = sorted(curvatures)
+        program = graph.program([rest, *self._on_all_axes(slopes), *map(curvatures.__getitem__, entries)])
+        return entries, ForceProgram(
+            program, monomials.tabulate(terms, self._dimension, entries) if terms else None
+        )
+
+
+class ForceProgram(NamedTuple):
+    """V, ∇V and perhaps entries of the Hessian: the program's outputs, plus those of the monomials."""
+
+    program: Program
+    monomials: Monomials | None = None
+
+    def __call__(self, x: Floats, t: float = 0.0) -> Floats:
+        """Evaluate with NumPy: (point, axis) to (point, output)."""
+        out = self.program(x, t)
+        if self.monomials is not None:
+            with np.errstate(all="ignore"):
+                self.monomials.add_to(out.T, x.T)
+        return out
 
 
 def uses_time(formula: Formula) -> bool:
@@ -114,6 +133,6 @@ def gradient_program(formula: Formula) -> Program:
     return formula._gradient_program
 
 
-def force_program(formula: Formula) -> tuple[list[tuple[int, int]], Program]:
+def force_program(formula: Formula) -> tuple[list[tuple[int, int]], ForceProgram]:
     """The Hessian's non-zero entries, and the program for V, ∇V and those entries."""
     return formula._derivatives

@@ -148,15 +148,13 @@ class Graph:
                 stack += self.operands(node)
         return sorted(found)
 
-    def program(self, outputs: Sequence[int], by_axis: bool = False) -> "Program":
-        """`by_axis` orders the nodes by their last variable, so that a term is near its derivatives."""
-        order = self.needed(outputs)
-        if by_axis:
-            last: dict[int, int] = {}
-            for node in order:
-                own = self.nodes[node][1] if self.nodes[node][0] == "variable" else -1
-                last[node] = max((last[operand] for operand in self.operands(node)), default=own)
-            order.sort(key=last.__getitem__)
+    def program(self, outputs: Sequence[int]) -> "Program":
+        """Nodes are ordered by their last variable, so that a term is near its derivatives."""
+        last: dict[int, int] = {}
+        for node in self.needed(outputs):
+            own = self.nodes[node][1] if self.nodes[node][0] == "variable" else -1
+            last[node] = max((last[operand] for operand in self.operands(node)), default=own)
+        order = sorted(last, key=last.__getitem__)
         place = {node: index for index, node in enumerate(order)}
         instructions = [
             (self.nodes[node][0], *(place[operand] for operand in self.operands(node)))

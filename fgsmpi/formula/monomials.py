@@ -7,16 +7,19 @@ the gradient H x/(d − 1) and the value x·H x/d(d − 1).
 import functools
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from fgsmpi.common import limits
+from fgsmpi.common.arrays import Floats, Indices
 
-from .calculus import Derivatives
 from .graph import Graph
 from .polynomial import Polynomial
 
-# Below this many terms for each entry of the Hessian, differentiating them one by one is as quick.
-_TERMS_AN_ENTRY = 1.5
+# With fewer terms, in all or for each entry of the Hessian, differentiating them one by one is as quick.
+_FEWEST_TERMS, _TERMS_AN_ENTRY = 30, 1.5
 
 
 def separate(graph: Graph, root: int) -> tuple[Polynomial, int]:
@@ -49,48 +52,73 @@ def separate(graph: Graph, root: int) -> tuple[Polynomial, int]:
             terms[monomials[node]] += weight
         else:
             others.append((weight, node))
-    entries = {pair for monomial in terms for pair in itertools.combinations(monomial, 2)}
-    if len(terms) <= _TERMS_AN_ENTRY * len(entries):
+    if len(terms) < max(_TERMS_AN_ENTRY * len(hessian_entries(terms)), _FEWEST_TERMS):
         return {}, root
-    return terms, _combination(graph, others[::-1])
+    scaled_others = itertools.starmap(graph.scale, others[::-1])
+    return terms, functools.reduce(graph.add, scaled_others, graph.constant(0))
 
 
-def _combination(graph: Graph, terms: Iterable[tuple[float, int]]) -> int:
-    return functools.reduce(graph.add, itertools.starmap(graph.scale, terms), graph.constant(0))
+def hessian_entries(terms: Polynomial) -> set[Any]:
+    return {pair for monomial in terms for pair in itertools.combinations(monomial, 2)}
 
 
-def derivatives(graph: Graph, terms: Polynomial) -> Derivatives:
-    """The nodes are made entry by entry, which is a good order in which to evaluate them."""
+class Monomials(NamedTuple):
+    """The Hessian's entries as sums of products, degree by degree. A diagonal entry's sums are halved."""
+
+    factors: Indices
+    """The first m products are the variables. Each later one is that of these two earlier ones."""
+    entries: Indices
+    """Each one's two axes, and its row in a buffer of forces."""
+    starts: Indices
+    """Where the terms of each entry and degree start, in the two arrays below."""
+    coefficients: Floats
+    products: Indices
+    weights: tuple[tuple[float, ...], ...]
+    """What each degree counts for in the Hessian, in the gradient and in the value."""
+
+    def add_to(self, forces: Floats, x: Floats) -> None:
+        """With NumPy: `forces` is (row, point), and `x` (axis, point)."""
+        products = np.concatenate([x, np.empty((len(self.factors), x.shape[1]))])
+        for index, (left, right) in enumerate(self.factors, len(x)):
+            products[index] = products[left] * products[right]
+        sums = (
+            self.coefficients[a:b] @ products[self.products[a:b]] for a, b in itertools.pairwise(self.starts)
+        )
+        for i, j, row in self.entries:
+            curvature, slope, value = np.dot(self.weights, [next(sums) for _ in self.weights[0]])
+            forces[row] += curvature * (1 + (i == j))
+            forces[1 + i] += slope * x[j]
+            forces[1 + j] += slope * x[i]
+            forces[0] += value * x[i] * x[j]
+
+
+def tabulate(terms: Polynomial, dimension: int, entries: Sequence[tuple[int, int]]) -> Monomials:
+    """For a buffer of forces that holds V, ∇V and these entries of the Hessian."""
+    factors: list[tuple[int, int]] = []
 
     @functools.cache
     def product(monomial: tuple[int, ...]) -> int:
-        last = graph.node("variable", monomial[-1])
-        return graph.multiply(product(monomial[:-1]), last) if len(monomial) > 1 else last
+        if len(monomial) == 1:
+            return monomial[0]
+        factors.append((product(monomial[:-1]), monomial[-1]))
+        return dimension + len(factors) - 1
 
-    # By entry and degree, the terms of the Hessian.
-    table: dict[tuple[int, ...], dict[int, list[tuple[float, int]]]] = defaultdict(lambda: defaultdict(list))
+    sums: dict[tuple[int, int, int], list[tuple[float, int]]] = defaultdict(list)
     for monomial, coefficient in sorted(terms.items()):
         for (i, j), ways in Counter(itertools.combinations(monomial, 2)).items():
             rest = list(monomial)
             rest.remove(i)
             rest.remove(j)
-            table[i, j][len(monomial)].append((coefficient * ways * (1 + (i == j)), product(tuple(rest))))
-
-    # The highest degree's divisors are applied once, at the end.
-    top = max(map(len, terms))
-    values, hessian = [graph.constant(0), graph.constant(0)], {}
-    rows: dict[int, list[tuple[int, int]]] = defaultdict(list)
-    for (i, j), by_degree in sorted(table.items()):
-        parts = [(d, _combination(graph, by_degree[d])) for d in sorted(by_degree)]
-        hessian[i, j] = _combination(graph, ((1, part) for _, part in parts))
-        for_slope = _combination(graph, (((top - 1) / (d - 1), part) for d, part in parts))
-        for_value = _combination(graph, ((top * (top - 1) / (d * (d - 1)), part) for d, part in parts))
-        values[i != j] = graph.add(values[i != j], graph.multiply(for_value, product((i, j))))
-        for row, column in {(i, j), (j, i)}:
-            rows[row].append((for_slope, product((column,))))
-    gradient = {
-        axis: graph.scale(1 / (top - 1), _combination(graph, ((1, graph.multiply(*pair)) for pair in row)))
-        for axis, row in rows.items()
-    }
-    value = _combination(graph, ((k / (top * (top - 1)), values[k - 1]) for k in (1, 2)))
-    return Derivatives(value, gradient, hessian)
+            sums[i, j, len(monomial)].append((coefficient * ways, product(tuple(rest))))
+    degrees, own = sorted(set(map(len, terms))), hessian_entries(terms)
+    rows = [(*entry, row) for row, entry in enumerate(entries, 1 + dimension) if entry in own]
+    ordered = [sums[i, j, degree] for i, j, _ in rows for degree in degrees]
+    coefficients, products = zip(*itertools.chain(*ordered), strict=True)
+    return Monomials(
+        factors=np.array(factors, dtype=np.int64).reshape(-1, 2),
+        entries=np.array(rows),
+        starts=np.cumsum([0, *map(len, ordered)]),
+        coefficients=np.array(coefficients),
+        products=np.array(products),
+        weights=tuple(zip(*((1.0, 1 / (d - 1), 2 / (d * (d - 1))) for d in degrees), strict=True)),
+    )

@@ -19,7 +19,7 @@ from llvmlite import ir
 
 from .machine import INT, MachineCode
 from .target import WIDTH
-from .vectors import DOUBLE, INDEX, Complex, Real
+from .vectors import DOUBLE, INDEX, Complex, Real, declare
 
 POINTER = DOUBLE.as_pointer()
 
@@ -151,6 +151,12 @@ class Memory:
     def integer(self, index: Any) -> Int:
         """From a table that the kernel does not change."""
         return Int(self._code.builder, self._unchanging(index, INT))
+
+    def prefetch(self, index: Any) -> None:
+        """Ask for a cache line that will be written. Its address need not be valid."""
+        builder, address = self._code.builder, self._element(index)
+        function = declare(builder, "llvm.prefetch.p0", ir.VoidType(), [POINTER, INDEX, INDEX, INDEX])
+        builder.call(function, [address, INDEX(1), INDEX(2), INDEX(1)])
 
     def copy_double(self, index: Any, source: Memory, source_index: Any) -> None:
         builder = self._code.builder
@@ -308,6 +314,8 @@ class Routine:
         self._arrays: list[Any] = []
         self.machine_code = _compile(emit, _replace(data, np.ndarray, self._keep), tuple(kinds))
         self._addresses = (ctypes.c_void_p * len(self._arrays))(*(a.ctypes.data for a in self._arrays))
+        self.table = ctypes.addressof(self._addresses)
+        """The first argument of the machine code."""
         signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * len(kinds))
         self._function = signature(self.machine_code.address)
 
@@ -318,7 +326,7 @@ class Routine:
 
     def __call__(self, *arguments: Any) -> int:
         values = [each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments]
-        return int(self._function(self._addresses, *values))
+        return int(self._function(self.table, *values))
 
 
 @functools.lru_cache(maxsize=64)

@@ -112,12 +112,21 @@ class _Pass:
 
 
 class NativeForce(MachineCode):
-    """A force function that writes `outputs[k]` of `program` to row k. Rows are `lanes` long."""
+    """A force function that writes `outputs[k]` of `program` to row k. Rows are `lanes` long.
 
-    def __init__(self, program: Sequence[Instruction], outputs: Sequence[int], lanes: int) -> None:
+    It ends by calling addition(positions, out, count), if that is given.
+    """
+
+    def __init__(
+        self,
+        program: Sequence[Instruction],
+        outputs: Sequence[int],
+        lanes: int,
+        addition: Routine | None = None,
+    ) -> None:
         # The code holds the addresses of the emitter's arrays and functions.
         self._emitter = _Emitter(_fused(program, outputs), outputs, lanes)
-        super().__init__(self._emitter.text(), "force", optimisation=1)
+        super().__init__(self._emitter.text(addition), "force", optimisation=1)
 
 
 class _Emitter:
@@ -234,7 +243,7 @@ class _Emitter:
                 lines.append(f"store V {name}, {address(f'{rows}.l', row * self._lanes)}")
         return "\n".join(lines)
 
-    def text(self) -> str:
+    def text(self, addition: Routine | None) -> str:
         self._share_between_passes()
         slots, computed = aligned_zeros(self._slot_count + 1, self._lanes), set[int]()
         pieces, calls = [], []
@@ -242,20 +251,24 @@ class _Emitter:
         def pointer(address: int) -> str:
             return f"inttoptr (i64 {address} to ptr)"
 
+        def call(routine: Routine, arguments: str) -> str:
+            self._keep_alive.append(routine)
+            return (
+                f"call i64 {pointer(routine.machine_code.address)}(ptr {pointer(routine.table)}, {arguments})"
+            )
+
         for number, each in enumerate(self._passes):
             if each.function:
                 routine = Routine(_emit_function, each.function, [np.ndarray, np.ndarray, int])
-                self._keep_alive.append(routine)
                 first, second = (pointer(slots[each.first_slot + k].ctypes.data) for k in (0, each.room))
-                calls += [
-                    f"%length{number} = add i64 %count, {(len(each.arguments) - 1) * self._lanes}",
-                    f"call i64 {pointer(routine.machine_code.address)}"
-                    f"(ptr null, ptr {first}, ptr {second}, i64 %length{number})",
-                ]
+                calls.append(f"%length{number} = add i64 %count, {(len(each.arguments) - 1) * self._lanes}")
+                calls.append(call(routine, f"ptr {first}, ptr {second}, i64 %length{number}"))
             else:
                 pieces.append(_PIECE.format(number, self._piece(each.instructions, computed), WIDTH))
                 arguments = f"ptr %x, ptr %out, ptr {pointer(slots.ctypes.data)}, ptr %constants, i64 %count"
                 calls.append(f"call void @piece{number}(double %time, {arguments})")
+        if addition:
+            calls.append(call(addition, "ptr %x, ptr %out, i64 %count"))
         constants = np.array(self._constants, dtype=float)
         self._keep_alive += [slots, constants]
         text = "\n".join(

@@ -123,11 +123,7 @@ class _Batch:
         return self.code.range(0, count, WIDTH)
 
     def load(self, states: Memory, count: Int) -> None:
-        """The last state also fills the rest of its pair of vectors."""
-        for lane in self.code.range((count + (PAIR - 1)) // PAIR * PAIR):
-            state = states.part(lane.minimum(count - 1))
-            for row in self.code.range(self._rows.shape[0], unroll=16):
-                self._rows.copy_double((row, lane), state, row)
+        self._copy_rows(states, count, saving=False)
         self._tangent.load(states, count)
         self._pending.value = self._blocks_pending.value = 0.0
 
@@ -135,10 +131,19 @@ class _Batch:
         for lane in self._vectors(count):
             self._rows[self._scalars + POTENTIAL, lane] = self._flow.forces[lane]
         self._tangent.save(states, count)
-        for lane in self.code.range(count):
-            state = states.part(lane)
-            for row in self.code.range(self._rows.shape[0], unroll=16):
-                state.copy_double(row, self._rows, (row, lane))
+        self._copy_rows(states, count, saving=True)
+
+    def _copy_rows(self, states: Memory, count: Int, saving: bool) -> None:
+        """The last state also stands for the lanes after it, so it is saved after them."""
+        for first in self.code.range(0, count, PAIR):
+            own = [states.part((first + lane).minimum(count - 1)) for lane in range(PAIR)]
+            for row in self.code.range(self._rows.shape[0]):
+                lanes = self._rows.part(row, first)
+                for lane in reversed(range(PAIR)):
+                    if saving:
+                        own[lane].copy_double(row, lanes, lane)
+                    else:
+                        lanes.copy_double(lane, own[lane], row)
 
     def evaluate(self, count: Int, time: Real, buffer: Int | int) -> None:
         status = self.code.call_address(self._force, time, self._rows, self._flow.forces.part(buffer), count)
@@ -285,6 +290,8 @@ class _Batch:
             for lane in self._vectors(count):
                 record[axis * row_length + lane] = self._rows[axis, lane]
                 record[(m + axis) * row_length + lane] = self._momentum(axis, lane)
+                for row in (axis, m + axis):  # The next record is then in the cache when it is due.
+                    record.prefetch((2 * m + 2 + row) * row_length + lane)
         for lane in self._vectors(count):
             for row in (self._scalars + FACTOR, self._scalars + FACTOR + 1):
                 record[row * row_length + lane] = self._rows[row, lane]

@@ -19,6 +19,10 @@ POTENTIALS = {
     "chain": (11, f"{MORSE} + sum(0.2*x[i]^2*x[i+1], i, 1, m - 1)"),
     "dense": (7, f"{MORSE} + 2*exp(-sum(x[i]^2, i, 1, m)/3)"),
     "blocks and lone axes": (8, f"{MORSE} + 0.3*sin(x1*x4) + 0.2*x2*x5*x8"),
+    "force field": (
+        4,
+        f"{MORSE} + sum(sum(sum(x[i]*x[j]*x[k]*x1/99 + x[i]*x[j]*x[k]/(90 + i), k, j, m), j, i, m), i, 1, m)",
+    ),
     "stiff": (3, "40*x^2 + 55*y^2 + 9*z^2 + 11*x*y + 4*y*z + x^4"),
 }
 
