@@ -11,8 +11,7 @@ from fgsmpi.formula.function import ForceProgram, Formula, force_program, gradie
 from fgsmpi.kernels import layout, stepping
 from fgsmpi.kernels.native import NativeForce
 from fgsmpi.kernels.polynomials import SPAN, compile_monomials
-from fgsmpi.kernels.tangent import PAIR
-from fgsmpi.kernels.target import aligned_empty, aligned_zeros, round_up
+from fgsmpi.kernels.target import PAIR, aligned_empty, aligned_zeros, round_up
 
 from .integrators import Integrator, scheme
 from .plugin_force import PluginForce

@@ -30,6 +30,8 @@ ROW = 2 * ENTRY
 TILE = 2 * ROW
 BAND = 6 if WIDTH == 8 else 3
 """The rows of a panel that a kick holds in registers. AVX-512 has 32 of them, and AVX2 16."""
+# In a block up to this size, the innermost loops are written out.
+_UNROLLED = 6
 _CORNERS = range(0, TILE, ENTRY)
 
 
@@ -197,7 +199,7 @@ class Frames:
             sums = [code.variable(0.0) for _ in range(height)]
             sources, scales = (table.part(block) + start * BAND for table in (blocks.sources, blocks.scales))
             target = blocks.hessian + start * (BAND * WIDTH)
-            for column in code.range(count):
+            for column in code.range(count, unroll=_UNROLLED):
                 for row, total in enumerate(sums):
                     entry = column * height + row
                     value = forces[sources.integer(entry)] * (scales.scalar(entry) * -kick)
@@ -215,7 +217,7 @@ class Frames:
             totals = {
                 (row, part): code.variable(b[row * ROW + part]) for row in range(height) for part in parts
             }
-            for index in code.range(count):
+            for index in code.range(count, unroll=_UNROLLED):
                 a = panel + (index if self._dense else self.blocks.columns.integer(start + index)) * ROW
                 entries = hessian + index * (height * WIDTH)
                 factors = [entries[row * WIDTH] for row in range(height)]
@@ -235,7 +237,7 @@ class Frames:
                 panel = frame + index * self._panel
                 self._kick_panel(panel, width)
                 with code.when(abs(drift).any_above(0.0), likely=True):
-                    for row in code.range(self.size):
+                    for row in code.range(self.size, unroll=_UNROLLED):
                         a, rate = panel + row * ROW, drift * mobility.scalar(row)
                         for part in range(0, width * ENTRY, WIDTH):
                             a[part] += rate * a[self._to_b + part]

@@ -16,7 +16,7 @@ import numpy as np
 from . import elementary
 from .code import Code, Int, Memory, Routine
 from .machine import MachineCode
-from .target import WIDTH, aligned_zeros, round_up
+from .target import PAIR, WIDTH, aligned_zeros, round_up
 from .vectors import Real
 
 FORCE_CALLBACK = ctypes.CFUNCTYPE(
@@ -28,24 +28,29 @@ Instruction = tuple[Any, ...]
 
 # LLVM's time grows faster than a function's length.
 _PIECE_LENGTH = 150
+# A piece this short leaves registers for a pair of vectors.
+_SHORT_PIECE = 24
 # A series is one chain of dependent operations, so several vectors go through it side by side.
 _SERIES_WIDTH = 4 * WIDTH
 _LEAVES = ("constant", "variable", "time")
-_VECTOR = f"<{WIDTH} x double>"
 # In LLVM's own language, since llvmlite's builder would take ten times as long as all the rest.
+# V stands for the type of a vector, and W for its width.
 _ARITHMETIC = {
     "add": "{0} = fadd V {1}, {2}",
     "mul": "{0} = fmul V {1}, {2}",
-    "fma": "{0} = call V @llvm.fmuladd(V {1}, V {2}, V {3})",
+    "fma": "{0} = call V @llvm.fmuladd.vWf64(V {1}, V {2}, V {3})",
     "div": "{0} = fdiv V {1}, {2}",
-    "abs": "{0} = call V @llvm.fabs(V {1})",
-    "sqrt": "{0} = call V @llvm.sqrt(V {1})",
-    "max": "{0}.m = fcmp ogt V {1}, {2}\n{0} = select MASK {0}.m, V {1}, V {2}",
-    "step": "{0}.m = fcmp ogt V {1}, zeroinitializer\n{0} = uitofp MASK {0}.m to V",
+    "abs": "{0} = call V @llvm.fabs.vWf64(V {1})",
+    "sqrt": "{0} = call V @llvm.sqrt.vWf64(V {1})",
+    "max": "{0}.m = fcmp ogt V {1}, {2}\n{0} = select <W x i1> {0}.m, V {1}, V {2}",
+    "step": "{0}.m = fcmp ogt V {1}, zeroinitializer\n{0} = uitofp <W x i1> {0}.m to V",
 }
+_DECLARATIONS = """declare V @llvm.fabs.vWf64(V)
+declare V @llvm.sqrt.vWf64(V)
+declare V @llvm.fmuladd.vWf64(V, V, V)"""
 _BROADCAST = (
     "{0}.f = insertelement V undef, double {1}, i32 0\n"
-    f"{{0}} = shufflevector V {{0}}.f, V undef, <{WIDTH} x i32> zeroinitializer"
+    "{0} = shufflevector V {0}.f, V undef, <W x i32> zeroinitializer"
 )
 _PIECE = """
 define internal void @piece{0}(double %time, ptr %x, ptr %out, ptr %slots, ptr %constants, i64 %count) {{
@@ -57,7 +62,7 @@ body:
 %out.l = getelementptr double, ptr %out, i64 %lane
 %slots.l = getelementptr double, ptr %slots, i64 %lane
 {1}
-%next = add i64 %lane, {2}
+%next = add i64 %lane, W
 %more = icmp slt i64 %next, %count
 br i1 %more, label %body, label %end
 end:
@@ -112,7 +117,8 @@ class _Pass:
 
 
 class NativeForce(MachineCode):
-    """A force function that writes `outputs[k]` of `program` to row k. Rows are `lanes` long.
+    """A force function that writes `outputs[k]` of `program` to row k. Rows are `lanes` long,
+    in whole pairs of vectors.
 
     It ends by calling addition(positions, out, count), if that is given.
     """
@@ -240,7 +246,8 @@ class _Emitter:
         for index in instructions:
             name = value(index)
             for rows, row in self._targets.pop(index, ()):
-                lines.append(f"store V {name}, {address(f'{rows}.l', row * self._lanes)}")
+                # Volatile, or LLVM would spend most of its time trying to merge stores.
+                lines.append(f"store volatile V {name}, {address(f'{rows}.l', row * self._lanes)}")
         return "\n".join(lines)
 
     def text(self, addition: Routine | None) -> str:
@@ -264,16 +271,19 @@ class _Emitter:
                 calls.append(f"%length{number} = add i64 %count, {(len(each.arguments) - 1) * self._lanes}")
                 calls.append(call(routine, f"ptr {first}, ptr {second}, i64 %length{number}"))
             else:
-                pieces.append(_PIECE.format(number, self._piece(each.instructions, computed), WIDTH))
+                width = PAIR if len(each.instructions) <= _SHORT_PIECE else WIDTH
+                pieces.append(
+                    _for_width(_PIECE.format(number, self._piece(each.instructions, computed)), width)
+                )
                 arguments = f"ptr %x, ptr %out, ptr {pointer(slots.ctypes.data)}, ptr %constants, i64 %count"
                 calls.append(f"call void @piece{number}(double %time, {arguments})")
         if addition:
             calls.append(call(addition, "ptr %x, ptr %out, i64 %count"))
         constants = np.array(self._constants, dtype=float)
         self._keep_alive += [slots, constants]
-        text = "\n".join(
+        return "\n".join(
             [
-                "declare V @llvm.fabs(V)\ndeclare V @llvm.sqrt(V)\ndeclare V @llvm.fmuladd(V, V, V)",
+                *(_for_width(_DECLARATIONS, width) for width in (WIDTH, PAIR)),
                 *pieces,
                 "define i64 @force(double %time, ptr %x, ptr %out, i64 %count) {",
                 f"%constants = inttoptr i64 {constants.ctypes.data} to ptr",
@@ -281,6 +291,7 @@ class _Emitter:
                 "ret i64 0\n}",
             ]
         )
-        for name in ("fabs", "sqrt", "fmuladd"):
-            text = text.replace(f"@llvm.{name}(", f"@llvm.{name}.v{WIDTH}f64(")
-        return text.replace("MASK", f"<{WIDTH} x i1>").replace("V", _VECTOR)
+
+
+def _for_width(text: str, width: int) -> str:
+    return text.replace("V", "<W x double>").replace("W", str(width))

@@ -21,8 +21,8 @@ from . import elementary
 from .code import Code, Int, Memory, Routine
 from .frames import Blocks
 from .layout import ACTION, FACTOR, POTENTIAL, Axes
-from .tangent import PAIR, Tangent
-from .target import WIDTH
+from .tangent import Tangent
+from .target import PAIR, WIDTH
 from .vectors import Complex, Real
 
 
@@ -194,14 +194,14 @@ class _Batch:
         self._move(count, self._flow.forces.part(0), pending, kick, drift)
 
     def _move(self, count: Int, forces: Memory, *kicks_and_drift: Real) -> None:
-        code, rows, m = self.code, self._rows, self.dimension
+        code, rows, forces, m = self.code, self._rows.wide(PAIR), forces.wide(PAIR), self.dimension
         *kicks, drift = kicks_and_drift
 
         def kicked(quantity: Real, rate: Real) -> Real:
             return functools.reduce(lambda total, kick: rate.fused(-kick, total), kicks, quantity)
 
-        for lane in self._vectors(count):
-            kinetic = code.variable(0.0)
+        for lane in code.range(0, count, PAIR):
+            kinetic = code.variable(Real.broadcast(code.builder, 0.0, PAIR))
             for axis in code.range(m):
                 momentum = kicked(rows[m + axis, lane], forces[1 + axis, lane])
                 shift = momentum * (drift * self._flow.axes.inverse_mass.scalar(axis))

@@ -15,11 +15,8 @@ from .code import Code, Int, Memory
 from .frames import Blocks, Frames
 from .layout import FACTOR, HALF_TURNS, ROOT, SCALARS, Axes
 from .roots import RootProduct
-from .target import WIDTH
+from .target import PAIR, WIDTH
 from .vectors import Complex, Real
-
-PAIR = 2 * WIDTH
-"""A long chain of dependent operations leaves the processor waiting, so two vectors go side by side."""
 
 
 class Tangent:

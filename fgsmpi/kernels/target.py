@@ -21,6 +21,8 @@ CPU_FEATURES = os.environ.get("NUMBA_CPU_FEATURES", "" if CPU_NAME == "generic" 
 
 WIDTH = 8 if "+avx512f" in CPU_FEATURES else 4
 """Doubles in a vector. Each lane holds one trajectory, one column of a tile or one grid point."""
+PAIR = 2 * WIDTH
+"""A long chain of dependent operations leaves the processor waiting, so two vectors go side by side."""
 
 
 def round_up(count: int, multiple: int = WIDTH) -> int:
