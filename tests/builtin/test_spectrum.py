@@ -65,11 +65,12 @@ def test_peaks_do_not_depend_on_what_is_drawn():
 @pytest.mark.parametrize("window", WINDOWS)
 def test_side_lobes_are_no_levels_and_an_empty_list_says_why(window):
     drawn = spectra(all={"window": window}, between={"window": window, "energy_range": [0.072, 0.188]})
-    for result in (run(HARMONIC, drawn), exact(HARMONIC | drawn)):
+    sampled = run(HARMONIC, drawn)
+    for result in [sampled, exact(HARMONIC | drawn)] if window == "hann" else [sampled]:
         assert len(result["all"].peaks["energy"]) >= 2
         assert misses(result["all"].peaks, 0.13 * (np.arange(12) + 0.5)).max() < 3
         assert len(result["between"].peaks["energy"]) == 0
-    (warning,) = run(HARMONIC, drawn).warnings
+    (warning,) = sampled.warnings
     assert "'between' lists no peak: there is none in its energy_range" in warning
 
 

@@ -34,12 +34,17 @@ class WindowedTransform:
         return float(math.pi / self.delays[-1])
 
     def on_grid(self, series: Any, energy: Any) -> Any:
-        """(…, time) to (…, energy), at evenly spaced energies."""
-        from scipy.signal import zoom_fft
+        """(…, time) to (…, energy), at evenly spaced energies.
 
-        rate = 2 * math.pi * (len(self.delays) - 1) / self.delays[-1]
-        terms = series.conj() * self.weights
-        return zoom_fft(terms, energy[[0, -1]], len(energy), fs=rate, endpoint=True).real
+        By Bluestein's jk = (j² + k² − (k − j)²)/2, the sum over the times j is a convolution.
+        """
+        times, points = len(self.delays), len(energy)
+        turn = (energy[-1] - energy[0]) / (points - 1) * self.delays[-1] / (times - 1)
+        chirp = np.exp(0.5j * turn * np.arange(1.0 - times, points) ** 2)
+        terms = series * (self.weights * np.exp(1j * energy[0] * self.delays) * chirp[times - 1 :: -1])
+        size = 1 << (len(chirp) - 1).bit_length()
+        sums = np.fft.ifft(np.fft.fft(terms, size) * np.fft.fft(chirp.conj(), size))
+        return (sums[..., times - 1 : len(chirp)] * chirp[times - 1 :]).real
 
     def standard_error(self, series: Any, energy: Any) -> Any:
         """Of the mean over (replica, time), at evenly spaced energies."""
@@ -92,9 +97,9 @@ def find_peaks(
 
 def _pooled(noise: Any) -> Any:
     """Its root mean square over the neighbouring energies, which a few replicas tell far better."""
-    from scipy.ndimage import uniform_filter1d
-
-    return np.sqrt(np.abs(uniform_filter1d(noise**2, _POOLED_RESOLUTIONS * _POINTS_PER_RESOLUTION)))
+    reach = _POOLED_RESOLUTIONS * _POINTS_PER_RESOLUTION // 2
+    squares = np.pad(noise**2, reach, "symmetric")
+    return np.sqrt(np.convolve(squares, np.ones(2 * reach + 1), "valid") / (2 * reach + 1))
 
 
 def _noise_floor(noise: Any, replicas: int) -> Any:

@@ -13,6 +13,8 @@ from pydantic import Field, field_validator
 
 from fgsmpi import Numbers, Options, PerAxis, Sampler, Setup, SystemDefaults, Unit
 
+from .normal import normal_quantiles
+
 _MOST_QUANTA = 200
 
 
@@ -27,19 +29,24 @@ class Gaussian(Sampler):
         scaled = exponent / np.outer(root, root)
         diagonal = np.count_nonzero(scaled) == setup.dimension
         a, rotation = (np.diag(scaled), np.eye(setup.dimension)) if diagonal else np.linalg.eigh(scaled)
-        # Each is the other's inverse transpose.
+        # Each is the other's inverse transpose. Diagonal ones are kept as vectors.
         self._to_q, self._to_p = root[:, None] * rotation, rotation / root[:, None]
+        self._carrier = momentum @ self._to_p / setup.epsilon
+        if diagonal:
+            self._to_q, self._to_p = root, 1 / root
         self._a, self._log_peak = a, np.sum(np.log(2 * np.sqrt(a) / (a + 1))) / 2
         self._p_spread = np.sqrt(setup.epsilon * (a + 1) / setup.power)
         self._q_spread = self._p_spread / np.sqrt(a)
 
     def _offsets(self, q: Any, p: Any) -> tuple[Any, Any]:
-        return np.dot(q - self._position, self._to_q), np.dot(p - self._momentum, self._to_p)
+        product = np.multiply if self._to_q.ndim == 1 else np.dot
+        return product(q - self._position, self._to_q), product(p - self._momentum, self._to_p)
 
     def points(self, u: Any) -> tuple[Any, Any]:
-        from scipy.special import ndtri
-
-        dq, dp = ndtri(u[:, ::2]) * self._q_spread, ndtri(u[:, 1::2]) * self._p_spread
+        normal = normal_quantiles(u)
+        dq, dp = normal[:, ::2] * self._q_spread, normal[:, 1::2] * self._p_spread
+        if self._to_q.ndim == 1:
+            return self._position + dq * self._to_p, self._momentum + dp * self._to_q
         # Not a BLAS product, whose last bits would depend on the batch and so on the number of ranks.
         return self._position + np.einsum("nj,ij->ni", dq, self._to_p), self._momentum + np.einsum(
             "nj,ij->ni", dp, self._to_q
@@ -55,7 +62,7 @@ class Gaussian(Sampler):
         share = self._a / (self._a + 1) / self._epsilon
         result = np.empty(len(q), dtype=complex)
         result.real = self._log_peak - np.dot(dq**2, share / 2) - np.dot(dp**2, share / self._a / 2)
-        result.imag = np.dot(dq * dp, share) + np.dot(dq, self._momentum @ self._to_p / self._epsilon)
+        result.imag = np.dot(dq * dp, share) + np.dot(dq, self._carrier)
         return result
 
     def wavefunction(self, x: Any) -> Any:
