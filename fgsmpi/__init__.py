@@ -32,9 +32,11 @@ if TYPE_CHECKING:
     )
     from .extension.observables import (
         Field,
+        FormulaObservable,
         Grid,
         GridObservable,
         LinearObservable,
+        MarginalObservable,
         PairObservable,
         PolynomialObservable,
         SeriesObservable,
@@ -58,7 +60,7 @@ _HOMES = {
     "extension.encodings": "read_text",
     "extension.hooks": "hookimpl",
     "extension.observables": "Field Grid GridObservable LinearObservable PairObservable "
-    "PolynomialObservable SeriesObservable",
+    "FormulaObservable MarginalObservable PolynomialObservable SeriesObservable",
     "extension.options": "Component ObservableOptions Options SystemDefaults",
     "extension.protocols": "Packets Potential Sampler",
     "extension.setup": "Setup",
@@ -71,13 +73,12 @@ _HOMES = {
 
 __all__ = [
     "ComplexNumber", "Component", "Count", "FgsError", "Field", "FilePath", "ForceField", "Formula",
-    "Grid", "GridAxes",
-    "GridObservable", "JobError", "LinearObservable", "Number", "Numbers", "ObservableOptions",
-    "Observation", "Options", "Packets", "PairObservable", "Parameters", "PerAxis", "PolynomialObservable",
-    "Positive", "PositivePerAxis", "Potential", "Result", "RunError", "Sampler", "SeriesObservable",
-    "Setup", "SharedWork", "SpectralEnergy", "SystemDefaults", "Unit", "Variables", "__version__",
-    "check_observable",
-    "check_potential", "check_sampler", "hookimpl", "load", "merge", "read_text", "run", "without_launcher",
+    "FormulaObservable", "Grid", "GridAxes", "GridObservable", "JobError", "LinearObservable",
+    "MarginalObservable", "Number", "Numbers", "ObservableOptions", "Observation", "Options", "Packets",
+    "PairObservable", "Parameters", "PerAxis", "PolynomialObservable", "Positive", "PositivePerAxis",
+    "Potential", "Result", "RunError", "Sampler", "SeriesObservable", "Setup", "SharedWork", "SpectralEnergy",
+    "SystemDefaults", "Unit", "Variables", "__version__", "check_observable", "check_potential",
+    "check_sampler", "hookimpl", "load", "merge", "read_text", "run", "without_launcher",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from fgsmpi import hookimpl
 
-from .observables import fields, operators, spectrum
+from .observables import fields, marginal, operators, spectrum
 from .potentials import force_field, formulas
 from .samplers import file, gaussian, mixture, vibration, wkb
 
@@ -43,6 +43,7 @@ def fgsmpi_observables() -> dict[str, type]:
         "momentum": operators.MomentumOptions,
         "energy": operators.EnergyOptions,
         "expectation": operators.ExpectationOptions,
+        "marginal": marginal.MarginalOptions,
         "autocorrelation": spectrum.AutocorrelationOptions,
         "spectrum": spectrum.SpectrumOptions,
     }

@@ -2,6 +2,7 @@
 
 from fgsmpi.job.definition import Job
 
+from .classical import ClassicalTransport
 from .estimator import Estimator
 from .herman_kluk import HermanKluk
 from .levels import Levels
@@ -11,4 +12,4 @@ def estimator_for(job: Job) -> Estimator:
     """`job` has been through `prepare`."""
     if job.levels:
         return Levels(job)
-    return HermanKluk(job)
+    return ClassicalTransport(job) if job.sampling.estimator == "classical" else HermanKluk(job)

@@ -5,10 +5,14 @@ from collections.abc import Mapping, Sequence
 
 from fgsmpi.common.arrays import Floats
 from fgsmpi.dynamics.schedule import Schedule
+from fgsmpi.formula.function import Formula
+from fgsmpi.formula.kinks import switching_program
+from fgsmpi.measure.assumptions import KinkCrossings
 from fgsmpi.measure.measurement import Measurement
 from fgsmpi.problem.model import Model
 from fgsmpi.result import Observation, largest_error
 from fgsmpi.sampling.ensemble import Ensemble
+from fgsmpi.sampling.step_search import StepSearch
 
 
 class Estimator(ABC):
@@ -19,6 +23,7 @@ class Estimator(ABC):
     """With the estimator's own way to draw, and its own stepper."""
     first_check = 1024
     """The fewest trajectories at which a tolerance is checked."""
+    step_search: type[StepSearch] = StepSearch
     judges_step_by_halving = True
 
     @property
@@ -34,6 +39,15 @@ class Estimator(ABC):
     def error(self, observation: Observation) -> float:
         """What its tolerance bounds."""
         return largest_error(observation)
+
+    def kink_checks(self, schedule: Schedule) -> list[Measurement]:
+        """One if the potential is a formula with kinks; else none."""
+        source, stop = self.model.setup.potential.source, self.model.setup.stop
+        if isinstance(source, Formula) and (
+            switching := switching_program(source, self.model.probe.position, stop)
+        ):
+            return [KinkCrossings(switching, self.ensemble, schedule)]
+        return []
 
     @abstractmethod
     def measurements(self, schedule: Schedule) -> list[Measurement]:

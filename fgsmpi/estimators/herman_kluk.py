@@ -12,16 +12,16 @@ from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.dynamics.integrators import INTEGRATORS
 from fgsmpi.dynamics.schedule import Schedule
 from fgsmpi.dynamics.stepper import Stepper
-from fgsmpi.formula.function import Formula
-from fgsmpi.formula.kinks import switching_program
+from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
-from fgsmpi.measure.assumptions import FullTurns, KinkCrossings
+from fgsmpi.measure.assumptions import FullTurns
 from fgsmpi.measure.diagnostics import Diagnostics, some_steps
+from fgsmpi.measure.grid_integrals import GridIntegrals
 from fgsmpi.measure.linear import LinearSums, SeriesSums
 from fgsmpi.measure.measurement import Measurement
 from fgsmpi.measure.pair_sums import PairSums
 from fgsmpi.measure.step_error import StepError
-from fgsmpi.measure.tracks import GridTrack, PairTrack, SeriesTrack
+from fgsmpi.measure.tracks import FormulaTrack, GridTrack, MarginalTrack, PairTrack, SeriesTrack, Track
 from fgsmpi.measure.wavefunction import GridSums
 from fgsmpi.problem.model import Model
 from fgsmpi.sampling.ensemble import Ensemble
@@ -32,6 +32,8 @@ from .estimator import Estimator
 class HermanKluk(Estimator):
     def __init__(self, job: Job) -> None:
         self.model = model = Model(job)
+        for index, track in enumerate(model.tracks, 1):
+            _require_servable(f"observe[{index}]", track)
         integrator = INTEGRATORS[job.time.integrator]
         stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
         self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, model.setup.initial.uniforms)
@@ -44,27 +46,28 @@ class HermanKluk(Estimator):
         linear: list[LinearSums] = []
         on_grids: dict[Any, list[GridTrack]] = {}
         in_pairs: list[PairTrack] = []
+        pausing: list[Measurement] = []
         for track in self.model.tracks:
             match track:
                 case GridTrack():
                     steps = schedule.steps_at(track.times).tobytes()
                     on_grids.setdefault((track.observable.grid.spans, steps), []).append(track)
+                case FormulaTrack():
+                    pausing.append(GridIntegrals(track, ensemble, schedule, plain))
                 case PairTrack():
                     in_pairs.append(track)
                 case SeriesTrack():
                     linear.append(SeriesSums(track, ensemble, schedule))
                 case _:
                     linear.append(LinearSums(track, ensemble, schedule))
-        pausing: list[Measurement] = [
-            GridSums(tracks, ensemble, schedule, plain) for tracks in on_grids.values()
-        ]
+        pausing += [GridSums(tracks, ensemble, schedule, plain) for tracks in on_grids.values()]
         pausing += [PairSums(in_pairs, ensemble, schedule, plain)] if in_pairs else []
         return [*self._checks(linear, pausing, schedule), *linear, *pausing]
 
     def _checks(
         self, linear: list[LinearSums], pausing: list[Measurement], schedule: Schedule
     ) -> list[Measurement]:
-        ensemble, model, source = self.ensemble, self.model, self.model.setup.potential.source
+        ensemble, model = self.ensemble, self.model
         steps = [
             np.array([0, schedule.steps]),
             *(m.pauses for m in pausing),
@@ -81,8 +84,15 @@ class HermanKluk(Estimator):
         if overlaps:
             observed = np.unique(np.concatenate(overlaps))
             checks.append(FullTurns(np.union1d(some_steps(observed), observed[-1:]), ensemble, schedule))
-        if isinstance(source, Formula) and (
-            switching := switching_program(source, model.probe.position, model.setup.stop)
-        ):
-            checks.append(KinkCrossings(switching, ensemble, schedule))
-        return checks
+        return checks + self.kink_checks(schedule)
+
+
+def _require_servable(key: str, track: Track) -> None:
+    classical = 'sampling.estimator = "classical"'
+    if isinstance(track, MarginalTrack):
+        raise JobError(f'{key}: a marginal needs {classical}. With this estimator, observe kind = "density".')
+    if isinstance(track, FormulaTrack) and track.observable.grid is None:
+        raise JobError(
+            f"{key}: formula must be a polynomial in x and p, within the limits on degree and terms. For any "
+            f"other formula of x, give a grid; for any of x and p, use {classical}."
+        )

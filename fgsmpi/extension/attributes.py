@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.errors import JobError
+from fgsmpi.formula.function import Formula
 
 from . import observables as forms
 from .key_types import shown
@@ -18,6 +19,7 @@ _POTENTIAL_METHODS = dict.fromkeys(["value", "gradient", "hessian", "evaluate"],
 _SAMPLER_METHODS = {
     "points": "u",
     "weighted_points": "u",
+    "wigner_points": "u",
     "log_density": "q, p",
     "log_overlap": "q, p",
     "wavefunction": "x",
@@ -28,6 +30,8 @@ _OBSERVABLE_METHODS: dict[type, dict[str, str]] = {
     forms.PairObservable: {"ratios": "bra, ket"},
     forms.PolynomialObservable: {"polynomials": "packets"},
     forms.GridObservable: {},
+    forms.FormulaObservable: {},
+    forms.MarginalObservable: {},
 }
 
 
@@ -93,6 +97,22 @@ def check_observable_attributes(label: str, observable: Any, dimension: int) -> 
         expect(flag, "True or False", _is_flag, only_if=any(hasattr(base, flag) for base in bases))
     if isinstance(observable, forms.GridObservable):
         _check_grid(label, observable, dimension)
+    if isinstance(observable, forms.FormulaObservable):
+        expect("formula", "an fgsmpi.Formula", lambda formula: isinstance(formula, Formula))
+        expect(
+            "grid",
+            "None, or an fgsmpi.Grid with a span for each axis",
+            lambda grid: grid is None or len(grid.shape) == len(grid.spans) == dimension,
+        )
+    if isinstance(observable, forms.MarginalObservable):
+        expect(
+            "along", "different axes from 0", lambda axes: 0 < len({*axes} & {*range(dimension)}) == len(axes)
+        )
+        expect(
+            "grid",
+            "an fgsmpi.Grid with a span for each of those axes",
+            lambda grid: len(grid.shape) == len(grid.spans) == len(observable.along),
+        )
 
 
 def _check_grid(label: str, observable: forms.GridObservable, dimension: int) -> None:

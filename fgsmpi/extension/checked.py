@@ -144,6 +144,7 @@ class CheckedSampler:
         self._dimension = dimension
         self._log_cell = dimension * math.log(2 * math.pi * epsilon)
         self.draws_weighted = defines(source, "weighted_points")
+        self.knows_wigner = defines(source, "wigner_points")
 
     def _points(self, q: Any, p: Any, count: int) -> tuple[Floats, Floats]:
         label, shape = f"{self.label}, for its points,", (count, self._dimension)
@@ -175,6 +176,12 @@ class CheckedSampler:
             raise JobError(f"{self.label} does not define wavefunction(x), which this needs.")
         label = f"{self.label}, for its wavefunction,"
         return finite(label, shaped(label, call(self.label, self.source.wavefunction, x), (len(x),)), x)
+
+    def wigner_points(self, u: Floats) -> tuple[Floats, Floats, Floats]:
+        label = f"{self.label}, for its wigner_points,"
+        q, p, weight = unpacked(label, call(self.label, self.source.wigner_points, u), "q, p, weight", len(u))
+        q, p = self._points(q, p, len(u))
+        return q, p, finite(label, shaped(label, weight, (len(u),), real=True).astype(float), q)
 
     def draw(self, u: Floats) -> tuple[Floats, Floats, Complexes, Floats]:
         """Positions, momenta, weights w, and probabilities |w ⟨g|ψ₀⟩|, whose mean estimates ⟨ψ₀|ψ₀⟩."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.formula.function import Formula
 from fgsmpi.formula.polynomial import Polynomial
 
 from .protocols import Packets
@@ -108,6 +109,23 @@ class GridObservable(Observable):
     def form(self, bra: Field, ket: Field) -> Floats:
         """The real part of a form that is antilinear in `bra` and linear in `ket`, of the grid's shape."""
         raise NotImplementedError
+
+
+class FormulaObservable(Observable):
+    """The mean of any formula of x and p, which classical transport takes as a Weyl symbol.
+
+    The other estimators need a formula of x alone, and a grid on which to form ∫ f |ψ|².
+    """
+
+    def __init__(self, formula: Formula, grid: Grid | None = None) -> None:
+        self.formula, self.grid = formula, grid
+
+
+class MarginalObservable(Observable):
+    """The probability density `along` some axes, counted from 0. `grid` has a span for each of those."""
+
+    def __init__(self, along: Sequence[int], grid: Grid) -> None:
+        self.along, self.grid = tuple(along), grid
 
 
 def is_quadratic(observable: GridObservable) -> bool:

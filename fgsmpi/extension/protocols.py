@@ -75,6 +75,10 @@ class Sampler:
         """Optional, for when π is known only along with each draw: q, p, log overlap and log π."""
         raise NotImplementedError
 
+    def wigner_points(self, u: Floats) -> tuple[Floats, Floats, Floats]:
+        """Optional, for classical transport: q, p, and the Wigner function over their density, (n)."""
+        raise NotImplementedError
+
 
 def defines(plugin: Any, method: str) -> bool:
     """Whether `plugin` has a method of its own, and not just the one it inherits from above."""

@@ -48,12 +48,17 @@ class ReplicaSums(Measurement):
     """
 
     def __init__(
-        self, tracks: Sequence[Track], shape: tuple[int, ...], ensemble: Ensemble, schedule: Schedule
+        self,
+        tracks: Sequence[Track],
+        shape: tuple[int, ...],
+        ensemble: Ensemble,
+        schedule: Schedule,
+        dtype: type = complex,
     ) -> None:
         """The tracks have the same times. `shape` is that of one replica's sum at one time."""
         super().__init__(f"observable {tracks[0].name}", ensemble, schedule)
         self.tracks, self.steps = tracks, schedule.steps_at(tracks[0].times)
-        self.shape = (ensemble.replicas, *shape)
+        self.shape, self.dtype = (ensemble.replicas, *shape), np.dtype(dtype)
         self.releases = False
         self._held: Any = None
         self._finished: Sums = {}
@@ -69,12 +74,12 @@ class ReplicaSums(Measurement):
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
         super().start(shard, team, keeps_sums)
         self.releases, self._finished, self._finished_count = not keeps_sums, {}, 0
-        self._held = np.zeros((len(self.steps) if team.leads and keeps_sums else 0, *self.shape), complex)
+        self._held = np.zeros((len(self.steps) if team.leads and keeps_sums else 0, *self.shape), self.dtype)
 
     def held(self, first: int, end: int) -> Any:
         """On rank 0: the sums of these times, to add to."""
         if not len(self._held):
-            self._held = np.zeros((end - self._finished_count, *self.shape), complex)
+            self._held = np.zeros((end - self._finished_count, *self.shape), self.dtype)
         return self._held[first - self._finished_count : end - self._finished_count]
 
     def _keep_finished(self, key: str, values: Any) -> None:
@@ -89,7 +94,7 @@ class ReplicaSums(Measurement):
                 for part, values in zip(("value", "stderr"), estimate, strict=True):
                     self._keep_finished(finished_key(part, track), values)
             self._finished_count += len(self._held)
-            self._held = np.zeros((0, *self.shape), complex)
+            self._held = np.zeros((0, *self.shape), self.dtype)
 
     def save(self, team: Team) -> Sums:
         finished = {key: values[: self._finished_count] for key, values in self._finished.items()}
@@ -114,7 +119,7 @@ class ReplicaSums(Measurement):
 
     @property
     def bytes_a_time(self) -> int:
-        return 16 * math.prod(self.shape)
+        return self.dtype.itemsize * math.prod(self.shape)
 
     def sum_bytes(self) -> float:
         return self.bytes_a_time * len(self.steps)

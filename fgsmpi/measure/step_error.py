@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.common.arrays import Indices
+from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.dynamics.schedule import Schedule
 from fgsmpi.parallel.team import Team
 from fgsmpi.sampling.ensemble import Ensemble
+from fgsmpi.sampling.local_error import LocalErrors
 from fgsmpi.sampling.shard import Chunk, Shard
 from fgsmpi.sampling.step_search import distance
 
@@ -60,18 +61,21 @@ class StepError(Measurement):
     def add(self, chunk: Chunk) -> None:
         if chunk.numbers.start > self._numbers[-1] or not (mine := self._among(chunk.numbers)).any():
             return
-        stepper, coarse = self.ensemble.stepper, chunk.state[self._numbers[mine] - chunk.numbers.start]
-        fine = self.sums["states"][mine] if chunk.step else coarse
-        if chunk.step:
-            places = np.arange(len(chunk.times))
-            with self.ensemble.stoppable():
-                stepper.advance(
-                    fine, np.interp(np.arange(2 * len(places) - 1) / 2, places, chunk.times), allow_nan=True
-                )
-        self.sums["states"][mine] = fine
+        coarse = chunk.state[self._numbers[mine] - chunk.numbers.start]
+        with self.ensemble.stoppable():
+            self.sums["states"][mine], errors = self._follow(coarse, self.sums["states"][mine], chunk)
         if (index := position_in(self.pauses, chunk.step)) is not None:
-            errors = distance(stepper, coarse, fine)
             self.sums["sums"][index] += np.nansum(errors**2), np.isfinite(errors).sum()
+
+    def _follow(self, coarse: Floats, fine: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
+        """Take a copy of some `states` to where the chunk is. Returns them, and their errors."""
+        stepper, places = self.ensemble.stepper, np.arange(len(chunk.times))
+        if chunk.step:
+            halved = np.interp(np.arange(2 * len(places) - 1) / 2, places, chunk.times)
+            stepper.advance(fine, halved, allow_nan=True)
+        else:
+            fine = coarse
+        return fine, distance(stepper, coarse, fine)
 
     def start_leg(self, steps: range) -> None:
         self._last_leg = steps.stop > self.schedule.steps
@@ -99,3 +103,19 @@ class StepError(Measurement):
         order = self.ensemble.stepper.integrator.order
         if text := step_warning(np.fmax.reduce(errors, initial=0), self.schedule.longest_step, order):
             findings.warn("step", text)
+
+
+class LocalStepError(StepError):
+    """For classical trajectories, by `LocalErrors`, whose rows are the `states`."""
+
+    def __init__(self, pauses: Indices, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__(pauses, ensemble, schedule)
+        self._local = LocalErrors(ensemble.stepper)
+
+    def zeros(self) -> Sums:
+        return super().zeros() | {"states": np.zeros((len(self._numbers), self._local.row_length))}
+
+    def _follow(self, coarse: Floats, fine: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
+        rows = fine if chunk.step else self._local.start(coarse)
+        rows = self._local.advanced(rows, chunk.steps.start, chunk.step, self.schedule)
+        return rows, self._local.errors(rows)

@@ -1,8 +1,8 @@
 """A job's observables, with their names and times. `make_track` is the one place that tells their classes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -13,8 +13,10 @@ from fgsmpi.extension import observables as forms
 from fgsmpi.extension.guards import as_array, call, columns, finite, shaped
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.setup import Setup
+from fgsmpi.formula.function import gradient_program
 from fgsmpi.result import Observation
 
+from .quadrature import Span, cell_averages, quadrature_weights
 from .statistics import mean_and_error
 
 
@@ -27,6 +29,9 @@ class ExactState(Protocol):
 
     def moment(self, monomial: tuple[int, ...]) -> float:
         """⟨ψ|x… p…|ψ⟩ in Weyl order, not divided by the norm."""
+
+    def density(self, variables: Sequence[int]) -> tuple[tuple[Span, ...], Floats]:
+        """The Wigner function, integrated over all other variables, on a grid that holds and resolves it."""
 
     def potential_energy(self) -> float: ...
 
@@ -46,6 +51,7 @@ class Track:
     """Packets to try the observable on."""
 
     default_every: ClassVar[float | None] = None
+    why_not_exact: ClassVar[str] = "is defined on frozen Gaussians only"
 
     @property
     def label(self) -> str:
@@ -187,7 +193,9 @@ class PolynomialTrack(PairTrack):
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        returned = call(self.label, self.observable.polynomials, self.probe)
+        returned = (
+            {} if self.observable.is_energy else call(self.label, self.observable.polynomials, self.probe)
+        )
         return () if isinstance(returned, Mapping) else (len(returned),)
 
     @property
@@ -211,12 +219,81 @@ class PolynomialTrack(PairTrack):
         return np.reshape(values, self.shape) / (state.moment(()) if normalised and self.normalised else 1)
 
 
+class FormulaTrack(Track):
+    why_not_exact = "needs more of phase space than a grid can hold"
+    shape = ()
+    is_quadratic = True
+
+    @cached_property
+    def variables(self) -> list[int]:
+        """Those that the formula uses: 0 … m−1 are x, and m … 2m−1 are p."""
+        instructions = gradient_program(self.observable.formula).instructions
+        return sorted({rest[0] for operation, *rest in instructions if operation == "variable"})
+
+    def check(self) -> None:
+        if self.observable.grid is not None and max(self.variables, default=0) >= self.setup.dimension:
+            raise JobError(
+                f"{self.label} has a grid, so its formula must be of x alone. For p, leave the grid out."
+            )
+
+    def _weights(self, variables: Sequence[int], spans: Sequence[Span]) -> Floats:
+        """For ∫ f ρ on a grid over these variables."""
+        formula = self.observable.formula.restrict(list(variables), np.zeros(2 * self.setup.dimension))
+        weights = quadrature_weights(formula.value, spans)
+        if not np.isfinite(weights).all():
+            raise JobError(
+                f"the formula of {self.label} is not finite on the whole grid. Mend it, or narrow the grid."
+            )
+        return weights
+
+    @cached_property
+    def grid_weights(self) -> Floats:
+        return self._weights(range(self.setup.dimension), self.observable.grid.spans)
+
+    @cached_property
+    def _weights_over_own_variables(self) -> Any:
+        return lru_cache(maxsize=1)(lambda spans: self._weights(self.variables, spans))
+
+    @property
+    def has_exact_value(self) -> bool:
+        m, count = self.setup.dimension, len(self.variables)
+        mixes_x_and_p = len({variable % m for variable in self.variables}) < count
+        return self.observable.grid is not None or m == 1 or (count <= 3 and not mixes_x_and_p)
+
+    def exact_value(self, state: ExactState, normalised: bool) -> Any:
+        if self.observable.grid is not None:
+            return np.sum(self.grid_weights * np.abs(state.field(self.observable.grid, False).value) ** 2)
+        spans, density = state.density(self.variables)
+        return np.sum(self._weights_over_own_variables(spans) * density) / state.moment(())
+
+
+class MarginalTrack(Track):
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.observable.grid.shape)
+
+    def observation(self, times: Floats, value: Any, stderr: Floats) -> Observation:
+        spans = zip(self.observable.along, self.observable.grid.spans, strict=True)
+        axes = {"time": times} | {f"x{axis + 1}": np.linspace(*span) for axis, span in spans}
+        return Observation(self.name, self.kind, value, stderr, axes, times)
+
+    @property
+    def has_exact_value(self) -> bool:
+        return True
+
+    def exact_value(self, state: ExactState, normalised: bool) -> Any:
+        spans, density = state.density(self.observable.along)
+        return cell_averages(density, spans, self.observable.grid.spans) / state.moment(())
+
+
 _TRACKS: dict[type, type[Track]] = {
     forms.GridObservable: GridTrack,
     forms.SeriesObservable: SeriesTrack,
     forms.LinearObservable: LinearTrack,
     forms.PairObservable: PairTrack,
     forms.PolynomialObservable: PolynomialTrack,
+    forms.FormulaObservable: FormulaTrack,
+    forms.MarginalObservable: MarginalTrack,
 }
 
 

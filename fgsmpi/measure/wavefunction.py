@@ -41,7 +41,7 @@ class GridSums(ReplicaSums):
         self, tracks: Sequence[GridTrack], ensemble: Ensemble, schedule: Schedule, plain: bool
     ) -> None:
         self._grid, self._plain = tracks[0].observable.grid, plain
-        uses_gradient = any(track.observable.uses_gradient for track in tracks)
+        uses_gradient = any(getattr(track.observable, "uses_gradient", False) for track in tracks)
         self._derivatives = [None, *range(ensemble.setup.dimension * uses_gradient)]
         super().__init__(tracks, (len(self._derivatives), *self._grid.shape), ensemble, schedule)
         self.pauses, self._points = self.steps, math.prod(self._grid.shape)
@@ -158,8 +158,11 @@ class GridSums(ReplicaSums):
             check = noise.check_noise if track.is_quadratic else noise.check_wavefunction
             self._coverage.check(track, found.time, sums["coverage"], findings)
             check(track, found.time, found.value, found.stderr, findings)
-        first = finished_count(track, sums)
-        for index, time in enumerate(found.time):
+        self._check_norms(found.time, sums, findings)
+
+    def _check_norms(self, times: Floats, sums: Sums, findings: Findings) -> None:
+        first = finished_count(self.tracks[0], sums)
+        for index, time in enumerate(times):
             norm, error = (
                 sums["norms"][index]
                 if index < first

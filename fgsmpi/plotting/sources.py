@@ -42,7 +42,9 @@ class Source:
             return None
         component, system = validator.component("potentials", job["potential"], "potential"), job["system"]
         names = [f"x{axis}" for axis in range(1, system["dimension"] + 1)]
-        axes = [name for name in names if name in observation.axes]
+        axes = [name for name in observation.axes if name in names]
+        if len(axes) + len(observation.slices) < len(names):
+            return None  # A marginal leaves the other axes open.
         points = dict(
             zip(axes, np.meshgrid(*(observation.axes[name] for name in axes), indexing="ij"), strict=True)
         )

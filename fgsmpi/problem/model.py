@@ -22,7 +22,7 @@ from fgsmpi.extension.setup import Setup, build, use_registry
 from fgsmpi.formula.function import Formula
 from fgsmpi.job.dataset_units import with_unit_names
 from fgsmpi.job.definition import Job, plain
-from fgsmpi.measure.tracks import Track, make_track
+from fgsmpi.measure.tracks import SeriesTrack, Track, make_track
 from fgsmpi.result import Result
 from fgsmpi.version import __version__
 
@@ -40,8 +40,11 @@ class _SamplerOnFirstUse:
 
 
 class Model:
-    def __init__(self, job: Job) -> None:
-        """`job` has been through `complete`."""
+    _classical = False
+
+    def __init__(self, job: Job, classical: bool = False) -> None:
+        """`job` has been through `complete`. A `classical` model is built and checked without any Hessian."""
+        self._classical = classical
         self.job, system, sampling = job, job.system, job.sampling
         assert system.dimension and system.epsilon
         self.setup = setup = Setup(
@@ -60,10 +63,24 @@ class Model:
         for index, track in enumerate(self.tracks, 1):
             track.probe = self.probe
             try:
-                check_form(track.observable, setup, self.probe)
+                if self._may_try(track):
+                    check_form(track.observable, setup, self.probe)
             except (AssertionError, RunError) as error:
                 raise JobError(f"observe[{index}]: {track.label} fails its check: {error}") from error
             track.check()
+            if (
+                isinstance(track, SeriesTrack)
+                and track.observable.is_autocorrelation
+                and self.depends_on_time
+            ):
+                setup.warnings.append(
+                    f"V depends on time, so there are no energy levels, and the peaks of '{track.name}' are "
+                    "only frequencies of the autocorrelation. For levels, take t out of the potential."
+                )
+
+    def _may_try(self, track: Track) -> bool:
+        """The energy between packets needs a Hessian, and classical transport has no use for it."""
+        return not (self._classical and getattr(track.observable, "is_energy", False))
 
     def _build_observables(self) -> list[Track]:
         """And then the initial state, whose default power is the lowest that any observable likes best."""
@@ -75,7 +92,7 @@ class Model:
             powers = (
                 tracks[k].best_power if k in tracks else power or 1.0 for k, power in enumerate(declared)
             )
-            setup.power = job.sampling.power or min(powers)
+            setup.power = job.sampling.power or (2.0 if self._classical else min(powers))
             return build("initial", setup.build_initial, job.initial)
 
         deferred = _SamplerOnFirstUse(build_sampler)
@@ -110,10 +127,16 @@ class Model:
         if not isinstance(setup.potential.source, Formula):
             time = None if self.depends_on_time else 0.0
             checks[setup.potential.label] = partial(
-                check_potential, setup.potential, setup, self.probe.position[:2], time, tolerance=5e-3
+                check_potential,
+                setup.potential,
+                setup,
+                self.probe.position[:2],
+                time,
+                tolerance=5e-3,
+                hessian=not self._classical,
             )
         for track in self.tracks:
-            if self.job.registry.find("observables", track.kind).source != BUILT_IN:
+            if self.job.registry.find("observables", track.kind).source != BUILT_IN and self._may_try(track):
                 checks[track.label] = partial(check_observable, track.observable, setup, self.probe)
         for label, check in checks.items():
             try:

@@ -7,7 +7,7 @@ with q, p and S classical, Q' = P/μ, P' = −∇²V Q, Q(0) = a^(−½) and P(0
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy.integrate import DOP853
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.errors import RunError
 from fgsmpi.extension.observables import Field, Grid
+from fgsmpi.measure.quadrature import Span
 from fgsmpi.problem.model import Model
 
 
@@ -61,6 +62,20 @@ class WavePacket:
         covariances = self._setup.epsilon / 2 * (frame[list(rest)] @ frame[first].conj()).real
         paired = sum(value * self.moment(rest[:k] + rest[k + 1 :]) for k, value in enumerate(covariances))
         return float(mean[first] * self.moment(rest) + paired)
+
+    def density(self, variables: Sequence[int]) -> tuple[tuple[Span, ...], Floats]:
+        mean, frame = (
+            np.concatenate([self.q, self.p])[list(variables)],
+            np.vstack([self.Q, self.P])[list(variables)],
+        )
+        covariance = self._setup.epsilon / 2 * (frame @ frame.conj().T).real
+        reach, points = 7 * np.sqrt(np.diag(covariance)), 257 if len(mean) < 3 else 65
+        spans = tuple(
+            (centre - half, centre + half, points) for centre, half in zip(mean, reach, strict=True)
+        )
+        y = np.stack(np.meshgrid(*(np.linspace(*span) for span in spans), indexing="ij"), axis=-1) - mean
+        form = np.sum(y @ np.linalg.inv(covariance) * y, axis=-1)
+        return spans, np.exp(-form / 2) / math.sqrt(np.linalg.det(2 * math.pi * covariance))
 
     def potential_energy(self) -> float:
         value, _, hessian = self._setup.potential.evaluate(self.q[None], self.time)

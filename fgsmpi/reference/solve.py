@@ -55,7 +55,7 @@ class Reference:
         for track in self._tracks:
             times, value, error = np.asarray(self._asked[track.name]), values[track.name], errors[track.name]
             observations[track.name] = track.exact_observation(times, value, error)
-        skipped = [track.label for track in model.tracks if track not in self._tracks]
+        skipped = [track for track in model.tracks if track not in self._tracks]
         result = Result(
             observations,
             job=model.filled_job(None, None),
@@ -63,7 +63,7 @@ class Reference:
             diagnostics={"time": np.zeros(0)},
             warnings=(
                 *model.setup.warnings[said:],
-                *(f"{label} is defined on frozen Gaussians only, and is left out." for label in skipped),
+                *(f"{track.label} {track.why_not_exact}, and is left out." for track in skipped),
             ),
             notes=tuple(self.notes),
             solver=solver,

@@ -3,15 +3,17 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.errors import JobError
 from fgsmpi.extension.guards import finite
 from fgsmpi.extension.observables import Field, Grid
+from fgsmpi.measure.quadrature import Span
 from fgsmpi.problem.model import Model
 
 from .box import Box
@@ -20,6 +22,7 @@ _EDGE = 1 / 24
 """The share of an axis, at each end, that must stay empty."""
 _CHECKS = 200
 _POINTS_AT_ONCE = 2**18
+_MOST_WIGNER_POINTS = 2048
 
 
 class SplitStep:
@@ -130,6 +133,49 @@ class GridState:
             elif a:
                 result = x**a * result
         return float(np.vdot(self.psi, result).real * solver.cell)
+
+    def density(self, variables: Sequence[int]) -> tuple[tuple[Span, ...], Floats]:
+        """Both variables of one axis are for m = 1 only."""
+        from scipy.signal import resample
+
+        box, psi, m = self._solver.box, self.psi, self.psi.ndim
+        axes, finer = [variable % m for variable in variables], 2 if len(variables) > 1 else 4
+        spans = tuple(self._span(variable, finer) for variable in variables)
+        if len(set(axes)) < len(axes):
+            return spans, self._wigner(resample(psi, 2 * len(psi)))
+        spacing = box.lengths / box.shape
+        for variable, axis, (_, _, points) in zip(variables, axes, spans, strict=True):
+            if variable < m:
+                psi = resample(psi, points, axis=axis)
+            else:
+                psi = fft.fftshift(fft.fft(psi, points, axis), axis)
+                psi *= spacing[axis] / math.sqrt(2 * math.pi * box.epsilon)
+        others = [axis for axis in range(m) if axis not in axes]
+        density = np.transpose(np.abs(psi) ** 2, others + axes).sum(axis=tuple(range(len(others))))
+        return spans, density * spacing[others].prod()
+
+    def _span(self, variable: int, finer: int) -> Span:
+        box, (is_momentum, axis) = self._solver.box, divmod(variable, self.psi.ndim)
+        points = finer * box.shape[axis]
+        step = (
+            2 * math.pi * box.epsilon / box.lengths[axis]
+            if is_momentum
+            else box.lengths[axis] / box.shape[axis]
+        ) / finer
+        low = box.carrier[axis] - step * (points // 2) if is_momentum else box.positions[axis, 0]
+        return low, low + step * (points - 1), points
+
+    def _wigner(self, psi: Complexes) -> Floats:
+        """W(x, p) = ∫ ψ̄(x − y) ψ(x + y) exp(−2ipy/ε) dy/πε, from ψ at half the grid's spacing."""
+        box, count = self._solver.box, len(psi)
+        if count > 2 * _MOST_WIGNER_POINTS:
+            raise JobError(
+                f"a formula of both x and p needs the Wigner function on {count} × {count} points, which is "
+                "too many. Leave that observable out, or try a larger system.epsilon."
+            )
+        about = np.lib.stride_tricks.sliding_window_view(np.pad(psi, count // 2), count + 1)
+        products = fft.ifftshift((about * about[:, ::-1].conj())[:, :-1], axes=1)
+        return fft.fftshift(fft.fft(products).real, axes=1) * box.lengths[0] / count / (math.pi * box.epsilon)
 
     def potential_energy(self) -> float:
         return float(np.vdot(self.psi, self._solver.potential(self.time) * self.psi).real * self._solver.cell)

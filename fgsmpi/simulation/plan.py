@@ -14,7 +14,6 @@ from fgsmpi.estimators.estimator import Estimator
 from fgsmpi.parallel.team import Team
 from fgsmpi.sampling.ensemble import ORIGIN_LENGTH
 from fgsmpi.sampling.rounds import Round, next_round
-from fgsmpi.sampling.step_search import StepSearch
 
 ROUND_BYTES = 2**25
 """Of trajectories on each rank, unless one batch needs more."""
@@ -52,7 +51,7 @@ class Plan:
         self.estimator, self.model, self.ensemble = estimator, estimator.model, estimator.ensemble
         job, setup = self.model.job, self.model.setup
         self._observed = [times for times in estimator.observed_times if times is not None]
-        self.search = StepSearch(self.ensemble, setup.stop, self._observed, team)
+        self.search = estimator.step_search(self.ensemble, setup.stop, self._observed, team)
         choices = earlier or Choices(*self._choose_step(), versions=dict(job.registry.used_versions))
         self.schedule = self._schedule(choices)
         if self.schedule.longest_step > 4 * self.model.resolving_step:

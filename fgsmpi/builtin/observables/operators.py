@@ -1,11 +1,22 @@
-"""Expectation values of polynomials in x and p."""
+"""Expectation values of formulas in x and p."""
 
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from fgsmpi import Formula, ObservableOptions, Packets, Parameters, PolynomialObservable, Setup, Variables
+from fgsmpi import (
+    Formula,
+    FormulaObservable,
+    Grid,
+    GridAxes,
+    ObservableOptions,
+    Packets,
+    Parameters,
+    PolynomialObservable,
+    Setup,
+    Variables,
+)
 
 from ..potentials.formulas import warn_of_m_as_mass
 
@@ -84,18 +95,21 @@ class EnergyOptions(ObservableOptions):
 
 
 class ExpectationOptions(ObservableOptions):
-    """The mean of a Weyl-ordered polynomial in x and p."""
+    """The mean of a formula: any on a grid or by classical transport, else a polynomial in x and p."""
 
     parameters: Parameters = Field({}, description="numbers and lists that the formula may name")
-    formula: Annotated[str, Variables("x p")] = Field(description="the polynomial")
+    formula: Annotated[str, Variables("x p")] = Field(description="what to average")
+    grid: GridAxes | None = Field(None, description="for ∫ f |ψ|²: [low, high, points] for each axis")
 
-    def build(self, setup: Setup) -> Fixed:
+    def build(self, setup: Setup) -> Fixed | FormulaObservable:
         warn_of_m_as_mass(self.formula, setup)
-        polynomial = Formula(
-            self.formula, setup.dimension, setup.epsilon, self.parameters, ("x", "p")
-        ).polynomial()
-        if polynomial is None:
-            raise ValueError(
-                "formula must be a polynomial in x and p, within the limits on degree and terms."
+        formula = Formula(self.formula, setup.dimension, setup.epsilon, self.parameters, ("x", "p"))
+        if self.grid is None:
+            return (
+                FormulaObservable(formula)
+                if (polynomial := formula.polynomial()) is None
+                else Fixed(polynomial)
             )
-        return Fixed(polynomial)
+        if not all(isinstance(span, list) for span in self.grid):
+            raise ValueError("grid must span every axis, since the integral is over all of them. Slice none.")
+        return FormulaObservable(formula, Grid(self.grid))

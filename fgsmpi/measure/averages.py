@@ -1,0 +1,249 @@
+"""Classical averages Σ w f(z)/Σ w over the trajectories, whose weights w are real and of either sign."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.dynamics.schedule import Schedule
+from fgsmpi.extension.guards import finite
+from fgsmpi.extension.protocols import Packets
+from fgsmpi.result import Observation
+from fgsmpi.sampling.ensemble import Ensemble
+from fgsmpi.sampling.shard import Chunk, pieces
+
+from . import noise
+from .measurement import NO_STEPS, Findings, Measurement, Sums
+from .observed import Estimate, finished_count
+from .recorded import RecordedSums
+from .statistics import jackknife_error, sum_by_replica
+from .tracks import MarginalTrack, PolynomialTrack, Track
+
+_VALUES_AT_ONCE = 2**17
+_BLUR_LIMIT = 0.1
+_MISSED_LIMIT = 0.01
+_FEWEST_EFFECTIVE = 300
+
+
+class Averages(RecordedSums):
+    """A replica's sum at one time is that of w f, flattened, and then that of w.
+
+    Where W₀ is a corrected Husimi density, the sums are complex, and their imaginary parts are those of the
+    uncorrected one. The size of the correction tells whether it can be trusted.
+    """
+
+    normalised = True
+    columns = 1
+    """Of the arrays that `_weighted_sums` forms, for each trajectory and time."""
+
+    def __init__(
+        self, track: Track, ensemble: Ensemble, schedule: Schedule, checks_blur: bool = False
+    ) -> None:
+        super().__init__(
+            track, (math.prod(track.shape) + 1,), ensemble, schedule, complex if checks_blur else float
+        )
+        self._checks_blur = checks_blur
+
+    def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
+        """Σ w f, (time, replica, value), from the record at these of the leg's times, and w, (time, n).
+
+        `first` is the number of the first trajectory.
+        """
+        raise NotImplementedError
+
+    def _by_replica(self, terms: Any, first: int) -> Any:
+        """(time, value, n) to (time, replica, value)."""
+        return sum_by_replica(np.moveaxis(terms, -1, 0), first, self.ensemble.replicas).swapaxes(0, 1)
+
+    def add(self, chunk: Chunk) -> None:
+        if not len(self._leg):
+            return
+        record, first, stepper = self._record_of_leg(chunk), chunk.numbers.start, self.ensemble.stepper
+        weight = chunk.origin[:, 0] + 1j * chunk.probability if self._checks_blur else chunk.origin[:, 0]
+        live = np.isfinite(record[:, 2 * stepper.setup.dimension])
+        if not live.all():
+            harmless = np.concatenate([self.ensemble.probe.position[0], self.ensemble.probe.momentum[0]])
+            record = np.where(live[:, None], record, np.resize(harmless, record.shape[1])[:, None])
+        weight = weight * live
+        self._leg[..., -1:] += self._by_replica(weight[:, None], first)
+        for times in pieces(
+            slice(0, len(record)), max(_VALUES_AT_ONCE // (self.columns * len(chunk.numbers)), 1)
+        ):
+            self._leg[times, :, :-1] += self._weighted_sums(record[times], weight[times], first, times)
+
+    def _ratio(self, means: Floats) -> Estimate:
+        """From (time, replica, value and weight), with a jackknife over the replicas."""
+        count, total = means.shape[1], means.sum(axis=1)
+        left_out = total - means.swapaxes(0, 1)
+        with np.errstate(all="ignore"):
+            value = total[..., :-1] / (total[..., -1:] if self.normalised else count)
+            left_out = left_out[..., :-1] / (left_out[..., -1:] if self.normalised else count - 1)
+            return value.reshape(-1, *self.track.shape), jackknife_error(left_out).reshape(
+                -1, *self.track.shape
+            )
+
+    def estimates(self, means: Any) -> list[Estimate]:
+        return [self._ratio(means.real)]
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        (found,) = self.observations(sums, findings)
+        findings.observations[found.name] = found
+        noise.check_noise(self.track, found.time, found.value, found.stderr, findings)
+        if self._checks_blur and len(found.time) > finished_count(self.track, sums):
+            self._check_blur(found, sums, findings)
+
+    def _check_blur(self, found: Observation, sums: Sums, findings: Findings) -> None:
+        first = finished_count(self.track, sums)
+        times, uncorrected = (
+            found.time[first:],
+            self._ratio(sums["replicas"][: len(found.time) - first].imag)[0],
+        )
+        size, error, change = (
+            np.linalg.norm(values.reshape(len(times), -1), axis=1)
+            for values in (found.value[first:], found.stderr[first:], found.value[first:] - uncorrected)
+        )
+        if (
+            time := noise.first_time(times, change > np.hypot(_BLUR_LIMIT * size.max(), 3 * error))
+        ) is not None:
+            findings.warn(
+                f"blur {found.name}",
+                f"'{found.name}' depends on detail that is finer than a packet at t = {time:.4g}. Classical "
+                "transport knows this state's Wigner function only on a coarser scale, and no error bar "
+                'includes that. Check it with sampling.estimator = "unbiased".',
+            )
+
+
+class FormulaAverages(Averages):
+    def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
+        values = self.track.observable.formula.value(record.swapaxes(1, 2))
+        for row, state in zip(values, record, strict=True) if not np.isfinite(values).all() else ():
+            finite(self.track.label, row, state[: self.ensemble.setup.dimension].T)
+        return self._by_replica((values * weight)[:, None], first)
+
+
+class EnergyAverages(Averages):
+    """A record has no V, so the trajectories pause at each observed time."""
+
+    def __init__(self, track: Track, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__(track, ensemble, schedule)
+        self.pauses, self.recorded = self.steps, NO_STEPS
+
+    def _record_of_leg(self, chunk: Chunk) -> Floats:
+        return chunk.state.T[None]
+
+    def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
+        return self._by_replica((self.ensemble.stepper.energy(record[0].T) * weight)[:, None], first)
+
+
+class PolynomialAverages(Averages):
+    """The terms of all the polynomials stand in one list. Those of a lower degree are filled up with ones."""
+
+    track: PolynomialTrack
+
+    def __init__(self, track: PolynomialTrack, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__(track, ensemble, schedule)
+        polynomials, self.normalised = track.polynomials(ensemble.probe), track.normalised
+        self._monomials = [list(polynomial) or [()] for polynomial in polynomials]
+        self._starts = np.cumsum([0, *map(len, self._monomials[:-1])])
+        terms = [monomial for monomials in self._monomials for monomial in monomials]
+        self._factors = np.array(
+            [[*term, *[-1] * (max(1, *map(len, terms)) - len(term))] for term in terms]
+        ).T
+        self._varies = any(np.ndim(value) for polynomial in polynomials for value in polynomial.values())
+        self.columns, self._coefficients = len(terms), np.zeros(0)
+
+    def _coefficients_at(self, packets: Packets) -> Sequence[Any]:
+        pairs = zip(self.track.polynomials(packets), self._monomials, strict=True)
+        return [polynomial.get(monomial, 0.0) for polynomial, monomials in pairs for monomial in monomials]
+
+    def start_leg(self, steps: range) -> None:
+        super().start_leg(steps)
+        probe, times = self.ensemble.probe, self.schedule.times(self._steps_of_leg).tolist()
+        if not self._varies:
+            self._coefficients = np.array(
+                [self._coefficients_at(Packets(probe.position, probe.momentum, t)) for t in times]
+            )
+
+    def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
+        terms = weight[:, None]
+        for rows in self._factors:
+            factor = record[:, rows]
+            factor[:, rows < 0] = 1
+            terms = np.multiply(factor, terms, out=factor)
+        if self._varies:
+            m = self.ensemble.setup.dimension
+            for row, state, time in zip(
+                terms, record, self.schedule.times(self._steps_of_leg[times]), strict=True
+            ):
+                row *= np.broadcast_arrays(
+                    *self._coefficients_at(Packets(state[:m].T, state[m : 2 * m].T, time))
+                )
+        sums = self._by_replica(terms, first) * (1 if self._varies else self._coefficients[times, None])
+        return np.add.reduceat(sums, self._starts, axis=-1) if len(self._starts) < self.columns else sums
+
+
+class Histograms(Averages):
+    """A marginal density, averaged over the cell about each point of its grid."""
+
+    track: MarginalTrack
+
+    def __init__(
+        self, track: MarginalTrack, ensemble: Ensemble, schedule: Schedule, checks_blur: bool
+    ) -> None:
+        super().__init__(track, ensemble, schedule, checks_blur)
+        self._low, high, points = np.transpose(track.observable.grid.spans)[..., None]
+        self._spacing, self._points = (high - self._low) / (points - 1), points
+        self._volume = float(self._spacing.prod())
+
+    def add(self, chunk: Chunk) -> None:
+        """Straight into the sums, which may be far larger than the chunk."""
+        if not len(self._leg):
+            return
+        weight = chunk.origin[:, 0] + 1j * chunk.probability if self._checks_blur else chunk.origin[:, 0]
+        replica = np.arange(chunk.numbers.start, chunk.numbers.stop) % self.ensemble.replicas
+        for sums, state in zip(self._leg, self._record_of_leg(chunk), strict=True):
+            live = np.isfinite(state[2 * self.ensemble.setup.dimension])
+            place = np.rint((state[list(self.track.observable.along)] - self._low) / self._spacing)
+            inside = live & np.all((place >= 0) & (place < self._points), axis=0)
+            cells: Indices = np.ravel_multi_index(tuple(place[:, inside].astype(int)), self.track.shape)
+            np.add.at(sums, (replica[inside], cells), weight[inside] / self._volume)
+            np.add.at(sums[:, -1], replica[live], weight[live])
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        super().finish(sums, findings)
+        found, axes = findings.observations[self.track.name], tuple(range(1, 1 + len(self.track.shape)))
+        missed = 1 - found.value.sum(axes) * self._volume
+        if (time := noise.first_time(found.time, missed > _MISSED_LIMIT)) is not None:
+            findings.warn(
+                f"missed {found.name}",
+                f"the grid of '{found.name}' misses up to {missed.max():.0%} of the packet, from "
+                f"t = {time:.4g}. Widen or move it.",
+            )
+
+
+class Weights(Measurement):
+    """Σ w and Σ w². Weights that are uneven, or cancel, leave few trajectories that count."""
+
+    def __init__(self, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__("weights", ensemble, schedule)
+
+    def zeros(self) -> Sums:
+        return {"powers": np.zeros(2)}
+
+    def add(self, chunk: Chunk) -> None:
+        if chunk.step == 0:
+            weight = chunk.origin[:, 0]
+            self.sums["powers"] += weight.sum(), weight @ weight
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        total, squares = sums["powers"]
+        effective = max(total, 0) ** 2 / (squares or 1)
+        findings.weight_noise = 1 / math.sqrt(effective) if effective else math.inf
+        if findings.step >= 0 and effective < min(_FEWEST_EFFECTIVE, findings.count / 10):
+            findings.warnings["weights"] = (
+                f"the weights of this state are too uneven for classical transport: {findings.count} "
+                f"trajectories count as about {effective:.0f}, so even the error bars are unreliable. Use "
+                "many more, or a state that is nearer to a Gaussian."
+            )

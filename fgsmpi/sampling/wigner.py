@@ -1,0 +1,127 @@
+"""Weighted points of the Wigner function W₀ of an initial state.
+
+A Gaussian's W₀ is a normal distribution. A sampler may know its own. Any other follows from the overlap:
+with the Husimi density H = |⟨g|ψ₀⟩|²/(2πε)^m and γ = 1,
+
+    W₀ = H − (ε/4) ΔH + O(ε²),    with Δ over all 2m coordinates.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fgsmpi.common.arrays import Floats
+from fgsmpi.extension.setup import Setup
+
+_DIFFERENCE_STEP = 0.05
+"""In packet widths."""
+_TRIAL_POINTS = 1024
+_LEAST_EFFICIENCY = 0.01
+_LOBE_POINTS = 64
+_VALLEY = 0.2
+"""H between two points, over the lower of its values at them."""
+
+
+class WignerPoints(ABC):
+    is_exact = True
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self.uniforms = setup, setup.initial.uniforms
+
+    @abstractmethod
+    def draw(self, uniforms: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Positions, momenta, weights of either sign with the mean ⟨ψ₀|ψ₀⟩, and positive probabilities."""
+
+    def efficiency(self) -> float:
+        """The share of the points that equal weights would need for the same error."""
+        weight = self.draw(self._setup.uniforms(_TRIAL_POINTS, self.uniforms))[2]
+        return float(max(weight.mean(), 0) ** 2 / np.mean(weight**2))
+
+
+class NormalPoints(WignerPoints):
+    """For the exponent matrix a, q has the covariance εa⁻¹/2, and p has εa/2."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        assert setup.initial.exact_gaussian is not None
+        self._position, self._momentum, exponent = map(np.array, setup.initial.exact_gaussian)
+        self.uniforms, self._scale = 2 * setup.dimension, (setup.epsilon / 2) ** 0.5
+        if np.count_nonzero(exponent) == setup.dimension:
+            self._roots = np.diag(exponent) ** -0.5, np.diag(exponent) ** 0.5
+        else:
+            root = np.linalg.cholesky(exponent)
+            self._roots = np.linalg.inv(root).T.copy(), root
+
+    def draw(self, uniforms: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        from scipy.special import ndtri
+
+        normals = (self._scale * ndtri(uniforms[:, first::2]) for first in (0, 1))
+        # Not a BLAS product, whose last bits would depend on the chunk and so on the number of ranks.
+        dq, dp = (
+            normal * root if root.ndim == 1 else np.einsum("nj,ij->ni", normal, root)
+            for normal, root in zip(normals, self._roots, strict=True)
+        )
+        return self._position + dq, self._momentum + dp, np.ones(len(dq)), np.ones(len(dq))
+
+
+class SamplersOwnPoints(WignerPoints):
+    def draw(self, uniforms: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        q, p, weight = self._setup.initial.wigner_points(uniforms)
+        return q, p, weight, np.abs(weight)
+
+
+class CorrectedHusimiPoints(WignerPoints):
+    """The probabilities are the weights of H alone."""
+
+    is_exact = False
+
+    def _log_husimi(self, z: Floats) -> Floats:
+        return 2 * self._setup.initial.log_overlap(*np.hsplit(z, 2)).real
+
+    def draw(self, uniforms: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        setup = self._setup
+        q, p, _, probability = setup.initial.draw(uniforms)
+        z = np.hstack([q, p])
+        centre, differences = self._log_husimi(z), np.zeros(len(z))
+        steps = _DIFFERENCE_STEP * np.concatenate([setup.width, setup.epsilon / setup.width])
+        with np.errstate(all="ignore"):
+            for column, step in enumerate(steps):
+                middle = z[:, column].copy()
+                for side in (-step, step):
+                    z[:, column] = middle + side
+                    differences += np.expm1(self._log_husimi(z) - centre)
+                z[:, column] = middle
+            weight = probability * (1 - differences / (4 * _DIFFERENCE_STEP**2))
+        return q, p, np.where(np.isfinite(weight), weight, 0), probability
+
+    def count_parts(self) -> int:
+        """How many parts of the state lie apart in phase space, with valleys of H between them."""
+        from scipy.sparse.csgraph import connected_components
+
+        q, p, _, probability = self._setup.initial.draw(self._setup.uniforms(_TRIAL_POINTS, self.uniforms))
+        z = np.random.default_rng(0).choice(
+            np.hstack([q, p]), _LOBE_POINTS, p=probability / probability.sum()
+        )
+        (first, second), heights = np.triu_indices(len(z), 1), self._log_husimi(z)
+        along = np.array([0.25, 0.5, 0.75])[:, None]
+        between = z[first] + along[..., None] * (z[second] - z[first])
+        depths = self._log_husimi(np.concatenate(between)).reshape(len(along), -1)
+        joined = np.eye(len(z))
+        joined[first, second] = joined[second, first] = np.all(
+            depths > np.minimum(heights[first], heights[second]) + np.log(_VALLEY), axis=0
+        )
+        # A stray point in a tail is no part, and no bridge: neighbours must share most of their neighbours.
+        shared, counts = joined @ joined, joined.sum(axis=1)
+        labels = connected_components(2 * shared > counts + counts[:, None] - shared)[1]
+        return int(np.sum(np.bincount(labels) > 4))
+
+
+def wigner_points(setup: Setup) -> WignerPoints:
+    if setup.initial.exact_gaussian is not None:
+        return NormalPoints(setup)
+    husimi = CorrectedHusimiPoints(setup)
+    if not setup.initial.knows_wigner:
+        return husimi
+    # With many excited axes, an exact W₀ changes sign so often that its weights cancel.
+    own = SamplersOwnPoints(setup)
+    return own if (share := own.efficiency()) > _LEAST_EFFICIENCY or share > husimi.efficiency() else husimi
