@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
-from fgsmpi.errors import RunError
 from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.function import ForceProgram, Formula, force_program, gradient_program
 from fgsmpi.kernels import layout, stepping
@@ -23,11 +22,10 @@ _POWER_ITERATIONS = 8
 
 def _lanes(row_doubles: int, frame_doubles: int, program: ForceProgram | None) -> int:
     """The trajectories in a batch. Frames pass through the first-level cache one by one."""
-    fitting = (
-        _COMPILED_BATCH // row_doubles
-        if program
-        else max(_PYTHON_BATCH // (row_doubles + frame_doubles), 128)
-    )
+    if program:
+        fitting = _COMPILED_BATCH // row_doubles
+    else:
+        fitting = max(_PYTHON_BATCH // (row_doubles + frame_doubles), 128)
     unit = SPAN if program and program.monomials else PAIR
     # An odd number keeps the rows from landing in the same cache sets.
     return unit * (fitting // unit | 1)
@@ -52,7 +50,7 @@ class Stepper:
     ) -> None:
         """`probe` is a batch of positions at which the potential can be called.
 
-        Without `tangent`, trajectories are classical: no Hessian is formed, and the factor stays 1.
+        Without `tangent`, trajectories are classical: no Hessian is formed, S stays 0 and the factor 1.
         With `spare_hessians`, a Hessian that comes from differences is formed only at the integrator's
         `hessian_stages`, if it has any, and by m force calls each.
         """
@@ -111,10 +109,12 @@ class Stepper:
                 f"cannot advance the shape {state.shape} by {steps} steps with {len(marks)} marks."
             )
         history = aligned_empty(int(marks.sum()), 2 * self.setup.dimension + 2, round_up(len(state)))
+        arguments = self.force.address, state, len(state), times, steps, marks, history, history.shape[2]
         if isinstance(self.force, PluginForce):
-            self.force.allow_nan = allow_nan or self.discards
-        if self.kernel(self.force.address, state, len(state), times, steps, marks, history, history.shape[2]):
-            raise getattr(self.force, "failure", None) or RunError("a force call was interrupted.")
+            with self.force.serving(times[-1], allow_nan or self.discards):
+                self.kernel(*arguments)
+        else:
+            self.kernel(*arguments)
         return history[:, :, : len(state)]
 
     def fastest_frequency(self, positions: Floats) -> float:
@@ -138,9 +138,8 @@ class Stepper:
                 shift = direction / root_mass
                 shift *= 0.01 / np.linalg.norm(shift / setup.width, axis=1, keepdims=True)
                 shift = np.nan_to_num(shift, posinf=0, neginf=0)
-                direction = (
-                    setup.potential.value_and_gradient(positions + shift, 0.0)[1] - gradient
-                ) / root_mass
+                moved = setup.potential.value_and_gradient(positions + shift, 0.0)[1]
+                direction = (moved - gradient) / root_mass
                 growth = np.linalg.norm(direction, axis=1) / np.linalg.norm(shift * root_mass, axis=1)
                 largest = np.fmax(largest, growth)
         return largest

@@ -34,7 +34,7 @@ def switching_program(formula: Formula, points: Floats, stop: float) -> Program 
     zeros, normals = np.stack([_zeros(graph, switch, starts, times) for switch in switches], axis=1)
     with np.errstate(all="ignore"):
         far, near = (_variation(formula, zeros, normals, times, distance) for distance in (_FAR, _NEAR))
-    broken = np.asarray(near > far / 4).any(axis=(0, 2)).tolist()
+    broken = np.sum(near > far / 4, axis=(0, 2))
     tried = np.isfinite(near).all(axis=0).sum(axis=1)
     kept = [
         switch

@@ -9,9 +9,11 @@ from .vectors import Complex, Real
 class RootProduct:
     """Π sqrt z is ± sqrt Π z. The sign changes each time the product passes the negative real axis."""
 
-    def __init__(self, code: Code, width: int = WIDTH) -> None:
-        one, zero = (Real.broadcast(code.builder, value, width) for value in (1, 0))
-        self._product, self._sign = code.variable(Complex(one, zero)), code.variable(one)
+    def __init__(self, code: Code, width: int = WIDTH, headroom: float = 1.0) -> None:
+        """The product is held divided by the square of `headroom`, a power of two, lest it overflow."""
+        first, zero = (Real.broadcast(code.builder, value, width) for value in (headroom**-2, 0))
+        self._product, self._sign = code.variable(Complex(first, zero)), code.variable(zero)
+        self._headroom = headroom
 
     def include(self, z: Complex) -> None:
         before, builder = self._product.value, z.real.builder
@@ -22,4 +24,6 @@ class RootProduct:
 
     def value(self) -> Complex:
         sign = self._sign.value
-        return elementary.principal_root(self._product.value) * sign.like(1.0).intrinsic("copysign", sign)
+        return elementary.principal_root(self._product.value) * sign.like(self._headroom).intrinsic(
+            "copysign", sign
+        )

@@ -85,7 +85,7 @@ def _emit(
     row_length: Int,
 ) -> None:
     batch = _Batch(code, flow, force)
-    all_states.shape = (0, flow.state_length)
+    all_states.shape = (0, flow.state_length)  # Rows, of a number that is not fixed.
     for first in code.range(0, total, batch.lanes):
         states, count = all_states + first * flow.state_length, (total - first).minimum(batch.lanes)
         batch.load(states, count)
@@ -130,6 +130,8 @@ class _Batch:
     def save(self, states: Memory, count: Int) -> None:
         for lane in self._vectors(count):
             self._rows[self._scalars + POTENTIAL, lane] = self._flow.forces[lane]
+            if self._flow.classical:  # S only marks a lost trajectory, by being NaN.
+                self._rows[self._scalars + ACTION, lane] *= 0.0
         self._tangent.save(states, count)
         self._copy_rows(states, count, saving=True)
 
@@ -174,9 +176,8 @@ class _Batch:
         elif not self._flow.classical:
             first, later = kicks[0], kicks[1:-1]
             self._tangent.shear_uncoupled(count, forces, [self._pending.value + first, *later], drifts[:-1])
-            self._tangent.shear_blocks(
-                count, forces, [self._blocks_pending.value + first, *later], drifts[:-1]
-            )
+            merged = self._blocks_pending.value + first
+            self._tangent.shear_blocks(count, forces, [merged, *later], drifts[:-1])
         if not scheme.runge_kutta:
             self._pending.value = self._blocks_pending.value = kicks[-1]
         self.evaluate(count, end, 0)
@@ -264,10 +265,10 @@ class _Batch:
         if not self._blends:
             self._tangent.shear_blocks(count, flow.forces, [self._blocks_pending.value], [zero])
             self._blocks_pending.value = zero
-        for lane, prefactor, turned in self._tangent.each_prefactor(
-            count, flow.forces, self._tangent_pending()
-        ):
+        prefactors = self._tangent.each_prefactor(count, flow.forces, self._tangent_pending())
+        for lane, prefactor, turned in prefactors:
             action = forces[lane].fused(-self._pending.value, rows[self._scalars + ACTION, lane])
+            # A last force that is not finite has yet to reach P and S.
             total = code.variable(action)
             for axis in code.range(self.dimension):
                 total.value += forces[0, 1 + axis, lane]

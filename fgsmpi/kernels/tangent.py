@@ -96,7 +96,7 @@ class Tangent:
         for lane in code.range(0, count, PAIR):
             parts = [self._row(FACTOR, lane).wide(PAIR).complex(0, lanes)] if self.frames else []
             if self._uncoupled or not parts:
-                roots = RootProduct(code, PAIR)
+                roots = RootProduct(code, PAIR, headroom=2.0**200)  # No |Z| is below 1.
                 for a, b in self._each_axis(lane, forces, pending):
                     # Turned back by (half turns + ½)π, Z is off the cut. θ undoes that.
                     roots.include((a.times_i() - b) * a.imag.if_above(0.0, -0.5, 0.5))

@@ -1,5 +1,7 @@
 """The stepping kernel against its plain NumPy twin."""
 
+import signal
+
 import numpy as np
 import pytest
 
@@ -200,3 +202,52 @@ def test_a_pause_changes_no_bit_of_a_centre():
     stepper.advance(paused, times[4:])
     np.testing.assert_array_equal(paused[:, :16], whole[:, :16])
     np.testing.assert_array_equal(stepper.scalar(paused, ACTION), stepper.scalar(whole, ACTION))
+
+
+def test_an_interrupt_between_calls_of_a_plugin_comes_out_too():
+    class Quadratic:
+        def evaluate(self, x, t):
+            return np.sum(x**2, axis=1), 2 * x, np.broadcast_to(2 * np.eye(12), (len(x), 12, 12))
+
+    stepper, previous = (
+        stepper_for(Quadratic(), 12),
+        signal.signal(signal.SIGVTALRM, signal.default_int_handler),
+    )
+    state = stepper.start(*phase_points(128, 12))
+    try:
+        for _ in range(12):
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_VIRTUAL, 0.004)
+                stepper.advance(state, np.linspace(0, 1, 1000))
+    finally:
+        signal.signal(signal.SIGVTALRM, previous)
+
+
+def test_a_prefactor_of_1e100_does_not_overflow():
+    stepper = stepper_for(fgsmpi.Formula("-sum(x[i]^2, i, 1, m)/2", 5, 0.3), 5)
+    state, mass, gamma = (
+        stepper.start(*np.zeros((2, 1, 5))),
+        stepper.setup.mass,
+        stepper.setup.frozen_exponent,
+    )
+    stepper.advance(state, np.linspace(0, 105, 2001))
+    rate, ratio = 105 / np.sqrt(mass), gamma / np.sqrt(mass)
+    exact = np.sqrt(np.cosh(rate) + 0.5j * (1 / ratio - ratio) * np.sinh(rate)).prod()
+    assert abs(exact) > 1e100
+    assert stepper.factor(state)[0] == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_classical_step_integrates_no_gradient_but_at_the_end():
+    class OnlyGradient(Counted):
+        evaluate = None
+
+        def gradient(self, x, t):
+            return Counted.evaluate(self, x, t)[1]
+
+    plugin, start = OnlyGradient(formula_of("stiff")), phase_points(3, 3)
+    steppers = [stepper_for(source, 3, tangent=False) for source in (plugin, plugin.formula)]
+    states, plugin.calls = [stepper.start(*start) for stepper in steppers], 0
+    for stepper, state in zip(steppers, states, strict=True):
+        stepper.advance(state, np.linspace(0, 1, 101))
+    np.testing.assert_allclose(*states, atol=1e-11)
+    assert plugin.calls < 700
