@@ -4,12 +4,14 @@ A spectrum of a window of L samples is held at 2L frequencies, from which any ot
 Frequencies are in turns per sample, in the order of an FFT.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 
 FINE = 8
-"""Points of a refined spectrum for each 1/L."""
+"""Points for each 1/L, where peaks are looked for."""
 _HANN_WIDTH = 1.5
 """A pure line's area over its height, in units of 1/L."""
 _NEARBY = 4
@@ -34,38 +36,57 @@ def power_of_segments(signals: Complexes, length: int) -> Floats:
     return total
 
 
-def refined(spectra: Floats) -> Floats:
-    return np.fft.irfft(np.fft.rfft(spectra), spectra.shape[-1] // 2 * FINE) * (FINE / 2)
+def wrapped(frequencies: Floats) -> Floats:
+    return (frequencies + 0.5) % 1 - 0.5
 
 
-def top_near(spectrum: Floats, indices: Indices) -> Floats:
-    """The frequencies of a refined spectrum's maxima, from a Gaussian through three points at each."""
+def _tops(spectrum: Floats, indices: Indices) -> Floats:
+    """The frequencies of the maxima at these points, from a Gaussian through each and its neighbours."""
     count = len(spectrum)
     left, middle, right = (np.log(np.maximum(spectrum[(indices + k) % count], 1e-300)) for k in (-1, 0, 1))
     return wrapped((indices + (left - right) / np.minimum(left - 2 * middle + right, -1e-300) / 2) / count)
 
 
-def highest(spectrum: Floats) -> float:
-    return float(top_near(spectrum, np.argmax(spectrum, keepdims=True))[0])
+def _highest(spectrum: Floats) -> float:
+    return float(_tops(spectrum, np.argmax(spectrum, keepdims=True))[0])
 
 
-def other_peaks(spectrum: Floats, least: float) -> Indices:
-    """The maxima, but for the highest, that reach this share of it."""
-    tops = (spectrum > np.roll(spectrum, 1)) & (spectrum >= np.roll(spectrum, -1))
-    tops[np.argmax(spectrum)] = False
-    return np.flatnonzero(tops & (spectrum >= least * spectrum.max()))
+@dataclass(frozen=True)
+class Line:
+    """A spectrum and its highest peak."""
 
+    spectrum: Floats
+    """At FINE points for each 1/L, and scaled so that a pure line of its power would have the height 1."""
+    top: float
+    tops_without: Floats
+    """With each replica left out in turn."""
 
-def purity(spectrum: Floats) -> float:
-    """The height of a refined spectrum, over that of a pure line with the same power."""
-    return float(spectrum.max() / spectrum.sum() * _HANN_WIDTH * FINE)
+    @classmethod
+    def of(cls, replicas: Floats) -> "Line":
+        """From the power of each replica."""
+        parts = np.fft.irfft(np.fft.rfft(replicas), replicas.shape[1] // 2 * FINE)
+        total = parts.sum(axis=0)
+        scaled = np.maximum(total, 0) * (_HANN_WIDTH * FINE / total.sum())
+        return cls(scaled, _highest(total), np.array([_highest(total - part) for part in parts]))
 
+    def purity(self, reach: float) -> float:
+        """The peak's height, over that of a pure line with all the power that lies within `reach` of it."""
+        near = np.abs(wrapped(np.arange(len(self.spectrum)) / len(self.spectrum) - self.top)) <= reach
+        return float(self.spectrum.max() * _HANN_WIDTH * FINE / self.spectrum[near].sum())
 
-def sharpness(spectrum: Floats) -> float:
-    """The same for the highest line alone, which is the window's width over the line's."""
-    around = np.argmax(spectrum) + np.arange(-_NEARBY * FINE, _NEARBY * FINE + 1)
-    return purity(spectrum[around % len(spectrum)])
+    @property
+    def sharpness(self) -> float:
+        """About the window's width over the line's."""
+        return self.purity(_NEARBY * FINE / len(self.spectrum))
 
+    def other_peaks(self, least: float) -> tuple[Floats, Floats]:
+        """The frequencies and heights, beside the highest, of the other maxima that reach `least` of it."""
+        heights = self.spectrum / self.spectrum.max()
+        tops = (heights > np.roll(heights, 1)) & (heights >= np.roll(heights, -1)) & (heights >= least)
+        tops[np.argmax(heights)] = False
+        return _tops(heights, np.flatnonzero(tops)), heights[tops]
 
-def wrapped(frequencies: Floats) -> Floats:
-    return (frequencies + 0.5) % 1 - 0.5
+    def at(self, frequencies: Floats) -> Floats:
+        return np.interp(
+            frequencies, np.arange(len(self.spectrum)) / len(self.spectrum), self.spectrum, period=1
+        )

@@ -3,12 +3,13 @@
 Each state's spectrum is the mean over its trajectories of |∫ window(t) f(t) exp(iEt/ε) dt|², with the f of
 `Tori.signal`, and its level is the highest peak. Chaotic motion makes a line broad and ragged, and its top
 a matter of chance. So spectra are also summed for shorter windows, and the longest one counts in which the
-ground state's line is still sharp.
+ground state's line is still sharp. Where the motion stays close to its torus, the phase is that of
+`windings.py` instead.
 """
 
 import numpy as np
 
-from fgsmpi.common.arrays import Floats
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.dynamics.schedule import Schedule
 from fgsmpi.sampling.ensemble import Ensemble
 from fgsmpi.sampling.shard import Chunk, pieces
@@ -18,12 +19,15 @@ from . import lines
 from .level_list import NAME, Level, LevelList
 from .measurement import Findings, Measurement, Sums
 from .statistics import jackknife_error
+from .windings import Windings
 
 _SHARP = 0.65
-_SECOND_PEAK = 0.2
-"""The height, beside the level's own, from which another peak counts."""
+_SECOND_PEAK, _DISTANT_PEAK = 0.2, 0.5
+"""The heights, beside the level's own, from which another peak counts."""
 _PURE = 0.7
 """Of the ground state's purity. Below it, a state's trajectories disagree."""
+_STRAYS = 0.05
+"""The share of a state's trajectories that may stray from their torus, if their windings are to count."""
 _SHORTEST_WINDOW = 12
 """Periods of the fastest mode."""
 _ENERGY_DRIFT = 1e-3
@@ -45,7 +49,8 @@ class TimeAverages(Measurement):
         self._stride = max(int(interval / schedule.longest_step), 1)
         self._interval = self._stride * schedule.longest_step
         self.recorded = np.arange(0, schedule.steps, self._stride)
-        self.kept_columns = 2 * len(self.recorded)
+        self._windings = Windings(tori, self._interval)
+        self.kept_columns = 3 * len(self.recorded) + self._windings.columns
         self._windows = [len(self.recorded)]
         while self._windows[-1] // 4 * self._interval * tori.frequencies.max() > 2 * np.pi * _SHORTEST_WINDOW:
             self._windows.append(self._windows[-1] // 4)
@@ -53,33 +58,41 @@ class TimeAverages(Measurement):
     def zeros(self) -> Sums:
         count = self.ensemble.replicas
         spectra = {f"power {length}": np.zeros((count, 2 * length)) for length in self._windows}
-        return spectra | {name: np.zeros(count) for name in ("kept", "escaped", "squared drift")}
+        spectra["power by windings"] = np.zeros((count, 2 * self._windows[0]))
+        return spectra | {name: np.zeros(count) for name in ("kept", "escaped", "strayed", "squared drift")}
 
+    @np.errstate(all="ignore")
     def add(self, chunk: Chunk) -> None:
-        replicas = np.array(chunk.numbers) % self.ensemble.replicas
-        states, signals = replicas % self.ensemble.states, chunk.kept.view(complex)
+        replicas, count = np.array(chunk.numbers) % self.ensemble.replicas, len(self.recorded)
+        states, energy = replicas % self.ensemble.states, chunk.origin[:, 3]
+        parts, phases, carried = np.split(chunk.kept, [2 * count, 3 * count], axis=1)
+        signals = parts.view(complex)
         if len(chunk.recorded):
-            times = self.schedule.times(chunk.recorded)
-            signals[:, chunk.recorded // self._stride] = self._tori.signal(states, times, chunk.record)
+            times, places = self.schedule.times(chunk.recorded), chunk.recorded // self._stride
+            signals[:, places] = self._tori.signal(states, times, chunk.record)
+            phases[:, places] = self._windings.phase(states, energy, times, chunk.record, carried)
         if chunk.step < self.schedule.steps:
             return
-        start = chunk.origin[:, 3]
-        with np.errstate(all="ignore"):
-            drift = (self.ensemble.stepper.energy(chunk.state) - start) / self._tori.harmonic_energies[states]
-            kept = np.isfinite(signals).all(axis=1) & np.isfinite(drift)
-            for name, terms in {
-                "kept": kept,
-                "escaped": ~kept,
-                "squared drift": np.where(kept, drift**2, 0),
-            }.items():
-                np.add.at(self.sums[name], replicas, terms)
-            for rows in pieces(slice(0, len(signals)), max(_VALUES_AT_ONCE // signals.shape[1], 1)):
-                # One that has come back to the well has escaped all the same.
-                part = np.where(np.cumsum(np.isnan(signals[rows]), axis=1) > 0, np.nan, signals[rows])
-                spectra = [lines.power(np.where(kept[rows, None], part, 0))]
-                spectra += [lines.power_of_segments(part, length) for length in self._windows[1:]]
-                for length, spectrum in zip(self._windows, spectra, strict=True):
-                    np.add.at(self.sums[f"power {length}"], replicas[rows], spectrum)
+        drift = (self.ensemble.stepper.energy(chunk.state) - energy) / self._tori.harmonic_energies[states]
+        kept = np.isfinite(signals).all(axis=1) & np.isfinite(drift)
+        counts = {"kept": kept, "escaped": ~kept, "strayed": self._windings.strayed(carried)}
+        for name, terms in (counts | {"squared drift": np.where(kept, drift**2, 0)}).items():
+            np.add.at(self.sums[name], replicas, terms)
+        for rows in pieces(slice(0, len(signals)), max(_VALUES_AT_ONCE // count, 1)):
+            for name, spectra in self._powers(signals[rows], phases[rows], kept[rows]).items():
+                np.add.at(self.sums[name], replicas[rows], spectra)
+
+    def _powers(self, signals: Complexes, phases: Floats, kept: np.ndarray) -> Sums:
+        whole, *shorter = self._windows
+        # One that has come back to the well has escaped all the same.
+        signals = np.where(np.cumsum(np.isnan(signals), axis=1) > 0, np.nan, signals)
+        return {
+            f"power {whole}": lines.power(np.where(kept[:, None], signals, 0)),
+            **{f"power {length}": lines.power_of_segments(signals, length) for length in shorter},
+            "power by windings": lines.power(
+                np.where(kept[:, None], np.abs(signals) * np.exp(1j * phases), 0)
+            ),
+        }
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         count = self.ensemble.states
@@ -91,76 +104,69 @@ class TimeAverages(Measurement):
             name: array.reshape(-1, count, *array.shape[1:]).swapaxes(0, 1) for name, array in sums.items()
         }
         kept, escaped = by_state["kept"], by_state["escaped"].sum(axis=1).astype(int)
-        enough = (kept.sum(axis=1) >= escaped) & (np.count_nonzero(kept, axis=1) >= 2)
+        each = int(kept[0].sum() + escaped[0])
+        enough = (2 * escaped <= each) & (np.count_nonzero(kept, axis=1) >= 2)
         enough &= enough[0]
         self._check_step(sums, findings)
         if not enough.all():
-            findings.warn("escapes", self._escape_warning(enough, escaped, int(kept[0].sum() + escaped[0])))
-        levels, spectra = [Level(escaped=number) for number in escaped], None
+            findings.warn("escapes", self._escape_warning(enough, escaped, each))
+        levels, energies = [Level(escaped=number) for number in escaped], self._energy_axis()
+        spectra = np.full((count, len(energies)), np.nan)
         if enough[0]:
-            powers = self._sharp_window(by_state)
-            ground = self._line(powers[0])
+            # A level is measured from the ground state's line in the same kind of spectrum.
+            kinds = self._sharp_window(by_state), by_state["power by windings"]
+            close = by_state["strayed"].sum(axis=1) <= _STRAYS * each
+            grounds = [lines.Line.of(powers[0]) for powers in kinds]
             for state in np.flatnonzero(enough).tolist():
-                levels[state] = self._level(state, powers[state], ground, escaped[state])
-            spectra = self._spectra(powers.sum(axis=1), ground[1], enough)
+                kind = int(close[0] and close[state])
+                line = lines.Line.of(kinds[kind][state])
+                levels[state] = self._level(state, line, grounds[kind], escaped[state])
+                turns = (energies - self._wanted.harmonic[state]) / self._energy_a_turn
+                spectra[state] = np.where(np.abs(turns) < 0.5, line.at(turns + grounds[kind].top), 0)
             self._check_shifts(levels, findings)
-        findings.observations[NAME] = self._wanted.observation(levels, spectra)
+        findings.observations[NAME] = self._wanted.observation(levels, (energies, spectra))
 
     def _sharp_window(self, by_state: Sums) -> Floats:
         """(state, replica, frequency)"""
         candidates = [by_state[f"power {length}"] for length in self._windows]
-        sharp = (
-            powers for powers in candidates if lines.sharpness(lines.refined(powers[0].sum(axis=0))) > _SHARP
+        return next(
+            (powers for powers in candidates if lines.Line.of(powers[0]).sharpness > _SHARP), candidates[-1]
         )
-        return next(sharp, candidates[-1])
-
-    @staticmethod
-    def _line(replicas: Floats) -> tuple[Floats, float, Floats]:
-        """A state's refined spectrum, its highest peak, and that peak with each replica left out."""
-        parts = lines.refined(replicas)
-        spectrum = parts.sum(axis=0)
-        return spectrum, lines.highest(spectrum), np.array([lines.highest(spectrum - part) for part in parts])
 
     @property
     def _energy_a_turn(self) -> float:
         """The shift of a level that turns f once a sample. Shifts grow as ε², if the run's ε is another."""
         return 2 * np.pi / self._interval * self._wanted.epsilon**2 / self._tori.epsilon
 
-    def _level(
-        self, state: int, replicas: Floats, ground: tuple[Floats, float, Floats], escaped: int
-    ) -> Level:
-        scale, (ground_spectrum, ground_top, ground_tops) = self._energy_a_turn, ground
+    def _energy_axis(self) -> Floats:
+        harmonic, spacing = self._wanted.harmonic[1:], self._energy_a_turn / self._windows[0] / lines.FINE
+        margin = max(self._wanted.epsilon * self._tori.frequencies.max() / 4, 3 * lines.FINE * spacing)
+        return np.arange(max(harmonic.min() - margin, 0), harmonic.max() + margin, spacing)
+
+    def _level(self, state: int, line: lines.Line, ground: lines.Line, escaped: int) -> Level:
+        scale = self._energy_a_turn
         if state == 0:
-            energy = self._wanted.harmonic_zero_point + scale * ground_top
-            return Level(energy, scale * float(jackknife_error(ground_tops)), escaped=escaped)
-        spectrum, top, tops = self._line(replicas)
-        others = lines.other_peaks(spectrum, _SECOND_PEAK)
-        shifts = lines.wrapped(np.append(top, lines.top_near(spectrum, others)) - ground_top)
-        energy, *energies = self._wanted.harmonic[state] + scale * shifts
+            energy = self._wanted.harmonic_zero_point + scale * line.top
+            return Level(energy, scale * float(jackknife_error(line.tops_without)), escaped=escaped)
+        # A harmonic torus is not quite the true one, so the levels a whole quantum away show a little too.
+        reach = (
+            self._tori.frequencies[self._tori.quanta[state] > 0].min(initial=np.inf)
+            * self._interval
+            / (4 * np.pi)
+        )
+        others, heights = line.other_peaks(_SECOND_PEAK)
+        strong = (np.abs(lines.wrapped(others - line.top)) < reach) | (heights > _DISTANT_PEAK)
+        others, heights = others[strong], heights[strong]
+        energy, *energies = self._wanted.harmonic[state] + scale * lines.wrapped(
+            np.append(line.top, others) - ground.top
+        )
         return Level(
             energy,
-            scale * float(jackknife_error(lines.wrapped(tops - ground_tops))),
-            mixed=len(others) > 0 or lines.purity(spectrum) < _PURE * lines.purity(ground_spectrum),
+            scale * float(jackknife_error(lines.wrapped(line.tops_without - ground.tops_without))),
+            mixed=len(others) > 0 or line.purity(reach) < _PURE * ground.purity(reach),
             escaped=escaped,
-            other_peaks=sorted(zip(energies, spectrum[others] / spectrum.max(), strict=True)),
+            other_peaks=sorted(zip(energies, heights, strict=True)),
         )
-
-    def _spectra(self, powers: Floats, ground_top: float, enough: np.ndarray) -> tuple[Floats, Floats]:
-        """On one axis of energies above the ground level. A pure line has the height 1."""
-        harmonic, scale, points = (
-            self._wanted.harmonic,
-            self._energy_a_turn,
-            powers.shape[1] // 2 * lines.FINE,
-        )
-        margin = self._wanted.epsilon * self._tori.frequencies.max() / 4
-        energies = np.arange(max(harmonic[1:].min() - margin, 0), harmonic.max() + margin, scale / points)
-        spectra = np.full((len(powers), len(energies)), np.nan)
-        for state in np.flatnonzero(enough):
-            spectrum, turns = lines.refined(powers[state]), (energies - harmonic[state]) / scale
-            spectrum *= lines.purity(spectrum) / spectrum.max()
-            values = np.interp(turns + ground_top, np.arange(points) / points, spectrum, period=1)
-            spectra[state] = np.where(np.abs(turns) < 0.5, np.maximum(values, 0), 0)
-        return energies, spectra
 
     def _check_step(self, sums: Sums, findings: Findings) -> None:
         drift = np.sqrt(sums["squared drift"].sum() / sums["kept"].sum()) if sums["kept"].any() else np.nan

@@ -41,26 +41,30 @@ class Tori:
         q, p = radii * np.cos(angles), radii * np.sin(angles)
         return self.centre + q * self.widths, p * self.epsilon / self.widths
 
+    def dimensionless(self, record: Floats) -> tuple[Floats, Floats]:
+        """q and p, as (trajectory, time, mode), from a record of steps."""
+        m, rows = len(self.frequencies), record.transpose(2, 0, 1)
+        return (rows[..., :m] - self.centre) / self.widths, rows[..., m : 2 * m] * (
+            self.widths / self.epsilon
+        )
+
     def signal(self, states: Indices, times: Floats, record: Floats) -> Complexes:
         """f(t) = exp(−|α|²/2 − i q·p/2) Π αⁿ exp(iS/ε + i arg R), as (trajectory, time); NaN once escaped.
 
         It is divided by its value in the harmonic well, so that only the anharmonic shift is left to turn it.
         """
-        m, quanta = len(self.frequencies), self.quanta[states]
-        rows = record.transpose(2, 0, 1)
-        with np.errstate(all="ignore"):
-            q, p = (
-                (rows[..., :m] - self.centre) / self.widths,
-                rows[..., m : 2 * m] * self.widths / self.epsilon,
-            )
-            actions = (q * q + p * p) / 2
-            energies = self.harmonic_energies[states, None]
-            phase = np.arctan2(rows[..., 2 * m + 1], rows[..., 2 * m]) - np.sum(q * p, axis=-1) / 2
-            phase += (self.floor + energies) * times / self.epsilon
-            logarithm = 1j * phase - (actions.sum(axis=-1) - (quanta + 0.5).sum(axis=1, keepdims=True)) / 2
-            excited, modes = np.nonzero(quanta)
-            counts = quanta[excited, modes, None]
-            alpha = (q[excited, :, modes] + 1j * p[excited, :, modes]) / np.sqrt(2 * counts + 1)
-            np.add.at(logarithm, excited, counts * np.log(alpha))
-            within = self.epsilon * actions @ self.frequencies < _ESCAPED * energies
-            return np.where(within, np.exp(logarithm), np.nan)
+        (q, p), quanta, energies = (
+            self.dimensionless(record),
+            self.quanta[states],
+            self.harmonic_energies[states, None],
+        )
+        actions = (q * q + p * p) / 2
+        phase = np.arctan2(record[:, -1], record[:, -2]).T - np.sum(q * p, axis=-1) / 2
+        phase += (self.floor + energies) * times / self.epsilon
+        logarithm = 1j * phase - (actions.sum(axis=-1) - (quanta + 0.5).sum(axis=1, keepdims=True)) / 2
+        excited, modes = np.nonzero(quanta)
+        counts = quanta[excited, modes, None]
+        alpha = (q[excited, :, modes] + 1j * p[excited, :, modes]) / np.sqrt(2 * counts + 1)
+        np.add.at(logarithm, excited, counts * np.log(alpha))
+        within = self.epsilon * actions @ self.frequencies < _ESCAPED * energies
+        return np.where(within, np.exp(logarithm), np.nan)
