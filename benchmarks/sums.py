@@ -30,7 +30,7 @@ def torsion_job(dimension: int, trajectories: int) -> Document:
     }
 
 
-def _spread_job(dimension: int) -> Document:
+def spread_job(dimension: int) -> Document:
     """A packet on top of a barrier, which by the end has spread over a few hundred of its widths."""
     return {
         "system": {"epsilon": 1e-4, "dimension": dimension},
@@ -52,7 +52,7 @@ def _numpy_pair_seconds(job: Document) -> float:
 def _pair_rows() -> Iterator[list[Any]]:
     """From the time of a job's whole pair phase, the best of several runs in turn."""
     jobs = {f"Example 5, m = {size}": example5(size, BATCH) for size in (1, 6, 16)}
-    jobs |= {f"spread, m = {size}": _spread_job(size) for size in (1, 2)}
+    jobs |= {f"spread, m = {size}": spread_job(size) for size in (1, 2)}
     pairs = BATCH**2 * (REPLICAS - 1) / (2 * REPLICAS)
     with released_program() as released:
         for label, job in jobs.items():

@@ -21,6 +21,8 @@ from .neighbours import Neighbours
 from .ordering import NormalOrder
 from .tracks import Track
 
+_WIDEST = 2048
+
 
 @dataclass(frozen=True)
 class Side:
@@ -42,6 +44,8 @@ class Bras(Side):
 
 
 class PairTiles:
+    """The pair observables of one time. `outputs` says where each one's values are in a sum."""
+
     def __init__(self, tracks: Sequence[Track], order: NormalOrder, probe: Packets) -> None:
         self._order, self._time, self._dimension = order, probe.time, probe.position.shape[1]
         self._polynomial = [track for track in tracks if isinstance(track.observable, PolynomialObservable)]
@@ -58,9 +62,9 @@ class PairTiles:
         self.mixed_count = len(factors.output)
         self.row_length = self._singles.stop + self.mixed_count
         self._keeps_tile = bool(self.mixed_count or self._general)
-        # A tile that has to be kept should stay in the cache, and so should an observable's own ratios.
-        bands = 40 if self._general else 256 if self._keeps_tile else 2730
-        self.height, self.width = bands * pairs.BAND, 256 if self._keeps_tile else 2048
+        # A tile that has to be kept should stay in the cache, and so should what multiplies it.
+        bands = 40 if self._general or self.mixed_count > 256 else 256 if self._keeps_tile else 2730
+        self.height, self.width = bands * pairs.BAND, 256 if self._keeps_tile else _WIDEST
         self.relative_cost = 1 + (self._dimension + self.mixed_count) / 12 + 20 * len(self._general)
 
     def _polynomials(self, packets: Packets) -> list[Polynomial]:
@@ -97,10 +101,13 @@ class PairTiles:
         """(count, outputs): the real part of Σ_jk w̄_j w_k ⟨g_j|Ô|g_k⟩, over the bras j of each of the
         first `count` replicas and all the rows `kets`. Pairs too far apart to count may be left out."""
         sums, end = np.zeros((count, self.output_count)), int(np.searchsorted(bras.replica, count))
+        if not end:
+            return sums
         if bras.boxes is not None:
             kets = kets[np.argsort(bras.neighbours.places(kets[:, self._packet]))]
-        for left in range(0, len(kets) if end else 0, self.width):
-            rows = kets[left : left + self.width]
+        width = min(self.width * max(self.height // end, 1), _WIDEST)  # A low tile can be wider.
+        for left in range(0, len(kets), width):
+            rows = kets[left : left + width]
             boxes = None if bras.boxes is None else bras.neighbours.boxes(rows[:, self._packet], pairs.SPAN)
             columns = Side(rows, pairs.pack_kets(rows[:, self._packet]), boxes)
             for top in range(0, end, self.height):

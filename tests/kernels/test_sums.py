@@ -1,5 +1,6 @@
 """The pair and grid kernels against plain NumPy."""
 
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,15 +9,17 @@ import pytest
 import fgsmpi
 from benchmarks import baselines
 from benchmarks.driving import example5, final_packets, run
+from benchmarks.sums import spread_job
 from fgsmpi.builtin.observables.operators import Fixed
 from fgsmpi.builtin.samplers.gaussian import Gaussian
 from fgsmpi.kernels import pairs
 from fgsmpi.kernels.autocorrelation import GaussianAutocorrelation
 from fgsmpi.measure import grid_sum
 from fgsmpi.measure.grid_sum import GridSum
-from fgsmpi.measure.neighbours import NEGLIGIBLE
+from fgsmpi.measure.neighbours import NEGLIGIBLE, Neighbours
 from fgsmpi.measure.ordering import NormalOrder
 from fgsmpi.measure.tiles import PairTiles
+from support import assert_same, launch, write
 
 
 @pytest.mark.parametrize(("dimension", "count"), [(1, 52), (6, 1204), (13, 300)])
@@ -80,6 +83,18 @@ def test_only_negligible_pairs_are_left_out_and_most_of_those_are(heaviest):
     np.testing.assert_array_equal(near[near > 0], whole[near > 0])
     assert whole[near == 0].max() < NEGLIGIBLE
     assert np.mean(near == 0) > 0.5
+
+
+@pytest.mark.mpi
+def test_a_spread_ensemble_gives_the_sum_of_all_pairs_on_any_ranks(monkeypatch):
+    job = spread_job(1) | {"sampling": {"trajectories": 2048}}
+    job["observe"] += [{"kind": "norm"}, {"kind": "energy"}]
+    done = launch(3, sys.executable, "-m", "fgsmpi", write(job))
+    assert done.returncode == 0, done.stderr
+    skipping = run(job)
+    monkeypatch.setattr(Neighbours, "boxes", lambda *_: None)
+    for result in (skipping, fgsmpi.load("job.h5")):
+        assert_same(result, run(job), 1e-10)
 
 
 @pytest.mark.parametrize("spread", [0.5, 30])
