@@ -2,58 +2,40 @@
 
 from typing import Any
 
-import numpy as np
-
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.dynamics.schedule import Schedule
 from fgsmpi.extension.guards import call, finite, shaped
 from fgsmpi.kernels.autocorrelation import GaussianAutocorrelation
 from fgsmpi.parallel.team import Team
 from fgsmpi.sampling.ensemble import Ensemble
-from fgsmpi.sampling.rounds import Round
 from fgsmpi.sampling.shard import Chunk, Shard, pieces
 
 from . import noise
-from .measurement import Cost, Findings, Sums, count_through
-from .observed import Estimate, ReplicaSums
+from .measurement import Findings, Sums, count_through
+from .observed import Estimate
+from .recorded import RecordedSums
 from .statistics import mean_and_error, sum_by_replica
 from .tracks import SeriesTrack, Track
 
 _VALUES_AT_ONCE = 2**20
-_LEG_BYTES = 2**25
 _CACHED_RECORD_DOUBLES = 2**20
 """Small enough for the last-level cache, and large enough to hide the Python around each chunk."""
 
 
-class LinearSums(ReplicaSums):
+class LinearSums(RecordedSums):
     def __init__(self, track: Track, ensemble: Ensemble, schedule: Schedule) -> None:
-        super().__init__([track], track.shape, ensemble, schedule)
-        self.track, self.recorded, setup = track, self.steps, ensemble.setup
+        super().__init__(track, track.shape, ensemble, schedule)
+        setup = ensemble.setup
         self._compiled = None
         if track.observable.is_autocorrelation and setup.initial.exact_gaussian is not None:
             gaussian = setup.initial.exact_gaussian
             self._compiled = GaussianAutocorrelation(gaussian, setup.frozen_exponent, setup.epsilon)
             self.record_doubles = _CACHED_RECORD_DOUBLES
-        self._times_a_leg = max(_LEG_BYTES // self.bytes_a_time, 1)
-        self._first = 0
-        self._leg = np.zeros((0, *self.shape), complex)
-        """This rank's sums at the times of the present leg, which start with the index `_first`."""
-
-    def longest_leg(self, step: int) -> int:
-        last = count_through(self.steps, step) + self._times_a_leg
-        return int(self.steps[last - 1]) if last < len(self.steps) else self.schedule.steps
-
-    def start_leg(self, steps: range) -> None:
-        self._first = count_through(self.steps, steps.start - 1)
-        self._leg = np.zeros((count_through(self.steps, steps.stop - 1) - self._first, *self.shape), complex)
 
     def add(self, chunk: Chunk) -> None:
         if not len(self._leg):
             return
-        steps = self.steps[self._first : self._first + len(self._leg)]
-        record = chunk.record
-        if len(steps) < len(record):
-            record = record[np.searchsorted(chunk.recorded, steps)]
+        steps, record = self._steps_of_leg, self._record_of_leg(chunk)
         if self._compiled is not None:
             weight = chunk.origin[:, :2].view(complex)[:, 0]
             self._leg += self._compiled.sums(record, weight, chunk.numbers.start, self.ensemble.replicas)
@@ -71,21 +53,6 @@ class LinearSums(ReplicaSums):
         )
         return (finite(track.label, values, packets.position, packets.time).T * weight).T
 
-    def _gather(self, team: Team) -> None:
-        if len(self._leg):
-            total = team.collect(self._leg)
-            if team.leads:
-                self.held(self._first, self._first + len(total))[:] += total
-            self._leg = np.zeros_like(self._leg)
-
-    def collect(self, team: Team) -> None:
-        self._gather(team)
-        self._leg = self._leg[:0]
-
-    def save(self, team: Team) -> Sums:
-        self._gather(team)
-        return super().save(team)
-
     def estimates(self, means: Any) -> list[Estimate]:
         return [mean_and_error(means.swapaxes(0, 1))]
 
@@ -97,13 +64,6 @@ class LinearSums(ReplicaSums):
     def _check(self, times: Floats, value: Complexes, stderr: Floats, findings: Findings) -> None:
         check = noise.check_autocorrelation if self.track.observable.is_autocorrelation else noise.check_noise
         check(self.track, times, value, stderr, findings)
-
-    def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
-        leg = self.bytes_a_time * min(self._times_a_leg, len(self.steps))
-        return 3 * leg, self.value_bytes() + 2 * (self.sum_bytes() if keeps_sums else leg)
-
-    def cost(self, sample: Shard, round_: Round) -> Cost:
-        return Cost(bytes_sent=self.sum_bytes())
 
 
 class SeriesSums(LinearSums):
