@@ -50,8 +50,8 @@ def stop_after(monkeypatch):
     def arrange(chances):
         def stopping(simulation):
             monkeypatch.setattr(Simulation, "run", run)
-            for chance, (signalled, _, lateness) in enumerate(run(simulation)):
-                yield signalled, chance == chances, lateness
+            for chance, (signalled, _, *others) in enumerate(run(simulation)):
+                yield signalled, chance == chances, *others
 
         monkeypatch.setattr(Simulation, "run", stopping)
 

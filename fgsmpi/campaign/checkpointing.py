@@ -34,7 +34,8 @@ class Checkpointer:
         )
         """Whether an unfinished result may stand at the output."""
 
-    def resume(self, resumable: dict[Path, Record]) -> None:
+    def resume(self, resumable: dict[Path, Record]) -> bool:
+        """From the first that is not damaged, if there is one."""
         damage = self._existing.damage.copy()
         for generation, facts in resumable.items():
             try:
@@ -51,6 +52,7 @@ class Checkpointer:
             self._reporter.warn(f"{problem}; {action}. It is left for you to remove.")
         if not self.last_good and self._existing.result:
             self._may_replace = False  # It may have come further than a new start soon will.
+        return self.last_good is not None
 
     def _taken_meanwhile(self) -> Record | None:
         """Without locks, another run may have put its result here since this one began."""

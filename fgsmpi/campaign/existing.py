@@ -16,7 +16,7 @@ from fgsmpi.errors import JobError
 from fgsmpi.job.definition import differences, is_format_1, sets_effort
 from fgsmpi.parallel.team import Team
 from fgsmpi.store import checkpoints, files, lock
-from fgsmpi.store.results import read_result
+from fgsmpi.store.results import has_sums, read_result
 
 _MOST_DIFFERENCES = 12
 _REMEDY = "Choose another --output, or replace it with --overwrite."
@@ -109,10 +109,8 @@ def result_record(output: Path) -> Record | None:
     except FileNotFoundError:
         return None
     result = read_result(output, with_data=False)
-    return {
-        name: getattr(result, name)
-        for name in ("job", "fingerprint", "complete", "trajectories", "choices", "versions")
-    }
+    facts = ("job", "fingerprint", "complete", "trajectories", "choices", "versions", "timings")
+    return {name: getattr(result, name) for name in facts} | {"has_sums": has_sums(output)}
 
 
 def survey(output: Path) -> ExistingFiles:

@@ -13,7 +13,7 @@ import tomli_w
 from fgsmpi.errors import JobError
 from fgsmpi.estimators import estimator_for
 from fgsmpi.extension.registry import is_live_object
-from fgsmpi.job.definition import differences, is_format_1, sets_effort
+from fgsmpi.job.definition import changed_versions, differences, is_format_1, sets_effort
 from fgsmpi.job.reader import read_job
 from fgsmpi.measure.level_list import pooled_details
 from fgsmpi.parallel.team import Team
@@ -65,12 +65,7 @@ def _require_poolable(named: Sequence[tuple[str, Result]]) -> None:
     )
     for name, result in named[1:]:
         lines = differences(_shared_keys(first, with_batch), _shared_keys(result, with_batch))
-        then, now = (side.choices.get("versions", {}) for side in (first, result))
-        lines += [
-            f"the plugin {key}: was {then[key]}, is {now[key]}"
-            for key in then.keys() & now.keys()
-            if then[key] != now[key]
-        ]
+        lines += changed_versions(*(side.choices.get("versions", {}) for side in (first, result)))
         if lines:
             raise JobError(
                 "\n  ".join([f"{first_name} and {name} differ in more than seed and size:", *lines[:12]])
@@ -111,6 +106,7 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
     )
     if any(fingerprint.get(key) != first.fingerprint[key] for key in code):
         return None
+    plan.model.check_plugins()
     simulation = Simulation(plan, Team())
     simulation.sums = by_measurement({name: array.copy() for name, array in first.sums.items()})
     for result in results[1:]:

@@ -90,6 +90,15 @@ def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def changed_versions(then: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """A line for each plugin that has another version."""
+    return [
+        f"the plugin {name}: was {then[name]}, is {now[name]}"
+        for name in now
+        if then.get(name, now[name]) != now[name]
+    ]
+
+
 def is_format_1(fingerprint: Mapping[str, Any]) -> bool:
     """Whether the job has the defaults of format 1, which knew no batches."""
     return "sampling.batch" not in fingerprint

@@ -33,6 +33,7 @@ class KinkCrossings(Measurement):
     """
 
     kept_columns = 1
+    warns_early = True
 
     def __init__(self, switching: Program, ensemble: Ensemble, schedule: Schedule) -> None:
         super().__init__("kinks", ensemble, schedule)

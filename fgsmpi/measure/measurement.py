@@ -72,6 +72,8 @@ class Measurement(ABC):
     """The steps at which all trajectories halt: `add` then sees their whole state, and `measure` runs."""
     needs_whole_batches = False
     """If so, a batch that a run ended in the middle of is added again, whole, when the run goes on."""
+    warns_early = False
+    """Whether to pass on its warnings while the run goes on. They must not depend on the count."""
     kept_columns = 0
     """Doubles to keep with each trajectory, as `Chunk.kept`. Only one measurement of a run may."""
 

@@ -34,6 +34,7 @@ class Simulation:
         """The errors that were above their tolerance at the last check."""
         self._findings: Findings | None = None
         self._largest_round = 0
+        self._warned_of = set(dict(plan.choices.warnings))
 
     def run(self) -> Iterator[Requests]:
         """Work, and yield on all ranks together wherever the run can be saved and left."""
@@ -103,6 +104,19 @@ class Simulation:
             )
         self._findings = self._findings or finish(self.plan, self.sums, self.count, self.plan.schedule.steps)
         return self._findings
+
+    def new_early_warnings(self) -> list[str]:
+        """On rank 0: those of the present round that more trajectories would not lift, each topic once."""
+        if not self.passage:
+            return []
+        findings = Findings(len(self.passage.shard.round.numbers), self.passage.whole_through)
+        for measurement in (m for m in self.plan.measurements if m.warns_early):
+            sums = measurement.save(self.team)
+            if self.team.leads:
+                measurement.finish(sums, findings)
+        texts = [text for topic, text in findings.warnings.items() if topic not in self._warned_of]
+        self._warned_of |= findings.warnings.keys()
+        return texts
 
     def _unmet_tolerances(self) -> dict[str, float]:
         estimator, observations = self.plan.estimator, self.findings().observations

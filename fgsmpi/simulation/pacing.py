@@ -14,7 +14,7 @@ LONGEST_LEG = 256
 """Steps."""
 
 Requests = Sequence[float]
-"""Up to three numbers, for whoever drives the loop. Ranks agree on the largest of each."""
+"""Up to four numbers, for whoever drives the loop. Ranks agree on the largest of each."""
 
 
 def clock() -> float:

@@ -77,6 +77,11 @@ def read_result(path: Path, with_data: bool = True) -> Result:
         raise JobError(f"{path} is not a result of fgs-mpi, or is damaged ({error}).") from None
 
 
+def has_sums(path: Path) -> bool:
+    """Whether a run can go on from this result."""
+    return files.read_file(path, lambda file: "sums" in file["diagnostics"])
+
+
 def _read(file: h5py.File, with_data: bool) -> Result:
     attributes, diagnostics = file.attrs, file["diagnostics"]
     decoded = {name: json.loads(attributes[name]) for name in _AS_JSON}

@@ -9,6 +9,7 @@ import os
 import resource
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -16,6 +17,7 @@ import pytest
 
 import fgsmpi
 from benchmarks.driving import run
+from fgsmpi.campaign import runner
 from fgsmpi.campaign.stopping import StopRequest
 from fgsmpi.extension.registry import Registry
 from fgsmpi.measure import ring, wavefunction
@@ -341,3 +343,12 @@ def test_sums_from_two_versions_of_a_plugin_are_not_mixed(cli, monkeypatch):
         assert (done.returncode, "fgsmpi-example: was 0.1.0, is 9" in done.stderr) == (2, True), done.stderr
     done = cli("job.toml", "--overwrite")
     assert (done.returncode, "resuming" in done.stderr) == (0, False)
+
+
+def test_a_long_run_warns_of_its_step_before_it_ends(cli, stop_after, monkeypatch):
+    job = small_job({"time": {"stop": 400, "step": 0.5, "integrator": "verlet"}})
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "time", SimpleNamespace(monotonic=(3.0**k for k in itertools.count()).__next__))
+        stop_after(30)
+        done = cli(write(job))
+    assert (done.returncode, done.stderr.count("is too long")) == (75, 1), done.stderr

@@ -1,0 +1,68 @@
+"""Where a run starts: at a checkpoint, or else at the sums of a finished result, or else from nothing."""
+
+from fgsmpi.job.definition import Job, changed_versions
+from fgsmpi.simulation.loop import Simulation, by_measurement
+from fgsmpi.simulation.plan import Choices
+from fgsmpi.store.results import read_result
+
+from . import format_1
+from .existing import ExistingFiles, Record
+from .progress import Reporter
+
+
+class Continuation:
+    def __init__(self, job: Job, fingerprint: Record, existing: ExistingFiles, overwrite: bool) -> None:
+        """Raises JobError if the files are those of another job, unless they may be overwritten."""
+        self._job, self._existing, self._overwrite = job, existing, overwrite
+        self._asks_for_more = existing.asks_for_more(fingerprint) and not overwrite
+        if not overwrite:
+            existing.refuse_another_job(fingerprint, self._asks_for_more)
+        self.checkpoints = {
+            path: facts
+            for path, facts in existing.resumable(fingerprint).items()
+            if self._same_plugins(facts)
+        }
+        """Newest first."""
+        result = existing.result
+        goes_on = self._asks_for_more and result and result["has_sums"] and self._same_plugins(result)
+        self._finished = result if goes_on else None
+
+    @property
+    def choices(self) -> Choices | None:
+        """Those of the run that this one continues."""
+        record = next(iter(self.checkpoints.values()), self._finished)
+        return None if record is None else self._choices_of(record)
+
+    def _choices_of(self, record: Record) -> Choices:
+        if record.get("format") != 1:
+            return Choices.from_json(record["choices"])
+        # Its checkpoints name no versions, but the unfinished result beside them does.
+        result = self._existing.result
+        beside = result and result["fingerprint"] == record["fingerprint"]
+        return format_1.choices(record, result["versions"] if result and beside else {})
+
+    def _same_plugins(self, record: Record) -> bool:
+        """Sums from two versions of a plugin must not be mixed."""
+        changed = changed_versions(self._choices_of(record).versions, self._job.registry.used_versions)
+        if changed and not self._overwrite:
+            self._existing.refuse(record, changed)
+        return not changed
+
+    def go_on(self, simulation: Simulation, reporter: Reporter) -> None:
+        """If the job asks for more of a finished result, give the simulation that result's sums."""
+        output, record = self._existing.output, self._finished
+        if record:
+            reporter.note(f"going on from the {record['trajectories']} trajectories of {output}")
+            simulation.count = record["trajectories"] * simulation.plan.ensemble.states
+            simulation.pacer.timings = dict(record["timings"])
+            simulation.sums = by_measurement(read_result(output).sums) if simulation.team.leads else {}
+        elif self._asks_for_more and self._existing.result:
+            cause = (
+                "its sums were too large to keep"
+                if self._existing.result["choices"]
+                else "format 1 kept no sums"
+            )
+            reporter.warn(
+                f"{output} cannot be added to, because {cause}. All trajectories are computed afresh, and it "
+                "stays until the new result is whole."
+            )
