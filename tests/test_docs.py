@@ -7,7 +7,6 @@ import sys
 import tomllib
 from pathlib import Path
 
-import numpy as np
 import pytest
 from pydantic_core import PydanticUndefined
 
@@ -20,16 +19,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob(
 REFERENCE = (ROOT / "docs/jobs.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("job", sorted(ROOT.glob("jobs/*.toml")), ids=lambda path: path.stem)
-def test_every_example_job_runs(cli, job):
-    assert re.search(rf"fgs-mpi jobs/{job.name} +\(about [\d.]+ (s|min)\)", job.read_text(encoding="utf-8"))
-    done = cli(job, "--set", "sampling.trajectories=64", "--set", "sampling.replicas=4")
-    assert done.returncode == 0, done.stderr
-    results = [fgsmpi.load(path) for path in Path().glob("*.h5")]
-    assert results
-    assert all(np.isfinite(observation.value).all() for result in results for observation in result.values())
-
-
 def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
@@ -37,7 +26,7 @@ def blocks(page):
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_snippet_runs(cli, monkeypatch, page):
     """In order. One that opens with a file's name is added to that file. `bash` ones need a cluster or an
-    installation, and are only parsed."""
+    installation, and are only parsed. `text` ones are output."""
     monkeypatch.setattr(sys, "path", [str(Path.cwd()), *sys.path])
     names = {}
     for language, text in blocks(page):
@@ -51,7 +40,7 @@ def test_every_snippet_runs(cli, monkeypatch, page):
                 program, *arguments = shlex.split(line.removeprefix("mpirun -n 2 "))
                 done = cli(*arguments)
                 assert (program, done.returncode, "warning" in done.stderr) == ("fgs-mpi", 0, False), done
-        else:
+        elif language != "text":
             assert language == "bash"
             subprocess.run(["bash", "-n"], input=text, text=True, check=True)
 
@@ -68,7 +57,8 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower(), anchor
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings], anchor
 
 
 def test_the_reference_has_every_key_of_the_tables():

@@ -43,9 +43,27 @@ def _method_error_rows() -> Iterator[list[Any]]:
         yield [f"{epsilon:g}", f"{row.difference:.2e}", f"{row.error:.0e}", row.difference / epsilon]
 
 
+def _dimension_rows() -> Iterator[list[Any]]:
+    """Uncoupled Morse modes of anharmonicity 0.01, whose autocorrelation is a power of one mode's."""
+    job = {
+        "system": {"epsilon": 1},
+        "potential": {"kind": "morse", "depth": 25, "steepness": 0.02**0.5},
+        "initial": {"kind": "gaussian", "position": 1},
+        "sampling": {"trajectories": 4096},
+        "time": {"stop": 20 * np.pi, "step": 0.3},
+        "observe": [{"kind": "autocorrelation", "times": [20 * np.pi]}],
+    }
+    one_mode = exact(job)["autocorrelation"].value.item()
+    for dimension in (3, 6, 12, 24):
+        results = [run(job, {"system.dimension": dimension, "sampling.seed": seed}) for seed in range(8)]
+        misses = [abs(result["autocorrelation"].value.item() - one_mode**dimension) for result in results]
+        yield [dimension, f"{np.sqrt(np.mean(np.square(misses))):.2g}"]
+
+
 def main() -> None:
     print_table("With the defaults", ["job", "observable", "M", "L² error", "error bar"], _example_rows())
     print_table(
         "Example 2, L² error of ψ", ["job", "γ", "first time", "second", "third", "fourth"], _example_2_rows()
     )
     print_table("The method's own error", ["ε", "L² error", "error bar", "error / ε"], _method_error_rows())
+    print_table("An autocorrelation after 10 periods", ["m", "root-mean-square error"], _dimension_rows())

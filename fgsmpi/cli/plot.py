@@ -18,7 +18,9 @@ _FORMATS = ("png", "pdf", "svg", "jpg", "gif")
 def main(options: argparse.Namespace) -> int:
     if importlib.util.find_spec("matplotlib") is None:
         raise RunError("plotting needs matplotlib. Install it, or fgs-mpi with its `plot` extra.")
+    from fgsmpi.plotting.curves import some_times
     from fgsmpi.plotting.figure import animate, draw
+    from fgsmpi.plotting.maps import grid_axes
     from fgsmpi.plotting.sources import read_sources
 
     output = check_destination(options.output or Path(f"{options.results[0].stem}.png"))
@@ -35,5 +37,15 @@ def main(options: argparse.Namespace) -> int:
                 draw(sources).savefig(aside, format=extension)
     except OSError as error:
         raise JobError(f"cannot write {output}: {error.strerror}.") from None
+    for name, observation in results[0].items() if extension != "gif" else ():
+        drawn, count = (
+            len(some_times(observation, None)) if grid_axes(observation) and observation.value.size else 0,
+            len(observation.time),
+        )
+        if 0 < drawn < count:
+            print(
+                f"{name}: drew {drawn} of its {count} times. An --output that ends in .gif animates them.",
+                file=sys.stderr,
+            )
     print(f"wrote {output}", file=sys.stderr)
     return 0

@@ -16,7 +16,7 @@ from .measurement import Findings, Measurement, Sums, count_through, position_in
 
 STEP_ERROR_LIMIT = 1e-3
 _AMONG = 1024
-"""The first trajectories, over which the halved ones are spread so that several ranks share them."""
+"""The first trajectories, among which the halved ones are."""
 
 
 def step_warning(error: float, step: float, order: int) -> str | None:
@@ -40,11 +40,15 @@ class StepError(Measurement):
     `add` calls the potential, where a run may be interrupted, so this comes first among the measurements.
     """
 
+    warns_early = True
+
     def __init__(self, pauses: Indices, ensemble: Ensemble, schedule: Schedule) -> None:
         super().__init__("step error", ensemble, schedule)
         self.pauses, count = pauses, halved_count(ensemble.size)
-        stride = min(ensemble.size, _AMONG) // count
-        self._numbers: Any = np.arange(count) * max(stride - 1 + stride % 2, 1)  # odd, to reach all replicas
+        # The first points of one replica cover the state evenly, and lie on several ranks. With several
+        # states, one more makes them take turns.
+        stride = min(ensemble.replicas + (ensemble.states > 1), min(ensemble.size, _AMONG) // count)
+        self._numbers: Any = np.arange(count) * stride
         self._held, self._last_leg = range(0), False
 
     def zeros(self) -> Sums:

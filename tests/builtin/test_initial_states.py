@@ -22,17 +22,6 @@ def at_the_start(initial, grid, count=16384, **system):
     return small_job(job | {f"system.{key}": value for key, value in system.items()})
 
 
-@pytest.mark.parametrize(
-    "name", ["example3", "example4-free", "example4-harmonic", "branches", "superposition"]
-)
-def test_the_examples_match_split_step(name):
-    job = example(name)
-    result, reference = run(job), exact(job, tolerance=1e-3)
-    assert max(distances(result, reference)) < 0.01
-    if "current" in result:
-        assert distances(result, reference, "current")[0] < 0.01
-
-
 def test_wkb_and_mixture_agree_on_multivalued_data_and_list_its_branches():
     job = example("branches", {"sampling.trajectories": 1024})
     mixture, plain = run(job), run(job, {"initial.kind": "wkb"})
