@@ -46,7 +46,8 @@ def with_its_defaults(
 
 
 def choices(facts: Mapping[str, Any], versions: dict[str, str]) -> Choices:
-    said = tuple(facts["warnings"].items())
+    # The figures in two of its warnings may still grow, and the sums give those again.
+    said = tuple(item for item in facts["warnings"].items() if item[0] not in ("step", "discarded"))
     return Choices(facts["longest_step"], said, even_times=False, keeps_sums=False, versions=versions)
 
 

@@ -125,7 +125,10 @@ class Runner:
                     self._try_checkpoint(checkpointer, "The run goes on, and earlier checkpoints are intact.")
             clock.note_chance()
         stop.end_set_up()
-        return Outcome("finished", checkpointer.finish())
+        result = checkpointer.finish()
+        for note in result.notes[len(simulation.plan.model.setup.notes) :] if result is not None else ():
+            self.reporter.note(note)
+        return Outcome("finished", result)
 
     def _try_checkpoint(self, checkpointer: Checkpointer, consequence: str) -> bool:
         try:

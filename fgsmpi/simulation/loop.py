@@ -13,7 +13,7 @@ from fgsmpi.result import Result
 from . import memory
 from .pacing import Pacer, Requests
 from .passage import Passage
-from .plan import Plan
+from .plan import KEPT_BYTES, Plan
 
 _SEPARATOR = "/"
 """Between a measurement's name and an array's. No observable has it in its name."""
@@ -123,22 +123,32 @@ class Simulation:
         errors = {name: estimator.error(observations[name]) for name in estimator.tolerances}
         return {name: error for name, error in errors.items() if not error < estimator.tolerances[name]}
 
+    def _closing_remarks(self, count: int, findings: Findings) -> tuple[list[str], list[str]]:
+        """A finished run's last notes and warnings."""
+        tolerances = self.plan.estimator.tolerances
+        missed = [
+            f"'{name}' has an error of {error:.2g} after all {count} trajectories, and misses its tolerance "
+            f"of {tolerances[name]:.2g}. Raise sampling.trajectories, and the same command goes on."
+            for name, error in self.unmet.items()
+        ]
+        has_values = all(np.isfinite(entry.value).all() for entry in findings.observations.values())
+        notes = (
+            [f"every tolerance is met with {count} trajectories"]
+            if tolerances and has_values and not missed
+            else []
+        )
+        if self.plan.sum_bytes > KEPT_BYTES:
+            notes.append("the sums are too large to keep, so more trajectories would mean a fresh run")
+        return notes, missed
+
     def result(
         self, output_name: str | None, fingerprint: Any, round_sums: Mapping[str, Sums] | None = None
     ) -> Result:
         """On rank 0. With `round_sums`, even if empty, it is that of an unfinished run."""
         plan, model, complete = self.plan, self.plan.model, round_sums is None
-        findings, notes = self.findings(round_sums), list(model.setup.notes)
+        findings = self.findings(round_sums)
         count = findings.count // plan.ensemble.states
-        missed = [
-            f"'{name}' has an error of {error:.2g} after all {count} trajectories, and misses its tolerance "
-            f"of {plan.estimator.tolerances[name]:.2g}. Raise sampling.trajectories, and the same command "
-            "goes on."
-            for name, error in (self.unmet.items() if complete else ())
-        ]
-        has_values = all(np.isfinite(entry.value).all() for entry in findings.observations.values())
-        if complete and plan.estimator.tolerances and has_values and not missed:
-            notes.append(f"every tolerance is met with {count} trajectories")
+        notes, missed = self._closing_remarks(count, findings) if complete else ([], [])
         order = [track.name for track in model.tracks]
         result = Result(
             dict.fromkeys(order) | findings.observations,  # type: ignore[arg-type]
@@ -148,7 +158,7 @@ class Simulation:
                 name: findings.diagnostics[name] for name in sorted(findings.diagnostics, key=_column)
             },
             warnings=(*model.setup.warnings, *findings.warnings.values(), *missed),
-            notes=tuple(notes),
+            notes=(*model.setup.notes, *notes),
             ranks=self.team.size,
             versions=model.versions(),
             timings=dict(self.pacer.timings),

@@ -157,3 +157,15 @@ def test_progress_gives_the_time_left(cli, monkeypatch, connect, shown):
             patch.setattr(sys, "stderr", stream)
             assert cli(write(small_job())).returncode == 0
         assert re.search(shown, screen.read1().decode(errors="replace"))
+
+
+def test_progress_shows_the_error_falling_to_its_tolerance(cli, monkeypatch):
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=itertools.count(step=500).__next__))
+    done = cli(write(small_job({"sampling": {}, "observe": [{"kind": "position", "tolerance": 5e-5}]})))
+    errors = [
+        float(text)
+        for text in dict.fromkeys(re.findall(r"position ± (\S+) \(tolerance 5.0e-05\)", done.stderr))
+    ]
+    assert errors == sorted(errors, reverse=True)
+    assert len(errors) > 1
+    assert "every tolerance is met with" in done.stderr
