@@ -109,16 +109,6 @@ def _stepping_rows() -> Iterator[list[Any]]:
         yield [dimension, coupling, ours * 1e6, twin * 1e6, f"{twin / ours:.1f}×", share]
 
 
-def _observation_rows() -> Iterator[list[Any]]:
-    for dimension, coupling in [(1, "diagonal"), (6, "diagonal"), (20, "diagonal"), (6, "dense")]:
-        once = morse_job(dimension, coupling, 65536 if dimension == 1 else 16384)
-        always = once | {"observe": [{"kind": "autocorrelation"}]}
-        limit = {"sampling.max_prefactor": 1000}
-        jobs = [functools.partial(run, job, settings) for job in (once, always) for settings in ({}, limit)]
-        plain, limited, observed, both = best_seconds(*jobs, rounds=5)
-        yield [dimension, coupling, plain, observed / plain, limited / plain, both / observed]
-
-
 def _beside_release(jobs: dict[str, Document]) -> Iterator[list[Any]]:
     """Microseconds for one step of one trajectory, with what is observed on the way."""
     with released_program() as released:
@@ -182,15 +172,6 @@ def main() -> None:
     print(f"{target.CPU_NAME}, {target.WIDTH} doubles a vector; dgemm runs at {rate / 1e9:.1f} Gflop/s")
     head = ["m", "Hessian", "ours, µs", "NumPy, µs", "gain", "share of dgemm's rate"]
     print_table("A fourth-order step of one trajectory, with its prefactor", head, _stepping_rows())
-    head = [
-        "m",
-        "Hessian",
-        "observed once, s",
-        "at every step",
-        "once, with max_prefactor",
-        "both, over every step",
-    ]
-    print_table("A job's time, and how many times longer it gets", head, _observation_rows())
     limit = {"sampling": {"trajectories": 65536, "max_prefactor": 1e100}}
     jobs = {"m = 1, with max_prefactor": morse_job(1) | limit, "m = 6, dense": morse_job(6, "dense")}
     print_table("A step, beside the first release's", _RELEASE_HEAD, _beside_release(jobs))
