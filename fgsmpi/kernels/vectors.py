@@ -135,10 +135,6 @@ class Real:
     def lanes(self) -> list[Any]:
         return [self.builder.extract_element(self.value, INDEX(lane)) for lane in range(self.width)]
 
-    def reduced(self, combine: Callable[[Real, Real], Real]) -> Any:
-        """All lanes, combined into one double."""
-        return self.builder.extract_element(self.spread(combine).value, INDEX(0))
-
     def spread(self, combine: Callable[[Real, Real], Real]) -> Real:
         """All lanes, combined, in every lane."""
         x = self
