@@ -6,7 +6,16 @@ import sys
 
 from fgsmpi.parallel import threads
 
-PARTS = ("kernels", "sums", "two_ranks", "whole_runs", "campaigns", "against_grids", "projection")
+PARTS = (
+    "kernels",
+    "sums",
+    "two_ranks",
+    "whole_runs",
+    "campaigns",
+    "transport",
+    "against_grids",
+    "projection",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
