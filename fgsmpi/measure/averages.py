@@ -1,6 +1,8 @@
 """Classical averages Σ w f(z)/Σ w over the trajectories, whose weights w are real and of either sign."""
 
+import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,21 +55,31 @@ class Averages(RecordedSums):
         """
         raise NotImplementedError
 
-    def _by_replica(self, terms: Any, first: int) -> Any:
-        """(time, value, n) to (time, replica, value)."""
-        return sum_by_replica(np.moveaxis(terms, -1, 0), first, self.ensemble.replicas).swapaxes(0, 1)
+    def _by_replica(self, values: Floats, weight: Any, first: int) -> Any:
+        """(time, value, n) and (time, n), to the weighted sums (time, replica, value)."""
+        replicas = self.ensemble.replicas
+        if values.shape[1] <= replicas:
+            return sum_by_replica(np.moveaxis(values * weight[:, None], -1, 0), first, replicas).swapaxes(
+                0, 1
+            )
+        # With many values, a matrix product is several times faster, for all its zeros.
+        member = np.arange(first, first + weight.shape[1]) % replicas == np.arange(replicas)[:, None]
+        return (weight[:, None] * member) @ values.swapaxes(1, 2)
+
+    def _weights(self, chunk: Chunk) -> Any:
+        return chunk.origin[:, 0] + 1j * chunk.probability if self._checks_blur else chunk.origin[:, 0]
 
     def add(self, chunk: Chunk) -> None:
         if not len(self._leg):
             return
         record, first, stepper = self._record_of_leg(chunk), chunk.numbers.start, self.ensemble.stepper
-        weight = chunk.origin[:, 0] + 1j * chunk.probability if self._checks_blur else chunk.origin[:, 0]
+        weight = self._weights(chunk)
         live = np.isfinite(record[:, 2 * stepper.setup.dimension])
         if not live.all():
             harmless = np.concatenate([self.ensemble.probe.position[0], self.ensemble.probe.momentum[0]])
             record = np.where(live[:, None], record, np.resize(harmless, record.shape[1])[:, None])
         weight = weight * live
-        self._leg[..., -1:] += self._by_replica(weight[:, None], first)
+        self._leg[..., -1:] += self._by_replica(live[:, None], weight, first)
         for times in pieces(
             slice(0, len(record)), max(_VALUES_AT_ONCE // (self.columns * len(chunk.numbers)), 1)
         ):
@@ -120,7 +132,7 @@ class FormulaAverages(Averages):
         values = self.track.observable.formula.value(record.swapaxes(1, 2))
         for row, state in zip(values, record, strict=True) if not np.isfinite(values).all() else ():
             finite(self.track.label, row, state[: self.ensemble.setup.dimension].T)
-        return self._by_replica((values * weight)[:, None], first)
+        return self._by_replica(values[:, None], weight, first)
 
 
 class EnergyAverages(Averages):
@@ -134,7 +146,7 @@ class EnergyAverages(Averages):
         return chunk.state.T[None]
 
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
-        return self._by_replica((self.ensemble.stepper.energy(record[0].T) * weight)[:, None], first)
+        return self._by_replica(self.ensemble.stepper.energy(record[0].T)[None, None], weight, first)
 
 
 class PolynomialAverages(Averages):
@@ -148,9 +160,8 @@ class PolynomialAverages(Averages):
         self._monomials = [list(polynomial) or [()] for polynomial in polynomials]
         self._starts = np.cumsum([0, *map(len, self._monomials[:-1])])
         terms = [monomial for monomials in self._monomials for monomial in monomials]
-        self._factors = np.array(
-            [[*term, *[-1] * (max(1, *map(len, terms)) - len(term))] for term in terms]
-        ).T
+        degree = max(1, *map(len, terms))
+        self._factors = np.array([[*term, *[-1] * (degree - len(term))] for term in terms]).T
         self._varies = any(np.ndim(value) for polynomial in polynomials for value in polynomial.values())
         self.columns, self._coefficients = len(terms), np.zeros(0)
 
@@ -167,21 +178,27 @@ class PolynomialAverages(Averages):
             )
 
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
-        terms = weight[:, None]
-        for rows in self._factors:
-            factor = record[:, rows]
-            factor[:, rows < 0] = 1
-            terms = np.multiply(factor, terms, out=factor)
+        terms = functools.reduce(operator.imul, (_rows_or_ones(record, rows) for rows in self._factors))
         if self._varies:
-            m = self.ensemble.setup.dimension
-            for row, state, time in zip(
-                terms, record, self.schedule.times(self._steps_of_leg[times]), strict=True
-            ):
-                row *= np.broadcast_arrays(
-                    *self._coefficients_at(Packets(state[:m].T, state[m : 2 * m].T, time))
-                )
-        sums = self._by_replica(terms, first) * (1 if self._varies else self._coefficients[times, None])
+            self._scale_by_packet(terms, record, self.schedule.times(self._steps_of_leg[times]))
+        sums = self._by_replica(terms, weight, first)
+        if not self._varies:
+            sums *= self._coefficients[times, None]
         return np.add.reduceat(sums, self._starts, axis=-1) if len(self._starts) < self.columns else sums
+
+    def _scale_by_packet(self, terms: Floats, record: Floats, times: Floats) -> None:
+        m = self.ensemble.setup.dimension
+        for rows, state, time in zip(terms, record, times, strict=True):
+            coefficients = self._coefficients_at(Packets(state[:m].T, state[m : 2 * m].T, time))
+            for row, coefficient in zip(rows, coefficients, strict=True):
+                row *= coefficient
+
+
+def _rows_or_ones(record: Floats, rows: Indices) -> Floats:
+    """A copy of these rows at each time, with ones for the row −1."""
+    chosen = record[:, rows]
+    chosen[:, rows < 0] = 1
+    return chosen
 
 
 class Histograms(Averages):
@@ -201,7 +218,7 @@ class Histograms(Averages):
         """Straight into the sums, which may be far larger than the chunk."""
         if not len(self._leg):
             return
-        weight = chunk.origin[:, 0] + 1j * chunk.probability if self._checks_blur else chunk.origin[:, 0]
+        weight = self._weights(chunk)
         replica = np.arange(chunk.numbers.start, chunk.numbers.stop) % self.ensemble.replicas
         for sums, state in zip(self._leg, self._record_of_leg(chunk), strict=True):
             live = np.isfinite(state[2 * self.ensemble.setup.dimension])

@@ -145,3 +145,9 @@ def test_an_energy_range_may_have_units():
     spectrum = run(HYDROXYL, drawn | {"system.units": "atomic", "sampling.trajectories": 512})["spectrum"]
     assert spectrum.axes["energy"][[0, -1]] == pytest.approx([0.5 / 27.211386, 12000 / 219474.63])
     assert spectrum.peaks["energy"] == pytest.approx([0.02617, 0.04259], abs=2e-4)
+
+
+def test_a_driven_system_has_no_levels():
+    driven = {"potential": {"kind": "formula", "formula": "1.3*x^2 + 0.02*x*sin(0.7*t)"}, "time.stop": 20}
+    (warning,) = run(HARMONIC, driven).warnings
+    assert "V depends on time, so there are no energy levels" in warning

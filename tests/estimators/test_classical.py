@@ -1,12 +1,17 @@
 """Classical transport, against closed forms and the grid solver."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import fgsmpi
-from benchmarks.driving import exact, run
+from benchmarks.driving import exact, example, run
+from benchmarks.transport import relative_error, revival, turned_morse_modes
 from fgsmpi.extension.checked import CheckedPotential
-from fgsmpi.formula import calculus
+from fgsmpi.plotting.figure import draw
+from fgsmpi.plotting.sources import read_sources
 from support import PROGRAM, assert_same, every_observable, launch, small_job, write
 
 CLASSICAL = {"sampling.estimator": "classical"}
@@ -108,7 +113,24 @@ class Counting(fgsmpi.Potential):
         raise AssertionError("a Hessian was asked for")
 
 
+class Cosine(fgsmpi.PolynomialObservable):
+    """t + cos x, expanded about each packet."""
+
+    def polynomials(self, packets):
+        q = packets.position[:, 0]
+        return {(): packets.time + np.cos(q) + q * np.sin(q), (0,): -np.sin(q)}
+
+
+class CosineOptions(fgsmpi.ObservableOptions):
+    def build(self, setup):
+        return Cosine()
+
+
 class Plugin:
+    @fgsmpi.hookimpl
+    def fgsmpi_observables(self):
+        return {"cosine": CosineOptions}
+
     @fgsmpi.hookimpl
     def fgsmpi_samplers(self):
         return {"skewed": SkewedOptions}
@@ -150,6 +172,38 @@ def test_the_error_falls_as_epsilon_squared(keys):
     assert np.polyfit(np.log(epsilons), np.log(errors), 1)[0] == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.parametrize("dimension", [30, pytest.param(300, marks=pytest.mark.trial)])
+def test_coupled_morse_modes(dimension):
+    job, expected = turned_morse_modes(dimension)
+    result = run(job, {"sampling.trajectories": 4096})
+    assert relative_error(result["position"].value, expected) < 0.002
+    assert result.warnings == ()
+
+
+@pytest.mark.trial
+def test_a_revival_needs_the_pair_sums():
+    job = revival() | {"observe": [{"kind": "position"}]}
+    assert run(job)["position"].value.item() == pytest.approx(1.8, abs=0.05)
+    assert run(job, CLASSICAL)["position"].value.item() < 0.5
+
+
+def test_the_example_at_a_tiny_epsilon_follows_newton():
+    def slope(t, z):
+        x, p = np.split(z, 2)
+        force = 0.8 * np.diff(x, 2, prepend=x[0], append=x[-1]) - 2 * (1 - np.exp(-x / 2)) * np.exp(-x / 2)
+        return np.concatenate([p, force + np.exp(-((t - 2) ** 2)) * (np.arange(len(x)) == 0)])
+
+    settings = {"system.epsilon": 1e-5, "system.dimension": 20, "sampling.trajectories": 256}
+    found = run(example("classical-chain", settings))["position"]
+    expected = solve_ivp(slope, (0, 20), np.zeros(40), t_eval=found.time.clip(0, 20), rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(found.value, expected.y[:20].T, atol=3e-4)
+
+
+def test_a_plugins_polynomial_may_be_expanded_about_each_packet():
+    result = run(classical([{"kind": "cosine", "every": 0.5}, expectation("cos(x)")]), plugins=[Plugin()])
+    np.testing.assert_allclose(result["cosine"].value, result["expectation"].value + result["cosine"].time)
+
+
 def test_a_potential_in_python_is_called_once_a_stage():
     settings = {"potential": {"kind": "counting"}, "system.dimension": 7, "sampling.trajectories": 4096}
     Counting.points = 0
@@ -162,7 +216,7 @@ def test_no_hessian_is_formed_in_a_run_or_a_check(cli, monkeypatch):
     def refuse(*arguments):
         raise AssertionError("a Hessian was formed")
 
-    monkeypatch.setattr(calculus, "derivatives", refuse)
+    monkeypatch.setattr(fgsmpi.Formula, "_derivatives", property(refuse))
     monkeypatch.setattr(CheckedPotential, "derivatives", refuse)
     assert cli("check", write(two_axes())).returncode == cli("job.toml").returncode == 0
     job = classical(MOMENTS, {"potential": {"kind": "counting"}, "time": {"stop": 1}})
@@ -263,7 +317,6 @@ def test_a_run_stops_resumes_grows_and_merges(cli, stop_after):
     np.testing.assert_allclose(
         both["marginal"].value, (whole["marginal"].value + other["marginal"].value) / 2
     )
-    assert cli("plot", "both.h5", "--output", "both.png").returncode == 0
 
 
 def test_a_tolerance_ends_the_run():
@@ -274,7 +327,16 @@ def test_a_tolerance_ends_the_run():
     assert result["expectation"].stderr.max() < 1e-3
 
 
+@pytest.mark.trial
 def test_ranks_change_nothing():
     done = launch(3, PROGRAM, write(two_axes()))
     assert done.returncode == 0, done.stderr
     assert_same(fgsmpi.load("job.h5"), run(two_axes()), 1e-11)
+
+
+def test_a_marginal_of_two_among_many_axes_is_drawn(cli):
+    table = {"kind": "marginal", "axes": [3, 1], "grid": [[0, 1, 9], [-0.2, 1, 7]]}
+    assert cli(write(classical([table], {"system.dimension": 4}))).returncode == 0
+    paths = [Path("job.h5")]
+    panel = draw(read_sources(paths, [fgsmpi.load("job.h5")], {})).axes[0]
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("x3", "x1")
