@@ -26,6 +26,7 @@ from .tracks import MarginalTrack, PolynomialTrack, Track
 _VALUES_AT_ONCE = 2**17
 _BLUR_LIMIT = 0.1
 _MISSED_LIMIT = 0.01
+_NEGATIVE_LIMIT = 0.002
 _FEWEST_EFFECTIVE = 300
 
 
@@ -231,6 +232,14 @@ class Histograms(Averages):
     def finish(self, sums: Sums, findings: Findings) -> None:
         super().finish(sums, findings)
         found, axes = findings.observations[self.track.name], tuple(range(1, 1 + len(self.track.shape)))
+        negative = np.sum(found.value, axes, where=found.value < -5 * found.stderr) * self._volume
+        if (time := noise.first_time(found.time, negative < -_NEGATIVE_LIMIT)) is not None:
+            findings.warn(
+                f"bound {found.name}",
+                f"'{found.name}' is negative in places from t = {time:.4g}. Classical transport "
+                "misplaces the fine detail of this state, and no error bar includes that. Use "
+                'sampling.estimator = "unbiased".',
+            )
         missed = 1 - found.value.sum(axes) * self._volume
         if (time := noise.first_time(found.time, missed > _MISSED_LIMIT)) is not None:
             findings.warn(

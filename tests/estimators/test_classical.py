@@ -260,6 +260,11 @@ def test_the_other_estimators_name_this_one(table):
     [
         ([DENSITY], {"initial": CAT}, "misses the interference between the 2 separate parts"),
         ([DENSITY], {"initial": {"kind": "skewed"}, "sampling.frozen_exponent": 1.4}, "finer than a packet"),
+        (
+            [DENSITY],
+            {"initial.quanta": 1, "potential": {"kind": "morse"}, "system.epsilon": 0.1, "time.stop": 3},
+            "negative in places",
+        ),
         ([DENSITY | {"grid": [[0.5, 1, 9]]}], {}, "misses up to"),
         (MOMENTS, {"initial": CAT, "system.dimension": 30, "sampling.power": 1}, "too uneven"),
     ],
