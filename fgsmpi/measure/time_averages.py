@@ -69,20 +69,25 @@ class TimeAverages(Measurement):
         signals = parts.view(complex)
         if len(chunk.recorded):
             times, places = self.schedule.times(chunk.recorded), chunk.recorded // self._stride
-            signals[:, places] = self._tori.signal(states, times, chunk.record)
-            phases[:, places] = self._windings.phase(states, energy, times, chunk.record, carried)
+            signals[:, places], live = np.nan, np.flatnonzero(np.isfinite(chunk.record[0, 0]))
+            signals[np.ix_(live, places)] = self._tori.signal(states[live], times, chunk.record[..., live])
+            close = live[~self._windings.strayed(carried[live])]
+            phases[np.ix_(close, places)], carried[close] = self._windings.phase(
+                states[close], energy[close], times, chunk.record[..., close], carried[close]
+            )
         if chunk.step < self.schedule.steps:
             return
         drift = (self.ensemble.stepper.energy(chunk.state) - energy) / self._tori.harmonic_energies[states]
         kept = np.isfinite(signals).all(axis=1) & np.isfinite(drift)
-        counts = {"kept": kept, "escaped": ~kept, "strayed": self._windings.strayed(carried)}
+        strayed = self._windings.strayed(carried) | ~kept
+        counts = {"kept": kept, "escaped": ~kept, "strayed": strayed}
         for name, terms in (counts | {"squared drift": np.where(kept, drift**2, 0)}).items():
             np.add.at(self.sums[name], replicas, terms)
         for rows in pieces(slice(0, len(signals)), max(_VALUES_AT_ONCE // count, 1)):
-            for name, spectra in self._powers(signals[rows], phases[rows], kept[rows]).items():
+            for name, spectra in self._powers(signals[rows], phases[rows], kept[rows], strayed[rows]).items():
                 np.add.at(self.sums[name], replicas[rows], spectra)
 
-    def _powers(self, signals: Complexes, phases: Floats, kept: np.ndarray) -> Sums:
+    def _powers(self, signals: Complexes, phases: Floats, kept: np.ndarray, strayed: np.ndarray) -> Sums:
         whole, *shorter = self._windows
         # One that has come back to the well has escaped all the same.
         signals = np.where(np.cumsum(np.isnan(signals), axis=1) > 0, np.nan, signals)
@@ -90,7 +95,7 @@ class TimeAverages(Measurement):
             f"power {whole}": lines.power(np.where(kept[:, None], signals, 0)),
             **{f"power {length}": lines.power_of_segments(signals, length) for length in shorter},
             "power by windings": lines.power(
-                np.where(kept[:, None], np.abs(signals) * np.exp(1j * phases), 0)
+                np.where(strayed[:, None], 0, np.abs(signals) * np.exp(1j * phases))
             ),
         }
 
@@ -116,7 +121,7 @@ class TimeAverages(Measurement):
             # A level is measured from the ground state's line in the same kind of spectrum.
             kinds = self._sharp_window(by_state), by_state["power by windings"]
             close = by_state["strayed"].sum(axis=1) <= _STRAYS * each
-            grounds = [lines.Line.of(powers[0]) for powers in kinds]
+            grounds = [lines.Line.of(powers[0]) for powers in kinds[: 1 + int(close[0])]]
             for state in np.flatnonzero(enough).tolist():
                 kind = int(close[0] and close[state])
                 line = lines.Line.of(kinds[kind][state])
@@ -205,6 +210,6 @@ class TimeAverages(Measurement):
             return f"{what}. The steps may be too long to follow it: leave time.step out."
         return (
             f"{what}, and a level needs half of them. The potential has a hole or a low "
-            "barrier within their reach, as quartic force fields often do. Try levels.action_scale = 0.1, "
-            "which keeps them near the minimum and is right to second order."
+            "barrier within their reach, as quartic force fields often do. Try levels.action_scale = 0.03, "
+            "which keeps them near the minimum and is as good as second-order perturbation theory."
         )

@@ -15,7 +15,7 @@ _CLOSE = 0.25
 
 
 class Windings:
-    """`carried` has `columns` numbers for each trajectory, zero at first, that pass from leg to leg."""
+    """From leg to leg, a trajectory carries ∫ p·dq, whether it has strayed, and its angles: zero at first."""
 
     def __init__(self, tori: Tori, interval: float) -> None:
         self._tori, self._interval, self.columns = tori, interval, len(tori.frequencies) + 2
@@ -26,18 +26,18 @@ class Windings:
 
     def phase(
         self, states: Indices, energy: Floats, times: Floats, record: Floats, carried: Floats
-    ) -> Floats:
-        """(trajectory, time), without the harmonic part and up to a constant."""
+    ) -> tuple[Floats, Floats]:
+        """The phase (trajectory, time), less its harmonic part and a constant; and what to carry on."""
         tori, omega = self._tori, self._tori.frequencies
         (q, p), actions = tori.dimensionless(record), tori.quanta[states, None] + 0.5
-        carried[:, 1] += ~np.all(q * q + p * p > 2 * _CLOSE * actions, axis=(1, 2))
+        strayed = ~np.all(q * q + p * p > 2 * _CLOSE * actions, axis=(1, 2))
         slow = np.arctan2(p, q) + np.outer(times, omega)
         angles = np.unwrap(np.concatenate([carried[:, None, 2:], slow], axis=1), axis=1)[:, 1:]
         # S = ∫ p·dq − Et, by the trapezoidal rule. That is exact for the mean of a periodic integrand, and
         # leaves a known share of the harmonic oscillation q·p/2.
         pieces = self._interval * (p * p) @ omega
         integral = carried[:, :1] + np.cumsum(pieces, axis=1)
-        carried[:, 0], carried[:, 2:] = integral[:, -1], angles[:, -1]
         oscillation = (q * p) @ (omega * self._interval / np.tan(omega * self._interval)) / 2
         action = integral - pieces / 2 - np.outer(energy - tori.floor, times) / tori.epsilon
-        return action - oscillation + np.sum(actions * angles, axis=-1)
+        phase = action - oscillation + np.sum(actions * angles, axis=-1)
+        return phase, np.column_stack([integral[:, -1], carried[:, 1] + strayed, angles[:, -1]])

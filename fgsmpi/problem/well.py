@@ -141,7 +141,7 @@ class Well(Model):
         if epsilon != own.epsilon:
             setup.notes.append(
                 f"the shifts are extrapolated from {job.levels.action_scale:g} of the action, "
-                "and so are right to second order only"
+                "and so are no better than second-order perturbation theory"
             )
 
     def with_unit_names(self, result: Result) -> Result:
