@@ -4,6 +4,7 @@ FOLDER holds the files that docs/validation.md names. They are other people's, a
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +71,11 @@ def naphthalene(file: Path) -> list[list[object]]:
     return [[name, *cells] for name, cells in rows.items()]
 
 
+def cold_seconds(file: Path) -> float:
+    with tempfile.TemporaryDirectory() as empty:
+        return process(job(file), ranks=2, cache=empty).seconds
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.levels", description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -98,8 +104,12 @@ def main() -> None:
         )
     if options.only != "accuracy":
         names = ("acetonitrile.inp", "ethylene_oxide.inp", "naphthalene.inp")
-        rows = ([f"`{name}`", process(job(folder / name), ranks=2).seconds] for name in names)
-        print_table("All fundamentals on two ranks: the whole command", ["file", "seconds"], rows)
+        rows = ([f"`{name}`", cold_seconds(folder / name)] for name in names)
+        print_table(
+            "All fundamentals on two ranks: the whole command, compilation included",
+            ["file", "seconds"],
+            rows,
+        )
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from pydantic_core import PydanticUndefined
 
 import fgsmpi
 from fgsmpi.extension.registry import BUILT_IN, Registry
-from fgsmpi.job.tables import Output, Sampling, System, Time
+from fgsmpi.job.tables import Levels, Output, Sampling, System, Time
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("plugins/*/README.md"))]
@@ -65,7 +65,7 @@ def test_the_reference_has_every_key_of_the_tables():
     documented = dict(re.findall(r"^\| `(\w+\.\w+)` \| (.*?) \|", REFERENCE, re.M))
     fields = {
         f"{table.__name__.lower()}.{name}": field.default
-        for table in (System, Sampling, Time, Output)
+        for table in (System, Sampling, Time, Levels, Output)
         for name, field in table.model_fields.items()
     }
     assert documented.keys() == fields.keys()

@@ -26,7 +26,11 @@ DISTANCES = {
 }
 """The most that each observable may be from `fgs-mpi reference` at any time: in L², on a grid."""
 SLOW = ("example2-low", "example2-high", "epsilon-sweep", "morse-spectrum")
-TESTED_ELSEWHERE = {"chain": "test_example_jobs.py", "hcl-stretch": "job/test_dataset_units.py"}
+TESTED_ELSEWHERE = {
+    "formaldehyde-levels": "estimators/test_levels.py",
+    "chain": "test_example_jobs.py",
+    "hcl-stretch": "job/test_dataset_units.py",
+}
 
 
 @pytest.mark.parametrize("path", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)

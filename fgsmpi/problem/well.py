@@ -57,6 +57,12 @@ def settle_levels(job: Job) -> tuple[Levels, Time]:
             f"time.stop: {stop:g} is too short for a spectrum. It needs {_FEWEST_PERIODS} periods of the "
             f"slowest mode, {_FEWEST_PERIODS * slowest:.3g}, and {4 * _FEWEST_PERIODS} steps. Leave it out."
         )
+    if stop > limits.OBSERVED_TIMES * sampling_interval(frequencies):
+        raise JobError(
+            f"time.stop: {stop:g} is {stop / fastest:.0f} periods of the fastest mode, which is past the limit "
+            f"of {limits.OBSERVED_TIMES:.0e} observed times. The slowest mode has the period {slowest:.3g}. "
+            "Shorten the run, or take such a mode out of the potential."
+        )
     tolerance = job.levels.tolerance and setup.in_energy_unit(job.levels.tolerance)
     return (
         job.levels.model_copy(update={"position": minimum.tolist(), "tolerance": tolerance}),

@@ -220,6 +220,7 @@ def test_a_doubtful_run_says_so(formula, settings, warning):
         ("(x - y)^2", {}, "flat"),
         ("1/x + x", {}, "not finite. Set levels.position"),
         ("x^2 * (2 + sin(t))", {}, "depends on time"),
+        ("x^2 + 1e-11 * y^2", {}, "periods of the fastest mode, which is past the limit"),
         ("x^2", {"time.stop": 3}, "time.stop: 3 is too short"),
         ("x^2", {"time.stop": 0}, "time.stop: must be positive"),
         ("x^2", {"levels.states": [1, 2]}, "levels.states: expected .* a list of quanta for each state"),
