@@ -28,6 +28,7 @@ DISTANCES = {
 SLOW = ("example2-low", "example2-high", "epsilon-sweep", "morse-spectrum")
 TESTED_ELSEWHERE = {
     "formaldehyde-levels": "estimators/test_levels.py",
+    "classical-chain": "estimators/test_classical.py",
     "chain": "test_example_jobs.py",
     "hcl-stretch": "job/test_dataset_units.py",
 }

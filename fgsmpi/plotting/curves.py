@@ -16,6 +16,7 @@ _STYLES = ("-", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 SYMBOLS = {
     "wavefunction": "|ψ|",
     "density": "|ψ|²",
+    "marginal": "probability density",
     "current": "J",
     "position": "⟨x⟩",
     "momentum": "⟨p⟩",
