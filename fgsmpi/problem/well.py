@@ -59,9 +59,9 @@ def settle_levels(job: Job) -> tuple[Levels, Time]:
         )
     if stop > limits.OBSERVED_TIMES * sampling_interval(frequencies):
         raise JobError(
-            f"time.stop: {stop:g} is {stop / fastest:.0f} periods of the fastest mode, which is past the limit "
-            f"of {limits.OBSERVED_TIMES:.0e} observed times. The slowest mode has the period {slowest:.3g}. "
-            "Shorten the run, or take such a mode out of the potential."
+            f"time.stop: {stop:g} is {stop / fastest:.0f} periods of the fastest mode, which is past the "
+            f"limit of {limits.OBSERVED_TIMES:.0e} observed times. The slowest mode has the period "
+            f"{slowest:.3g}. Shorten the run, or take such a mode out of the potential."
         )
     tolerance = job.levels.tolerance and setup.in_energy_unit(job.levels.tolerance)
     return (

@@ -149,7 +149,8 @@ def _eigenstates(hamiltonian: Any, targets: Indices, tolerance: float) -> list[E
     """For each of the basis states `targets`. Symmetry splits the matrix into blocks, solved one by one."""
     from scipy.sparse.csgraph import connected_components
 
-    blocks, found = connected_components(hamiltonian, directed=False)[1], {}
+    blocks = connected_components(hamiltonian, directed=False)[1]
+    found: dict[int, Eigenstate] = {}
     for block in np.unique(blocks[targets]):
         members, own = np.flatnonzero(blocks == block), targets[blocks[targets] == block]
         matrix = hamiltonian[members][:, members]

@@ -255,6 +255,16 @@ def test_a_run_resumes_goes_on_and_merges(cli, stop_after):
     np.testing.assert_allclose(both["levels"].value, (2 * whole.value + other.value) / 3, atol=2e-7)
 
 
+def test_results_merge_by_their_values_once_the_force_field_is_gone(cli):
+    job = force_field([1100, 1700], {(0, 1, 1): 200, (1, 1, 1): -600, (1, 1, 1, 1): 250})
+    parts = [quietly(with_values(job, {"sampling.seed": seed}), output=f"{seed}.h5") for seed in (1, 2)]
+    Path("field.inp").unlink()
+    assert cli("merge", "1.h5", "2.h5", "--output", "both.h5").returncode == 0
+    both = fgsmpi.load("both.h5")["levels"]
+    assert both.zero_point == pytest.approx((parts[0].zero_point + parts[1].zero_point) / 2, rel=1e-12)
+    assert [cli(command, "both.h5").returncode for command in ("show", "plot")] == [0, 0]
+
+
 def test_a_tolerance_in_any_unit_adds_trajectories_until_it_is_met(cli):
     name = write(force_field([1100, 1700], {(0, 1, 1): 200, (1, 1, 1): -600, (1, 1, 1, 1): 250}))
     assert cli(name, "--set", "levels.tolerance=100").returncode == 0
