@@ -56,9 +56,10 @@ class Checkpoints:
     def remove(self, entries: Iterable[Path]) -> None:
         """What will not go does no harm."""
         for entry in entries:
-            # Renamed first, so that a kill leaves no half-removed one that still counts.
+            # A whole one is renamed first, so that a kill leaves no half-removed one that still counts.
             with contextlib.suppress(OSError):
-                shutil.rmtree(entry.rename(entry.with_suffix(".partial")), ignore_errors=True)
+                draft = entry if entry.suffix else entry.rename(entry.with_suffix(".partial"))
+                shutil.rmtree(draft, ignore_errors=True)
 
     def clear(self, entries: Iterable[Path], alone: bool) -> None:
         """Once the result is whole, remove these; and half-written files, if the run is `alone` here."""

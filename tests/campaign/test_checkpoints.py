@@ -177,6 +177,16 @@ def test_a_full_disk_loses_nothing(cli, stop_after):
     assert_same(fgsmpi.load("job.h5"), unbroken, 1e-12)
 
 
+def test_saves_that_fail_at_their_last_step_leave_no_drafts(cli, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    monkeypatch.setattr(checkpoints.Checkpoints, "clear", lambda *_, **__: None)
+    monkeypatch.setattr(os, "rename", fail)
+    assert "Input/output error" in cli(write(small_job({"output.checkpoint_every": "0s"}))).stderr
+    assert not generations()
+
+
 def test_a_second_live_run_is_turned_away(cli, monkeypatch):
     monkeypatch.setattr(lock, "_PATIENCE", 0.1)
     with lock.hold(Path("job.h5")):

@@ -7,6 +7,7 @@ import collections
 import json
 import os
 import random
+import shutil
 import sys
 from pathlib import Path
 
@@ -81,6 +82,9 @@ def trial(faults, kinds, seed):
                     places[place, count > COUNTS[0]] += 1
             assert_same(fgsmpi.load(OUTPUT), unbroken[count], 1e-10)
         OUTPUT.unlink()
+        # A write error that lasts can keep a finished run from clearing its checkpoints.
+        shutil.rmtree(checkpoints.Checkpoints(OUTPUT).directory, ignore_errors=True)
+        print(places.total(), "faults", flush=True)
     return places
 
 
