@@ -24,5 +24,5 @@ def solve_exactly(job: Job, solver: str | None = None, tolerance: float | None =
     follows_steps = any(times is None for times in estimator.observed_times)
     plan = Plan(estimator, Team(), None if follows_steps else Choices(job.time.stop or 1))
     every_step = plan.schedule.times(plan.schedule.steps_at(None)) if follows_steps else None
-    memory.require(0, 3 * sum(measurement.value_bytes() for measurement in plan.measurements), 1)
+    memory.require(3 * sum(measurement.value_bytes() for measurement in plan.measurements))
     return Reference(plan.model, every_step, memory.node_memory()).solve(solver, tolerance or TOLERANCE)

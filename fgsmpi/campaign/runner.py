@@ -75,7 +75,7 @@ class Runner:
         team, reporter = self.team, self.reporter
         plan = Plan(estimator_for(job), team, choices)
         model, sampling = plan.model, job.sampling
-        memory.require(*memory.needed(plan, team.size, plan.checks()[0]), team.ranks_on_node)
+        memory.require_for(plan, team.size, plan.checks()[0], team.ranks_on_node)
         if team.leads:
             model.check_plugins()
         if (

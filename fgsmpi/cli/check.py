@@ -51,7 +51,7 @@ def _check(given: Job, ranks: int) -> None:
     plan = Plan(estimator_for(job), Team(), ranks=ranks)
     model, count = plan.model, plan.ensemble.size
     each_rank, leader_extra = memory.needed(plan, ranks, count)
-    memory.require(*memory.needed(plan, ranks, plan.checks()[0]), 1)
+    memory.require_for(plan, ranks, plan.checks()[0], 1)
     model.check_plugins()
     seconds = cost.seconds_by_phase(plan, ranks, count)
     if plan.estimator.judges_step_by_halving:

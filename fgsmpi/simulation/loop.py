@@ -60,7 +60,7 @@ class Simulation:
         round_ = plan.next_round(range(plan.restart(self.count), self.goal), self.team.size)
         if len(round_.numbers) > self._largest_round:
             self._largest_round = len(round_.numbers)
-            memory.require(*memory.needed(plan, self.team.size, len(round_.numbers)), self.team.ranks_on_node)
+            memory.require_for(plan, self.team.size, len(round_.numbers), self.team.ranks_on_node)
         return self.start_round(round_.numbers, self.count)
 
     def start_round(self, numbers: range, counted: int) -> Passage:

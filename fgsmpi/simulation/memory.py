@@ -12,6 +12,8 @@ from fgsmpi.errors import JobError
 from .passage import RECORD_DOUBLES
 from .plan import Plan
 
+_FEWER_VALUES = "Use fewer grid points, times or replicas"
+
 
 def size_text(size: float) -> str:
     power = min(max(int(math.log10(max(size, 1)) // 3), 2), 5)
@@ -41,18 +43,24 @@ def _resident_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def require(each_rank: float, leader_extra: float, ranks_on_node: int) -> None:
-    wanted, available = each_rank * ranks_on_node + leader_extra, node_memory()
-    if wanted > available:
-        key, remedy = (
-            ("observe", "Use fewer grid points, times or replicas")
-            if leader_extra > each_rank * ranks_on_node
-            else ("sampling.batch", "Use a smaller batch, or more nodes")
-        )
+def require(wanted: float, key: str = "observe", remedy: str = _FEWER_VALUES) -> None:
+    """Refuse a job that wants more bytes than a node has."""
+    if wanted > (available := node_memory()):
         raise JobError(
             f"{key}: the job needs {size_text(wanted)} of memory on a node that has "
             f"{size_text(available)}. {remedy}."
         )
+
+
+def require_for(plan: Plan, ranks: int, count: int, ranks_on_node: int) -> None:
+    each_rank, leader_extra = needed(plan, ranks, count)
+    wanted = each_rank * ranks_on_node + leader_extra
+    if plan.model.job.levels:
+        require(wanted, "levels", "Use fewer states or replicas, or a shorter time.stop")
+    elif plan.sums_pairs and each_rank * ranks_on_node >= leader_extra:
+        require(wanted, "sampling.batch", "Use a smaller batch, or more nodes")
+    else:
+        require(wanted)
 
 
 def needed(plan: Plan, ranks: int, count: int) -> tuple[float, float]:

@@ -13,6 +13,7 @@ import fgsmpi
 from benchmarks.driving import exact
 from fgsmpi.job.overrides import with_values
 from fgsmpi.problem import well
+from fgsmpi.simulation import memory
 from support import PROGRAM, ROOT, launch, write
 
 EPSILON, MASS, TURN = 0.04, np.array([1.7, 0.6]), np.array([[0.8, 0.6], [-0.6, 0.8]])
@@ -236,6 +237,13 @@ def test_a_doubtful_run_says_so(formula, settings, warning):
 def test_a_job_without_levels_is_refused_with_the_cause(formula, settings, message):
     with pytest.raises(fgsmpi.JobError, match=message):
         fgsmpi.run(one_formula(formula, settings))
+
+
+def test_a_job_too_large_for_memory_is_told_of_keys_that_it_has(monkeypatch):
+    monkeypatch.setattr(memory, "node_memory", lambda: 10**6)
+    job = {"system": {"epsilon": 0.1}, "potential": {"kind": "formula", "formula": "x^2"}, "levels": {}}
+    with pytest.raises(fgsmpi.JobError, match=r"levels: .*memory.*fewer states"):
+        fgsmpi.run(job)
 
 
 def test_a_run_resumes_goes_on_and_merges(cli, stop_after):
