@@ -23,7 +23,7 @@ from .timing import print_table, process
 JOBS = Path(__file__).parent.parent / "plugins/fgsmpi-ase/jobs"
 
 
-def grid_fundamentals(result: fgsmpi.Result, points: int = 13) -> np.ndarray:
+def grid_fundamentals(result: fgsmpi.Result, points: int = 11) -> np.ndarray:
     """In cm⁻¹, on the Gauss–Hermite points of each mode: a discrete variable representation."""
     keys = tomllib.loads(result.job)["potential"]
     omega, numbers = np.array(keys["wavenumbers"]), io.read(keys["geometry"]).numbers
