@@ -1,4 +1,4 @@
-"""python -m benchmarks.molecule: the molecule plugin's jobs, from an .xyz file on two ranks. About 5 min.
+"""python -m benchmarks.molecule: the molecule plugin's jobs, from an .xyz file on two ranks. About 7 min.
 
 A quartic job is set beside the variational levels of its own field. A direct job is set beside the levels of
 the true surface, from a grid that takes the result's normal modes and nothing else of fgs-mpi or its plugin.
