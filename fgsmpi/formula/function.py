@@ -1,7 +1,7 @@
 """A formula as a function of position."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from fgsmpi.common.arrays import Floats
 
 from . import calculus, monomials
 from .binding import Binder, check_names
-from .graph import LEAVES, Graph, Program
+from .graph import Graph, Program
 from .monomials import Monomials
 from .parser import parse
 from .polynomial import NotPolynomialError, Polynomial, expand
@@ -62,25 +62,14 @@ class Formula:
 
     def restrict(self, axes: Sequence[int], point: Floats) -> "Formula":
         """A formula of these axes alone (counted from 0), with the others held at `point`."""
-        graph, nodes = Graph(), {}
-        for node in self._graph.needed([self._root]):
-            operation, *rest = self._graph.nodes[node]
-            if operation == "variable":
-                free = rest[0] in axes
-                nodes[node] = (
-                    graph.node(operation, axes.index(rest[0]))
-                    if free
-                    else graph.constant(float(point[rest[0]]))
-                )
-            elif operation in LEAVES:
-                nodes[node] = graph.node(operation, *rest)
-            else:
-                combine = {"add": graph.add, "mul": graph.multiply}.get(
-                    operation, partial(graph.apply, operation)
-                )
-                nodes[node] = combine(*(nodes[operand] for operand in rest))
-        restricted = Formula("0", len(axes), 1.0)
-        restricted._graph, restricted._root = graph, nodes[self._root]
+        graph, restricted = Graph(), Formula("0", len(axes), 1.0)
+
+        def variable(axis: int) -> int:
+            if axis in axes:
+                return graph.node("variable", axes.index(axis))
+            return graph.constant(float(point[axis]))
+
+        restricted._graph, restricted._root = graph, graph.copy_in(self._graph, self._root, variable)
         return restricted
 
     @cached_property

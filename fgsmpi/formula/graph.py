@@ -6,6 +6,7 @@ Nodes are indices, and operands come before their users, so no pass needs recurs
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -147,6 +148,21 @@ class Graph:
                 found.add(node)
                 stack += self.operands(node)
         return sorted(found)
+
+    def copy_in(self, source: "Graph", root: int, variable: Callable[[int], int]) -> int:
+        """An expression of another graph, with the node `variable(axis)` in place of each variable."""
+        nodes: dict[int, int] = {}
+        combine = {"add": self.add, "mul": self.multiply}
+        for node in source.needed([root]):
+            operation, *rest = source.nodes[node]
+            if operation == "variable":
+                nodes[node] = variable(rest[0])
+            elif operation in LEAVES:
+                nodes[node] = self.node(operation, *rest)
+            else:
+                operands = (nodes[operand] for operand in rest)
+                nodes[node] = combine.get(operation, partial(self.apply, operation))(*operands)
+        return nodes[root]
 
     def program(self, outputs: Sequence[int]) -> "Program":
         """Nodes are ordered by their last variable, so that a term is near its derivatives."""
