@@ -28,13 +28,17 @@ COUNTS = (400, 1040)
 KINDS = ["SIGKILL", "SIGTERM", "SIGUSR1", "read", "write", "full disk"]
 
 
-def newest_checkpoint():
-    return next(iter(checkpoints.Checkpoints(OUTPUT).generations()), None)
+def newest_checkpoint(count):
+    """Of this job. A write error that lasts can keep the finished one before it from clearing its own."""
+    for generation in checkpoints.Checkpoints(OUTPUT).generations():
+        if checkpoints.read_facts(generation)["fingerprint"]["sampling.trajectories"] == count:
+            return generation
+    return None
 
 
 def attempt(ranks, count, fault):
     """Returns whether the job is finished."""
-    newest, environment = newest_checkpoint(), support.LIBRARY | {"FAULT": json.dumps(fault)}
+    newest, environment = newest_checkpoint(count), support.LIBRARY | {"FAULT": json.dumps(fault)}
     command = ROOT / "tests/campaign/with_faults.py", write(JOB), "--set", f"sampling.trajectories={count}"
     done = launch(ranks, sys.executable, *command, environment=environment)
     assert "damaged" not in done.stderr and "Traceback" not in done.stderr, (fault, done.stderr)
@@ -47,8 +51,10 @@ def attempt(ranks, count, fault):
     # No more is redone than the work since the newest checkpoint, and that one stays until there is a newer.
     if newest and "trajectories in" in done.stderr and "cannot read" not in done.stderr:
         assert f"({newest})" in done.stderr, (fault, done.stderr)
+    elif count > COUNTS[0] and done.returncode == 0 and "already done" not in done.stderr:
+        assert "going on from" in done.stderr, (fault, done.stderr)
     finished = OUTPUT.exists() and (result := fgsmpi.load(OUTPUT)).complete and result.trajectories == count
-    assert finished or not newest or newest_checkpoint().name >= newest.name, (fault, done.stderr)
+    assert finished or not newest or newest_checkpoint(count).name >= newest.name, (fault, done.stderr)
     return finished and done.returncode == 0
 
 
@@ -71,7 +77,7 @@ def trial(faults, kinds, seed):
                 finished = attempt(ranks, count, fault)
                 if STRUCK.exists():
                     STRUCK.unlink()
-                    facts = checkpoints.read_facts(newest) if (newest := newest_checkpoint()) else {}
+                    facts = checkpoints.read_facts(newest) if (newest := newest_checkpoint(count)) else {}
                     place = (
                         "no checkpoint"
                         if not facts
@@ -82,7 +88,6 @@ def trial(faults, kinds, seed):
                     places[place, count > COUNTS[0]] += 1
             assert_same(fgsmpi.load(OUTPUT), unbroken[count], 1e-10)
         OUTPUT.unlink()
-        # A write error that lasts can keep a finished run from clearing its checkpoints.
         shutil.rmtree(checkpoints.Checkpoints(OUTPUT).directory, ignore_errors=True)
         print(places.total(), "faults", flush=True)
     return places
