@@ -35,7 +35,6 @@ _TABLES: dict[str, type[BaseModel]] = {"system": System, "sampling": Sampling, "
 _WITH_LEVELS: dict[str, type[BaseModel]] = {"time": LevelsTime, "levels": Levels}
 _KEYS = ("plugins", "potential", "initial", "observe", "levels", "sweep", *_TABLES)
 _NO_EPSILON = 'system.epsilon is required. For ε = 1 and numbers with units, set system.units = "atomic".'
-_MOST_TRAJECTORIES_FOR_A_TOLERANCE = 2**30
 _TRAJECTORIES_FOR_A_LEVEL = 32
 
 
@@ -275,7 +274,7 @@ def _trajectories(job: Job) -> int:
     if "trajectories" in job.sampling.model_fields_set:
         return job.sampling.trajectories
     if has_tolerance or (job.levels and job.levels.tolerance):
-        return _MOST_TRAJECTORIES_FOR_A_TOLERANCE
+        return limits.TRAJECTORIES_FOR_A_TOLERANCE
     return _TRAJECTORIES_FOR_A_LEVEL if job.levels else job.sampling.trajectories
 
 

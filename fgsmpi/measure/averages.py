@@ -135,6 +135,17 @@ class FormulaAverages(Averages):
             finite(self.track.label, row, state[: self.ensemble.setup.dimension].T)
         return self._by_replica(values[:, None], weight, first)
 
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        super().finish(sums, findings)
+        found = findings.observations[self.track.name]
+        if len(found.time) == len(self.steps) and np.all(found.stderr <= 1e-14 * np.abs(found.value)):
+            findings.warn(
+                f"unseen {found.name}",
+                f"'{found.name}' has the same value on every trajectory, so its error bar is zero. An event "
+                f"with a probability below about {3 / findings.count:.1g} may have been missed. To see one, "
+                "raise sampling.trajectories, with no tolerance.",
+            )
+
 
 class EnergyAverages(Averages):
     """A record has no V, so the trajectories pause at each observed time."""

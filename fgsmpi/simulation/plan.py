@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi.common import limits
 from fgsmpi.dynamics.schedule import Schedule
 from fgsmpi.estimators.estimator import Estimator
 from fgsmpi.parallel.team import Team
@@ -97,8 +98,10 @@ class Plan:
 
     def trajectories_text(self) -> str:
         each = f" for each of {self.ensemble.states} states" if self.ensemble.states > 1 else ""
-        limit = "up to " if self.estimator.tolerances else ""
-        return f"{limit}{self.model.job.sampling.trajectories} trajectories{each}"
+        count = self.model.job.sampling.trajectories
+        if self.estimator.tolerances and count >= limits.TRAJECTORIES_FOR_A_TOLERANCE:
+            return "as many trajectories as the tolerance needs"
+        return f"{'up to ' if self.estimator.tolerances else ''}{count} trajectories{each}"
 
     def checks(self) -> list[int]:
         """The counts of trajectories at which a run may end. They double, as a Sobol sequence likes."""

@@ -293,6 +293,12 @@ def test_sound_runs_through_the_overlap_do_not_warn(initial, observe):
         assert np.all(np.abs(found.value - reference[name].value) < 5 * found.stderr + 2e-3), name
 
 
+def test_an_event_that_no_trajectory_reaches_is_not_passed_off_as_exact():
+    (warning,) = run(classical([expectation("heaviside(x - 1)")], {"sampling.trajectories": 1024})).warnings
+    assert "probability below about 0.003" in warning
+    assert not run(classical([expectation("heaviside(0.3 - x)")], {"sampling.trajectories": 1024})).warnings
+
+
 def test_many_excited_axes():
     settings = {"initial.quanta": 1, "system.dimension": 12, "sampling.trajectories": 2**12, "time.stop": 0}
     found = run(classical([expectation("sum((x[i] - 0.6)^2, i, 1, m)")], settings))["expectation"]
