@@ -67,7 +67,7 @@ class Diagnostics(Measurement):
             self.sums["squared probability"] += probability @ probability
 
     def save(self, team: Team) -> Sums:
-        return super().save(team) | {"largest": team.max(self.sums["largest"])}
+        return {"largest": team.max(self.sums["largest"])}
 
     def merge(self, first: Sums, second: Sums) -> Sums:
         largest = np.maximum(first["largest"], second["largest"])

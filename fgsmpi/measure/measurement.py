@@ -113,12 +113,16 @@ class Measurement(ABC):
     def release(self, step: int, count: int) -> None:  # noqa: B027
         """On rank 0: the sums of `count` trajectories are whole up to `step`, and need not be kept."""
 
+    def parts(self) -> Sums:
+        """This rank's arrays that are to be added up over ranks, when the round's sums are saved."""
+        return self.sums
+
     def save(self, team: Team) -> Sums:
-        """The round's sums so far, over all ranks. Only rank 0's answer counts."""
-        return {key: team.collect(array) for key, array in self.sums.items()}
+        """The rest of the round's sums, such as those that rank 0 holds. Only its answer counts."""
+        return {}
 
     def restore(self, saved: Sums, team: Team) -> None:
-        """After `start`, go on from what `save` gave. Only rank 0 is given that."""
+        """After `start`, go on from the sums that were saved. Only rank 0 is given them."""
         if team.leads:
             self.sums |= saved
 

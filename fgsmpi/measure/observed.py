@@ -98,7 +98,7 @@ class ReplicaSums(Measurement):
 
     def save(self, team: Team) -> Sums:
         finished = {key: values[: self._finished_count] for key, values in self._finished.items()}
-        return super().save(team) | finished | {"replicas": self._held}
+        return finished | {"replicas": self._held}
 
     def restore(self, saved: Sums, team: Team) -> None:
         super().restore({key: saved[key] for key in self.sums if key in saved}, team)

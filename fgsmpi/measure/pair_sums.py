@@ -19,7 +19,7 @@ from . import noise
 from .measurement import Cost, Findings, Measurement, Sums, Task, count_through, position_in
 from .observed import Estimate, finished_count, observation
 from .ordering import NormalOrder
-from .ring import NUMBERS_PER_TURN, SHORT, RingSum, kets_a_turn
+from .ring import NUMBERS_PER_TURN, SHORT, RingSum, turn_sizes
 from .statistics import jackknife_error, pair_means
 from .tiles import PairTiles
 from .tracks import PairTrack
@@ -59,9 +59,11 @@ class PairSums(Measurement):
                 (rest / replicas) ** 2,
             )
 
+    def parts(self) -> Sums:
+        return {"sums": self.sums["sums"]}
+
     def save(self, team: Team) -> Sums:
-        finished = {key: array for key, array in self.sums.items() if key not in ("sums", "pairs")}
-        return finished | {"sums": team.collect(self.sums["sums"]), "pairs": self.sums["pairs"]}
+        return {key: array for key, array in self.sums.items() if key != "sums"}
 
     def reopen(self, sums: Sums) -> None:
         sums["sums"][SHORT], sums["pairs"][SHORT] = 0, 0
@@ -161,7 +163,7 @@ class PairSums(Measurement):
             own_timed * others * each_timed
         )
         pairs = round_.most_held * each * (replicas + (1 if self._plain else -1)) / 2
-        turns = math.ceil(round_.most_held / kets_a_turn(round_, tiles))
+        turns, each_turn = turn_sizes(round_, tiles, replicas, self._plain)
         centre = packets[0].position[0], packets[0].momentum[0]
         setting_up = best_seconds(lambda: self._tiles(list(self._steps), centre, 0.0))
         hops, times = group - 1, len(self.pauses)
@@ -169,7 +171,7 @@ class PairSums(Measurement):
             seconds=times * (setting_up + preparing + packing * round_.most_held + pairs * a_pair),
             collectives=times * (4 + 2 * turns),
             messages=times * turns * hops,
-            bytes_sent=times * hops * round_.most_held * 16 * (tiles.row_length + 1),
+            bytes_sent=times * hops * turns * each_turn * 16 * (tiles.row_length + 1),
         )
 
 

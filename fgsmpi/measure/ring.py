@@ -28,11 +28,16 @@ WHOLE, SHORT = 0, 1
 """Where the sums of whole batches go, and those of a short last one."""
 
 
-def kets_a_turn(round_: Round, tiles: PairTiles) -> int:
-    """From each rank. Its group brings more kets by as much as it has fewer bras, so the work is the same."""
+def turn_sizes(round_: Round, tiles: PairTiles, replicas: int, plain: bool) -> tuple[int, int]:
+    """The most turns that a sum takes, and the kets that a rank sends in each.
+
+    A larger group brings more kets by as much as it has fewer bras, so the work of a turn is the same.
+    """
     batch, group = min(round_.batch or 0, len(round_.numbers)), round_.smallest_group
-    by_time = _PAIRS_PER_TURN / tiles.relative_cost / batch
-    return max(int(min(by_time, NUMBERS_PER_TURN / tiles.row_length / group, round_.most_held)), 1)
+    kets = max(round_.most_held - (0 if plain else round_.most_held // replicas), 1)
+    most = min(_PAIRS_PER_TURN / tiles.relative_cost / batch, NUMBERS_PER_TURN / tiles.row_length / group)
+    turns = -(-kets // max(int(most), 1))
+    return turns, -(-kets // turns)
 
 
 class RingSum:
@@ -52,7 +57,7 @@ class RingSum:
         self._waiting = np.flatnonzero(
             shard.pending[self._order] & ((self._labels % self._replicas > 0) | plain)
         )
-        self._each_turn = kets_a_turn(round_, tiles)
+        self._each_turn = turn_sizes(round_, tiles, self._replicas, plain)[1]
         self._rows = np.empty((len(labels), tiles.row_length), dtype=complex)
         self._factors = np.empty((len(labels), tiles.mixed_count), dtype=complex)
         self._bras = functools.lru_cache(maxsize=1)(self._bras_of)

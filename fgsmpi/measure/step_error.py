@@ -89,7 +89,7 @@ class StepError(Measurement):
             self.sums.pop("states", None)
 
     def save(self, team: Team) -> Sums:
-        return super().save(team) | ({"numbers": self._numbers} if "states" in self.sums else {})
+        return {"numbers": self._numbers} if "states" in self.sums else {}
 
     def restore(self, saved: Sums, team: Team) -> None:
         numbers, states = team.from_leader(lambda: (saved.get("numbers"), saved.get("states")))

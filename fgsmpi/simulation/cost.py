@@ -20,6 +20,8 @@ from .plan import Plan
 
 LATENCY, BANDWIDTH = 2e-5, 1e9
 """Of a message, with Python's share: seconds, and bytes a second. A collective is log₂ N messages."""
+_COLLECTIVES_AT_THE_END = 5
+"""Of a round: a sum and a maximum, each after a roll call, and a vote."""
 _DISK_BYTES_A_SECOND = 5e8
 _SLOW_STEP = 0.01
 """Seconds, for two trajectories."""
@@ -77,8 +79,12 @@ def seconds_by_phase(plan: Plan, ranks: int, count: int) -> dict[str, float]:
     seconds: dict[str, float] = collections.defaultdict(float)
     legs, depth = len(plan.pauses) + plan.schedule.steps / LONGEST_LEG, math.ceil(math.log2(ranks))
     # A leg has a vote, and an exchange for each measurement that collects after it.
-    collectives = legs * (1 + 2 * sum(bool(len(m.recorded)) for m in plan.measurements))
-    collectives += 2 * sum(len(m.zeros()) for m in plan.measurements)
+    each_leg = 1 + 2 * sum(bool(len(m.recorded)) for m in plan.measurements)
+    collectives = legs * each_leg + _COLLECTIVES_AT_THE_END
+    # The first legs are short, and grow fourfold.
+    short_legs = math.log(min(plan.schedule.steps, LONGEST_LEG) or 1, 4)
+    if ranks > 1:
+        seconds["network"] = short_legs * each_leg * depth * LATENCY
     finishing = 0.0
     for round_, repeats in _rounds(plan, ranks, count):
         seconds["sample"] += repeats * round_.most_held * drawing

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.measure.measurement import Findings, Sums
+from fgsmpi.measure.saving import saved_sums
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
 
@@ -83,7 +84,7 @@ class Simulation:
 
     def round_sums(self) -> dict[str, Sums]:
         """Of the round in progress, on rank 0. All ranks call this."""
-        return {m.name: m.save(self.team) for m in self.plan.measurements} if self.passage else {}
+        return saved_sums(self.plan.measurements, self.team) if self.passage else {}
 
     def _end_round(self) -> None:
         assert self.passage
@@ -110,10 +111,10 @@ class Simulation:
         if not self.passage:
             return []
         findings = Findings(len(self.passage.shard.round.numbers), self.passage.whole_through)
-        for measurement in (m for m in self.plan.measurements if m.warns_early):
-            sums = measurement.save(self.team)
-            if self.team.leads:
-                measurement.finish(sums, findings)
+        early = [m for m in self.plan.measurements if m.warns_early]
+        sums = saved_sums(early, self.team)
+        for measurement in early if self.team.leads else ():
+            measurement.finish(sums[measurement.name], findings)
         texts = [text for topic, text in findings.warnings.items() if topic not in self._warned_of]
         self._warned_of |= findings.warnings.keys()
         return texts
