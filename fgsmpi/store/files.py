@@ -6,6 +6,7 @@ import glob
 import io
 import os
 import time
+import traceback
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -19,6 +20,8 @@ from fgsmpi.version import __version__
 FORMAT_VERSION = 2
 _PAUSES = (0.1, 0.4, 1.5)
 """Seconds between the attempts to read a file."""
+_LARGEST_RECORD = 2**25
+"""Bytes. A longer write is an array's data, which HDF5 does not read back."""
 _NOT_THE_SYSTEMS_FAULT = (None, errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.EINVAL, errno.EOVERFLOW)
 
 Value = TypeVar("Value")
@@ -42,7 +45,11 @@ class _QuietFile(io.FileIO):
     Going through a Python file also keeps HDF5 from asking for locks, which some file systems lack.
     """
 
-    failure: OSError | None = None
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self.failure: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+        """By offset. HDF5 reads some of its records back, and crashes on other bytes than it wrote."""
 
     def write(self, data: Any) -> int:
         rest = whole = memoryview(data).cast("B")
@@ -50,14 +57,26 @@ class _QuietFile(io.FileIO):
             while len(rest) and self.failure is None:
                 rest = rest[super().write(rest) :]
         except OSError as error:
-            self.failure = error
+            self.failure = error.with_traceback(None)
+        if 0 < len(rest) <= _LARGEST_RECORD:
+            self._unwritten.append((self.tell(), bytes(rest)))
+        return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        start, whole = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(whole) or 0
+        whole[count:] = bytes(len(whole) - count)
+        for offset, data in self._unwritten:
+            first, end = max(offset, start), min(offset + len(data), start + len(whole))
+            if first < end:
+                whole[first - start : end - start] = data[first - offset : end - offset]
         return len(whole)
 
     def truncate(self, size: int | None = None) -> int:
         try:
             return super().truncate(size)
         except OSError as error:
-            self.failure = self.failure or error
+            self.failure = self.failure or error.with_traceback(None)
             return size or 0
 
 
@@ -164,6 +183,10 @@ def read_file(path: Path, read: Callable[[h5py.File], Value]) -> Value:
                             f"{FORMAT_VERSION}. Upgrade fgs-mpi."
                         )
                     return read(file)
+            except Exception as error:
+                # h5py's frames hold handles to `watched`. One that lives until exit crashes the process then.
+                traceback.clear_frames(error.__traceback__)
+                raise
             finally:
                 if watched.failure:
                     raise watched.failure

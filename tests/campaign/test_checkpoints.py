@@ -8,6 +8,8 @@ import itertools
 import os
 import resource
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -177,6 +179,16 @@ def test_a_full_disk_loses_nothing(cli, stop_after):
     assert_same(fgsmpi.load("job.h5"), unbroken, 1e-12)
 
 
+@pytest.mark.parametrize("room", [0, 3000])
+def test_hdf5_reads_back_what_a_full_disk_did_not_take(room):
+    values, found = np.arange(2.0**15), None
+    with no_room_for_more_than(room), pytest.raises(OSError), files.create(Path("full.h5")) as file:
+        file["values"] = values
+        found = file["values"][()]
+    np.testing.assert_array_equal(found, values)
+    assert not list(Path().iterdir())
+
+
 def test_saves_that_fail_at_their_last_step_leave_no_drafts(cli, monkeypatch):
     def fail(*_):
         raise OSError(errno.EIO, os.strerror(errno.EIO))
@@ -263,6 +275,18 @@ def test_a_file_that_cannot_be_read_now_is_not_damaged(cli, stop_after, failing_
     assert (done.returncode, f"({newest})" in done.stderr, "damaged" in done.stderr) == (0, True, False), (
         done.stderr
     )
+
+
+def test_an_error_from_a_foreign_file_may_be_kept_until_exit():
+    Path("other.h5").write_bytes(b"no result" * 200)
+    script = """import ctypes, fgsmpi
+try:
+    fgsmpi.load("other.h5")
+except fgsmpi.JobError as error:
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(error))
+    print("refused")"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stdout) == (0, "refused\n")
 
 
 def test_a_damaged_checkpoint_is_never_removed(cli, stop_after):
