@@ -36,7 +36,15 @@ class HermanKluk(Estimator):
             _require_servable(f"observe[{index}]", track)
         integrator = INTEGRATORS[job.time.integrator]
         stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
-        self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, model.setup.initial.uniforms)
+        sums_pairs = any(isinstance(track, PairTrack) for track in model.tracks)
+        self.ensemble = Ensemble(
+            job.sampling,
+            stepper,
+            model.probe,
+            self._draw,
+            model.setup.initial.uniforms,
+            sums_pairs=sums_pairs,
+        )
 
     def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
         return self.model.setup.initial.draw(uniforms)

@@ -18,6 +18,8 @@ from fgsmpi.formula.function import Formula
 from fgsmpi.job.tables import Sampling
 from fgsmpi.kernels.streams import Streams
 
+from .blocks import shuffled_blocks
+
 ORIGIN_LENGTH = 4
 """What a trajectory keeps of its start: its weight (real, imaginary), probability and energy."""
 _MOST_SOBOL_POINTS = 2**36
@@ -28,7 +30,14 @@ Draw = Callable[[Floats, Indices], tuple[Floats, Floats, Complexes, Floats]]
 
 class Ensemble:
     def __init__(
-        self, sampling: Sampling, stepper: Stepper, probe: Packets, draw: Draw, uniforms: int, states: int = 1
+        self,
+        sampling: Sampling,
+        stepper: Stepper,
+        probe: Packets,
+        draw: Draw,
+        uniforms: int,
+        states: int = 1,
+        sums_pairs: bool = False,
     ) -> None:
         """Each of several initial `states` has the job's trajectories, and replicas of its own:
         the replica r of the state s is the ensemble's replica r·states + s. All states are drawn
@@ -41,9 +50,12 @@ class Ensemble:
         """None if all pairs are summed."""
         self.compiled = isinstance(self.setup.potential.source, Formula)
         sobol = sampling.sequence == "sobol"
-        if sobol and self.size > _MOST_SOBOL_POINTS * self.replicas:
+        self._block = self.batch // self.replicas if sobol and sums_pairs and self.batch else None
+        """The points that a replica gives to a batch, if it shuffles such blocks."""
+        most = _MOST_SOBOL_POINTS // (2 if self._block else 1)
+        if sobol and self.size > most * self.replicas:
             raise JobError(
-                f"sampling.trajectories: a Sobol replica ends at {_MOST_SOBOL_POINTS:.1e} points. "
+                f"sampling.trajectories: a Sobol replica ends at {most:.1e} points. "
                 'Use more replicas, or sequence = "random".'
             )
         self._streams = Streams(sampling.seed, sampling.replicas, uniforms, sobol)
@@ -66,6 +78,9 @@ class Ensemble:
 
     def draw(self, numbers: Indices) -> tuple[Floats, Floats]:
         points, replicas = np.divmod(numbers, self.replicas)
+        if self._block:
+            blocks, within = np.divmod(points, self._block)
+            points = shuffled_blocks(blocks, replicas) * self._block + within
         return self.start(self._streams.points(replicas // self.states, points), replicas)
 
     def packets(self, state: Floats, origin: Floats, time: float) -> tuple[Packets, Complexes]:

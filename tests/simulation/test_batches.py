@@ -8,6 +8,7 @@ import pytest
 import fgsmpi
 from benchmarks import baselines
 from benchmarks.driving import exact, final_packets, plan, run
+from fgsmpi.sampling.blocks import shuffled_blocks
 from fgsmpi.simulation import plan as planning
 from fgsmpi.simulation.cost import BANDWIDTH, seconds_by_phase
 from support import assert_same, every_observable, small_job, write
@@ -44,6 +45,20 @@ def test_rounds_and_sums_that_are_not_kept_change_no_number(monkeypatch, limit):
     assert result.warnings == usual.warnings
     for name, values in usual.diagnostics.items():
         np.testing.assert_allclose(result.diagnostics[name], values, rtol=1e-6, atol=1e-12, err_msg=name)
+
+
+def test_each_replica_takes_the_same_first_blocks_in_an_order_of_its_own():
+    for count in (1, 2, 8, 1024):
+        orders = [shuffled_blocks(np.arange(count), np.full(count, replica)) for replica in range(16)]
+        assert all(sorted(order) == list(range(count)) for order in orders)
+    assert np.mean(np.equal(orders[1:], orders[:-1])) < 0.03
+
+
+def test_the_error_of_batched_pair_sums_keeps_falling():
+    """With the same Sobol blocks paired in every batch, it would level off at a quarter."""
+    job = small_job({"system.dimension": 4, "observe": [{"kind": "position"}], "sampling.batch": 256})
+    few, many = (run(job, {"sampling.trajectories": count})["position"] for count in (1024, 65536))
+    assert np.linalg.norm(many.stderr) < np.linalg.norm(few.stderr) / 6
 
 
 def test_a_movie_that_outweighs_its_trajectories_takes_one_round_and_a_long_run_many():
