@@ -5,7 +5,6 @@ In one *turn*, each rank sends some of its pending packets round its group's rin
 of the replicas before theirs. So buffers stay small, and the sum can be left after any turn.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,7 +15,7 @@ from fgsmpi.parallel.team import Team
 from fgsmpi.sampling.rounds import Round
 from fgsmpi.sampling.shard import Shard, pieces
 
-from .tiles import PairTiles
+from .tiles import Bras, PairTiles
 
 _PAIRS_PER_TURN = 2e8
 """On each rank at most, for the cheapest observables: a third of a second."""
@@ -60,7 +59,7 @@ class RingSum:
         self._each_turn = turn_sizes(round_, tiles, self._replicas, plain)[1]
         self._rows = np.empty((len(labels), tiles.row_length), dtype=complex)
         self._factors = np.empty((len(labels), tiles.mixed_count), dtype=complex)
-        self._bras = functools.lru_cache(maxsize=1)(self._bras_of)
+        self._last_bras: tuple[int, Bras] | None = None
 
     @property
     def turns_left(self) -> int:
@@ -76,9 +75,12 @@ class RingSum:
                 )
             yield
 
-    def _bras_of(self, batch: int) -> Any:
-        rows = slice(*np.searchsorted(self._labels, [batch * self._replicas, (batch + 1) * self._replicas]))
-        return self._tiles.bras(self._rows[rows], self._factors[rows], self._labels[rows] % self._replicas)
+    def _bras(self, batch: int) -> Bras:
+        if not self._last_bras or self._last_bras[0] != batch:
+            rows = slice(*np.searchsorted(self._labels, np.array([batch, batch + 1]) * self._replicas))
+            replicas = self._labels[rows] % self._replicas
+            self._last_bras = batch, self._tiles.bras(self._rows[rows], self._factors[rows], replicas)
+        return self._last_bras[1]
 
     def turn(self, team: Team) -> None:
         mine, self._waiting = self._waiting[: self._each_turn], self._waiting[self._each_turn :]

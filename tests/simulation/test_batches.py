@@ -1,6 +1,8 @@
 """Batches, rounds and tolerances."""
 
+import gc
 import tomllib
+import weakref
 
 import numpy as np
 import pytest
@@ -8,9 +10,11 @@ import pytest
 import fgsmpi
 from benchmarks import baselines
 from benchmarks.driving import exact, final_packets, plan, run
+from fgsmpi.parallel.team import Team
 from fgsmpi.sampling.blocks import shuffled_blocks
 from fgsmpi.simulation import plan as planning
 from fgsmpi.simulation.cost import BANDWIDTH, seconds_by_phase
+from fgsmpi.simulation.loop import Simulation
 from support import assert_same, every_observable, small_job, write
 
 
@@ -59,6 +63,21 @@ def test_the_error_of_batched_pair_sums_keeps_falling():
     job = small_job({"system.dimension": 4, "observe": [{"kind": "position"}], "sampling.batch": 256})
     few, many = (run(job, {"sampling.trajectories": count})["position"] for count in (1024, 65536))
     assert np.linalg.norm(many.stderr) < np.linalg.norm(few.stderr) / 6
+
+
+def test_a_finished_round_is_freed_without_the_garbage_collector(monkeypatch):
+    """That runs too seldom: large arrays do not count towards it."""
+    monkeypatch.setattr(planning, "ROUND_BYTES", 1)
+    planned = plan(every_observable({"sampling.batch": 32, "time.step": 0.5}))
+    simulation, shards = Simulation(planned, Team()), weakref.WeakSet()
+    gc.disable()
+    try:
+        for _ in simulation.run():
+            shards.update([simulation.passage.shard] if simulation.passage else [])
+            assert len(shards) <= 2
+    finally:
+        gc.enable()
+    assert simulation.count > 4 * 32
 
 
 def test_a_movie_that_outweighs_its_trajectories_takes_one_round_and_a_long_run_many():
