@@ -1,4 +1,4 @@
-"""The command as a whole: start-up, growth with M, and memory."""
+"""The command as a whole: memory, start-up, and the cost of observing."""
 
 import compileall
 import functools
@@ -17,12 +17,6 @@ from .timing import Process, best_seconds, print_table, process
 
 def _best(job: Document, ranks: int = 1, rounds: int = 3) -> Process:
     return min((process(job, ranks) for _ in range(rounds)), key=lambda done: done.seconds)
-
-
-def _spent(job: Document, phases: str) -> float:
-    """The time of these phases, which leaves start-up out."""
-    timings = process(job).result.timings
-    return float(sum(timings.get(phase, 0) for phase in phases.split()))
 
 
 def _start_up_rows() -> Iterator[list[Any]]:
@@ -50,21 +44,6 @@ def _observing_rows() -> Iterator[list[Any]]:
         yield [dimension, trajectories, seconds[0], *(f"{ratio:.2f}×" for ratio in ratios)]
 
 
-def _growth_rows() -> Iterator[list[Any]]:
-    linear = example(
-        "quickstart", {"observe": [example("quickstart")["observe"][0], {"kind": "autocorrelation"}]}
-    )
-    for label, job, phases in (
-        ("ψ and the autocorrelation, from M = 16384", linear, "sample advance grids"),
-        ("Example 5's pair sums, from M = 12800", example("example5"), "pairs"),
-    ):
-        larger = job | {"sampling": {"trajectories": 10 * job["sampling"]["trajectories"]}}
-        # Means, since a long run cannot pick the machine's best moments as a short one can.
-        rounds = [[sum(_spent(job, phases) for _ in range(5)) / 5, _spent(larger, phases)] for _ in range(2)]
-        usual, tenfold = np.mean(rounds, axis=0)
-        yield [label, usual, tenfold, f"{tenfold / usual:.1f}×"]
-
-
 def _memory_rows() -> Iterator[list[Any]]:
     wavefunction = [example("quickstart")["observe"][0]]
     jobs = {
@@ -83,9 +62,9 @@ def _memory_rows() -> Iterator[list[Any]]:
 
 
 def main() -> None:
+    # First, since a child's peak memory is at least this process's.
+    print_table("Memory", ["job", "`check`, MB", "peak, MB", "miss", "seconds"], _memory_rows())
     print_table("Whole processes", ["command", "seconds"], _start_up_rows())
     head = ["m", "M", "observed once, s", "every step, over once"]
     head += ["max_prefactor over without: once", "every step"]
     print_table("The cost of observing the autocorrelation", head, _observing_rows())
-    print_table("Ten times the trajectories", ["work", "M, s", "10 M, s", "growth"], _growth_rows())
-    print_table("Memory", ["job", "`check`, MB", "peak, MB", "miss", "seconds"], _memory_rows())
