@@ -122,6 +122,8 @@ def test_a_bad_grid_is_refused_with_its_cause(x, header, message):
         (b"0 1\n1 2\n2 oops\n", "line 3: expected a number"),
         (b"0 1\n1 2 3\n", "line 2: 3 column"),
         (b"x,re,im\nn/a,1,2\n1,2,3\n", "line 2: expected a number"),
+        (b"x,re\n0,#N/A\n1,2\n", "line 2: expected a number, not '#N/A'"),
+        (b"0,1,#DIV/0!\n1,2,#DIV/0!\n", "line 1: expected a number, not '#DIV/0"),
         (b"x,re,im\n0,1,\n1,2,\n", "a column is empty"),
         (b"0\n1\n2\n", "1 column"),
         (b"PK\x03\x04 broken", "no archive"),

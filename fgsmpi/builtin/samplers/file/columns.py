@@ -12,6 +12,8 @@ import numpy as np
 from fgsmpi import read_text
 
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "i": "j", " ": None})
+# A spreadsheet's failed cell is no comment.
+_COMMENT = re.compile(r"#(?!N/A\b|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])|[%!]")
 _NEITHER_PART = re.compile(r"abs|modul|magn|phase|arg|angle|dens|prob|\||\^2|\*\*2", re.IGNORECASE)
 _IMAGINARY_PART = re.compile(r"(?<![a-z])im", re.IGNORECASE)
 _REAL_PART = re.compile(r"(?<![a-z])re", re.IGNORECASE)
@@ -20,7 +22,7 @@ _REAL_PART = re.compile(r"(?<![a-z])re", re.IGNORECASE)
 def read_columns(path: Path) -> Any:
     """(row, column), complex. Comments, empty rows, and titles above the first row are passed over."""
     text = unicodedata.normalize("NFKC", read_text(path).replace("²", "^2"))
-    lines = [re.split(r"[#%!]", line, maxsplit=1)[0].strip() for line in text.split("\n")]
+    lines = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in text.split("\n")]
     used = [line for line in lines if re.search(r"\d", line)]
     separator = _separator(used[len(used) // 2 :][:50])
     rows: list[list[complex]] = []
@@ -29,7 +31,7 @@ def read_columns(path: Path) -> Any:
         cells = _cells(line, separator)
         values = [_number(cell) for cell in cells]
         # A title may hold numbers, but a line that is mostly numbers is a damaged row.
-        if not rows and values.count(None) >= len(values) / 2:
+        if not rows and values.count(None) >= len(values) / 2 and "#" not in line:
             heading = _cells(whole.lstrip("#%! "), separator) or heading
         elif None in values:
             raise ValueError(
