@@ -6,12 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from fgsmpi.errors import JobError
+from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
 from fgsmpi.job.definition import differences as job_differences
 from fgsmpi.measure.level_list import NAME, is_levels
 from fgsmpi.reference.comparison import differences
-from fgsmpi.result import Observation, Result
+from fgsmpi.result import Observation, Result, cell
 from fgsmpi.store.results import load
 
+from .display_units import wanted_units
 from .formatting import aligned
 from .level_text import comparison_table
 from .text import some_rows
@@ -33,7 +35,8 @@ def _peak_rows(first: Observation, second: Observation) -> Iterator[list[str]]:
         miss = abs(energy - second.peaks["energy"][nearest])
         error = np.hypot(first.peaks["energy_stderr"][index], second.peaks["energy_stderr"][nearest])
         ratio = f"{miss / error:.1f}" if error else ""
-        yield [f"{first.name} peak at {energy:.6g}", "", "", f"{miss:.2e}", f"{error:.2e}", ratio]
+        place = f"{energy:.6g}{shown_unit(first, 'peak_energy')}"
+        yield [f"{first.name} peak at {place}", "", "", f"{miss:.2e}", f"{error:.2e}", ratio]
 
 
 def _other_problem(first: Result, second: Result) -> Iterator[str]:
@@ -46,7 +49,8 @@ def _other_problem(first: Result, second: Result) -> Iterator[str]:
 
 
 def main(options: argparse.Namespace) -> int:
-    first, second = map(load, options.results)
+    stored = [load(path) for path in options.results]
+    first, second = (in_output_units(result, wanted_units(stored, None)) for result in stored)
     if all(NAME in result and is_levels(result[NAME]) for result in (first, second)):
         table = comparison_table(first[NAME], second[NAME], [path.stem for path in options.results])
         print("\n".join([table, *_other_problem(first, second)]))
@@ -64,11 +68,12 @@ def main(options: argparse.Namespace) -> int:
         except JobError as reason:
             left_out.append(f"{name} is not compared: {reason}.")
             continue
+        label = name if cell(first[name]) else name + shown_unit(first[name], "value")
         largest = max(range(len(found)), key=lambda index: found[index].difference)
         for row in (found[index] for index in sorted({*some_rows(len(found)), largest})):
             ratio = f"{row.difference / row.error:.1f}" if row.error else ""
-            time = "" if row.time is None else f"{row.time:.6g}"
-            rows.append([name, time, f"{row.size:.4g}", f"{row.difference:.2e}", f"{row.error:.2e}", ratio])
+            time = "" if row.time is None else f"{row.time:.6g} {unit_of(first[name], 'time')}".strip()
+            rows.append([label, time, f"{row.size:.4g}", f"{row.difference:.2e}", f"{row.error:.2e}", ratio])
             surprising |= row.difference > _SURPRISING * row.error > 0
         rows += _peak_rows(first[name], second[name])
     if len(rows) == 1:

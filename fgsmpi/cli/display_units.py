@@ -1,4 +1,4 @@
-"""The units in which `show` and `plot` give results."""
+"""The units in which `show`, `plot` and `compare` give results."""
 
 from collections.abc import Sequence
 

@@ -38,7 +38,9 @@ def _level(value: float, error: float, decimals: int) -> str:
     if np.isnan(value):
         return "none"
     decimals += int(error < 10.0 ** (1 - decimals))
-    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
+    least = 10.0**-decimals
+    bar = f"<{least:.{decimals}f}" if error < least / 2 else f"{error:.{decimals}f}"
+    return f"{value:z.{decimals}f} ± {bar}"
 
 
 def level_table(levels: Observation) -> str:

@@ -8,6 +8,7 @@ from fgsmpi.campaign.exact import solve_exactly
 from fgsmpi.campaign.existing import claim
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.errors import JobError, RunError
+from fgsmpi.job.dataset_units import in_output_units
 from fgsmpi.parallel.team import Team
 from fgsmpi.store.results import write_result
 
@@ -48,5 +49,5 @@ def main(options: argparse.Namespace) -> int:
         ):
             console.note(note)
         if not options.quiet:
-            print(closing_table(result))
+            print(closing_table(in_output_units(result)))
     return 0

@@ -47,6 +47,8 @@ class Job:
     def fingerprint(self) -> dict[str, Any]:
         """All that decides the numbers, by dotted key. Files count by their contents, not their place."""
         document: dict[str, Any] = self.document() | {"plugins": self.registry.digests, "output": {}}
+        if self.levels and not self.time.stop:
+            del document["time"]["stop"]
         for table, entry in zip(document.get("observe", []), self.observe, strict=True):
             if tolerance := tolerance_of(entry.options):
                 # A plugin's own key may have this name, and decide the values.

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 from pathlib import Path
 
@@ -306,7 +307,9 @@ def test_the_commands_show_levels_in_the_units_asked_for(cli):
     for command in (["check", name], [name], ["reference", name], ["plot", "job.h5", "job-reference.h5"]):
         done = cli(*command)
         assert (done.returncode, "warning" in done.stderr) == (0, False), done.stderr
-    assert "mean absolute difference of 2 levels: 0." in cli("compare", "job.h5", "job-reference.h5").stdout
+    compared = cli("compare", "job.h5", "job-reference.h5").stdout
+    assert re.search(r"job \(eV\).* ± <0\.0+1 .*mean absolute difference of 2 levels: \S+ eV", compared, re.S)
+    assert "time.stop: was not set, is 90000" in cli(name, "--set", "time.stop=90000").stderr
     assert "level (eV)" in cli("show", "job.h5").stdout
     rows = list(csv.DictReader(io.StringIO(cli("show", "job.h5", "--csv", "levels").stdout)))
     assert [row["assignment"] for row in rows] == ["zero point", "ν1", "ν2"]

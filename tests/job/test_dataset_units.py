@@ -148,6 +148,19 @@ def test_show_csv_plot_and_the_summary_convert(cli):
     assert source.potential(source.result["density"], 6)[0] == pytest.approx(well)
 
 
+def test_reference_and_compare_convert(cli):
+    job = small_job({"system.units": "atomic", "system.epsilon": 1, "system.mass": 90, "time.stop": "0.1 fs"})
+    job |= {"observe": [{"kind": "position", "times": ["0.1 fs"]}], "output": {"units": SHOWN}}
+    cli(write(job))
+    printed = cli("reference", "job.toml").stdout.splitlines()[1].split()
+    ours, exact = (fgsmpi.load(name)["position"].value[0, 0] for name in ("job.h5", "job-reference.h5"))
+    assert (printed[1:3], printed[-1]) == (["0.1", "fs"], "angstrom")
+    assert float(printed[3]) * FACTORS["Å"] == pytest.approx(exact, rel=1e-3)
+    compared = cli("compare", "job.h5", "job-reference.h5").stdout.splitlines()[1].split()
+    assert compared[:4] == ["position", "(angstrom)", "0.1", "fs"]
+    assert float(compared[5]) * FACTORS["Å"] == pytest.approx(abs(ours - exact), rel=0.01)
+
+
 def test_a_result_without_units_cannot_be_converted(cli):
     cli(write(small_job()))
     done = cli("show", "job.h5", "--units", "time=fs")
