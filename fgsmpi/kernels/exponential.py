@@ -1,6 +1,6 @@
 """The complex exponential in few operations, good to 5e-14, in three steps that a kernel may overlap.
 
-The exponent is given in doublings and half turns, so that its whole parts split off by additions. What
+The exponent is given in doublings and half turns, so that its whole parts split off by rounding. What
 is left goes through rational approximations that share one division. Below 2⁻¹⁰²³ the result is zero;
 the caller must keep it below 2¹⁰²³.
 """
@@ -39,7 +39,7 @@ class Constants(NamedTuple):
     """Vectors, read from memory at each use. Left to itself, LLVM would crowd the registers with them."""
 
     rounding: Any
-    """ROUNDER, the same with the bias of a double's exponent, and the least number of doublings."""
+    """2¹¹, ROUNDER with the bias of a double's exponent, and the least number of doublings."""
     turn: Any
     growth: Any
 
@@ -48,7 +48,7 @@ def constant_tables() -> Constants:
     turn = _odd_over_even(lambda r: np.tan(r * math.pi / 2), 3)
     growth = _odd_over_even(lambda f: np.tanh(f * math.log(2) / 2), 2)
     tables = []
-    for numbers in ([ROUNDER, ROUNDER + 1023, -1023], turn, growth):
+    for numbers in ([2**11, ROUNDER + 1023, -1023], turn, growth):
         tables.append(aligned_zeros(len(numbers), WIDTH))
         tables[-1].T[:] = numbers
     return Constants(*tables)
@@ -67,12 +67,12 @@ def _even_and_odd(r: Real, table: Memory) -> tuple[Real, Real]:
 
 def split(constants: Constants, doublings: Real, half_turns: Real) -> list[Real]:
     """f, r and ±2ⁿ, such that 2^doublings exp(iπ half_turns) = ±2ⁿ 2^f exp(iπr)."""
-    rounder, biased, least = (constants.rounding[number, 0] for number in range(3))
-    turns = half_turns + rounder
-    r, doublings = half_turns - (turns - rounder), doublings.maximum(least)
-    whole = doublings + biased
-    f = doublings - (whole - biased)
-    return [f, r, whole.with_bits(whole.builder.xor(shifted(whole, 52), shifted(turns, 63)))]
+    to_sign, biased, least = (constants.rounding[number, 0] for number in range(3))
+    doublings = doublings.maximum(least)
+    n, turns = doublings.rounded(), half_turns.rounded()
+    # The low twelve bits of this sum become a double's sign and exponent.
+    packed = turns.fused(to_sign, n) + biased
+    return [doublings - n, half_turns - turns, n.with_bits(shifted(packed, 52))]
 
 
 def approximate(constants: Constants, f: Real, r: Real, scale: Real) -> list[Real]:

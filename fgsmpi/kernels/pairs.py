@@ -23,13 +23,13 @@ from .target import WIDTH, aligned_empty, aligned_zeros, round_up
 from .vectors import Real
 
 Array = NDArray[Any]
-BAND, SPAN = 3, 4 * WIDTH
+BAND, SPAN = 3 if WIDTH == 8 else 2, 4 * WIDTH
 """The rows and the columns whose exponents are in registers together."""
 BOX_SIDES = 8
 """A box round a band or a span is three such vectors: its lowest corner, its highest corner, and its reach
 in every lane. Two boxes are far apart if their squared distance is above the sum of their reaches."""
 _DOUBLES_IN_CACHE = 2800
-_PANEL = 128 * BAND
+_PANEL = 384
 """Rows that pass all the columns before the next rows start."""
 _LEAST_LOG_WEIGHT, _MOST_LOG_WEIGHT = -2000, 340
 _LOG2 = math.log(2)
@@ -95,7 +95,7 @@ def _exponents(code: Code, m: int, bras: list[Memory], kets: Memory, out: Memory
 
     def add_products(first: int, sums: list[Real]) -> list[Real]:
         totals = [code.variable(total) for total in sums]
-        for number in code.range(first, first + m, unroll=8):
+        for number in code.range(first, first + m, unroll=16):
             for total, (u, v) in zip(totals, factors(number), strict=True):
                 total.value = u.fused(v, total.value)
         return [total.value for total in totals]

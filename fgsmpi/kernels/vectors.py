@@ -102,6 +102,10 @@ class Real:
     def sqrt(self) -> Real:
         return self.intrinsic("sqrt")
 
+    def rounded(self) -> Real:
+        """To the nearest integer."""
+        return self.intrinsic("rint")
+
     def above(self, bound: Real | float) -> Any:
         """A mask. NaN is above nothing."""
         return self.builder.fcmp_ordered(">", self.value, self.like(bound).value)

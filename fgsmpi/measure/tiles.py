@@ -63,8 +63,8 @@ class PairTiles:
         self.row_length = self._singles.stop + self.mixed_count
         self._keeps_tile = bool(self.mixed_count or self._general)
         # A tile that has to be kept should stay in the cache, and so should what multiplies it.
-        bands = 40 if self._general or self.mixed_count > 256 else 256 if self._keeps_tile else 2730
-        self.height, self.width = bands * pairs.BAND, 256 if self._keeps_tile else _WIDEST
+        rows = 120 if self._general or self.mixed_count > 256 else 768 if self._keeps_tile else 16384
+        self.height, self.width = rows // pairs.BAND * pairs.BAND, 256 if self._keeps_tile else _WIDEST
         self.relative_cost = 1 + (self._dimension + self.mixed_count) / 12 + 20 * len(self._general)
 
     def _polynomials(self, packets: Packets) -> list[Polynomial]:
@@ -125,7 +125,8 @@ class PairTiles:
         )
         added, tile = np.zeros((len(starts), self.output_count)), tile[:, :, : len(kets)]
 
-        from_bras = np.add.reduceat(single * row_sums.conj()[:, None], starts).real
+        own = map(slice, starts, [*starts[1:], None])
+        from_bras = np.real([row_sums[each].conj() @ single[each] for each in own])
         parts = column_sums.reshape(2 * len(starts), -1)[:, : len(kets)] @ kets[:, self._singles].view(float)
         added[:, : single.shape[1]] = from_bras + parts[::2, ::2] - parts[1::2, 1::2]
         if self.mixed_count:
