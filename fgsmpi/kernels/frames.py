@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 from .code import Code, Int, Memory
 from .roots import RootProduct
-from .target import WIDTH
+from .target import QUICK_FMA, WIDTH
 from .vectors import Complex, Real
 
 REACH = 1.5
@@ -28,7 +28,7 @@ LARGEST_KICK = 4096.0
 ENTRY = 2 * WIDTH
 ROW = 2 * ENTRY
 TILE = 2 * ROW
-BAND = 6 if WIDTH == 8 else 3
+BAND = 6 if WIDTH == 8 else 2 if QUICK_FMA else 3
 """The rows of a panel that a kick holds in registers. AVX-512 has 32 of them, and AVX2 16."""
 # In a block up to this size, the innermost loops are written out.
 _UNROLLED = 6
@@ -262,11 +262,11 @@ class Frames:
                 hessian[offset] *= factor
 
         strength = self._gather_hessian(block, forces, kick)
-        root[0] = strength.if_above(LARGEST_KICK, math.nan, root[0])
-        kick_norm = strength.if_above(LARGEST_KICK, 0.0, strength)
         drift_norm, zero = drift * self.blocks.mobility.scalar((block, self.size)), code.real(0.0)
         # A shear is exactly the product of its pieces, so one that is too long is split: kicks, then drifts.
-        with code.when((kick_norm + abs(drift_norm)).any_above(REACH), likely=False):
+        with code.when((strength + abs(drift_norm)).any_above(REACH), likely=False):
+            root[0] = strength.if_above(LARGEST_KICK, math.nan, root[0])
+            kick_norm = strength.if_above(LARGEST_KICK, 0.0, strength)
             kicks = code.whole_part(kick_norm.spread(Real.maximum) / REACH) + 1
             scale_hessian(1.0 / kicks.real())
             for _ in code.range(kicks):
@@ -276,7 +276,7 @@ class Frames:
             for _ in code.range(drifts):
                 piece(zero, drift_norm / drifts.real(), drift / drifts.real())
             code.leave(0)
-        piece(kick_norm, drift_norm, drift)
+        piece(strength, drift_norm, drift)
 
     def include_root(self, frame: Memory, root: Memory, rest: Memory) -> None:
         """Multiply `rest` by sqrt det Z; or `root`, by anchoring, if that would soon be due."""

@@ -19,11 +19,11 @@ from numpy.typing import NDArray
 
 from . import exponential
 from .code import Code, Int, Memory, Routine, Variable
-from .target import WIDTH, aligned_empty, aligned_zeros, round_up
+from .target import QUICK_FMA, WIDTH, aligned_empty, aligned_zeros, round_up
 from .vectors import Real
 
 Array = NDArray[Any]
-BAND, SPAN = 3 if WIDTH == 8 else 2, 4 * WIDTH
+BAND, SPAN = 2 if WIDTH == 4 and QUICK_FMA else 3, 4 * WIDTH
 """The rows and the columns whose exponents are in registers together."""
 BOX_SIDES = 8
 """A box round a band or a span is three such vectors: its lowest corner, its highest corner, and its reach

@@ -23,6 +23,8 @@ WIDTH = 8 if "+avx512f" in CPU_FEATURES else 4
 """Doubles in a vector. Each lane holds one trajectory, one column of a tile or one grid point."""
 PAIR = 2 * WIDTH
 """A long chain of dependent operations leaves the processor waiting, so two vectors go side by side."""
+QUICK_FMA = CPU_NAME not in ("haswell", "broadwell", "znver1", "znver2")
+"""Whether eight sums keep the multipliers busy. These take five cycles for one, not four, and need ten."""
 
 
 def round_up(count: int, multiple: int = WIDTH) -> int:
