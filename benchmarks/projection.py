@@ -16,7 +16,7 @@ from fgsmpi.simulation.plan import Plan
 from .driving import example5, plan
 from .timing import print_table
 
-_ROUNDS = 7
+_ROUNDS, _REAL_RUNS = 30, 7
 _LONGEST_RUN = 5.0
 """Seconds."""
 
@@ -49,9 +49,10 @@ def _rows() -> Iterator[list[Any]]:
         ]
         for ranks, seconds in zip(rank_counts, best, strict=True):
             total, network = sum(seconds.values()), seconds.get("network", 0.0)
-            real = min(_real_seconds(planned, ranks) for _ in range(_ROUNDS)) if total < _LONGEST_RUN else ""
+            runs = range(_REAL_RUNS if total < _LONGEST_RUN else 0)
+            real = min((_real_seconds(planned, ranks) for _ in runs), default="")
             efficiency = sum(best[0].values()) / (ranks * total)
-            yield [f"{count:.0e}", ranks, total - network, real, network, f"{efficiency:.0%}"]
+            yield [f"{count:.0e}", ranks, total - network, real, network, f"{efficiency:.1%}"]
 
 
 def main() -> None:

@@ -4,9 +4,8 @@ About a centre, x = x₀ + s (ā + a) and p = p₀ + i γ s (ā − a), with s =
 order, ⟨g_j|ā^r a^k|g_k⟩ = ⟨g_j|g_k⟩ ᾱ_j^r α_k^k.
 """
 
-import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -65,15 +64,17 @@ class NormalOrder:
         """Coefficients of ā^r a^k by (r, k)."""
         s, t = self._x_scale[axis], 1j * self._p_scale[axis]
         x, p = (self._position[axis], s, s), (self._momentum[axis], t, -t)
-        symbol = np.zeros((x_power + p_power + 1,) * 2, dtype=complex)
-        symbol[0, 0] = 1
+        symbol: dict[tuple[int, int], complex] = {(0, 0): 1}
         for constant, raising, lowering in [x] * x_power + [p] * p_power:
-            symbol = constant * symbol + raising * np.roll(symbol, 1, 0) + lowering * np.roll(symbol, 1, 1)
-        ordered: dict[tuple[int, int], complex] = {}
-        for r, k in itertools.product(range(len(symbol)), repeat=2):
-            for pairs in range(min(r, k) + 1 if r + k < len(symbol) else 0):
-                ways = math.perm(r, pairs) * math.comb(k, pairs) / 2**pairs
-                ordered[r - pairs, k - pairs] = ordered.get((r - pairs, k - pairs), 0) + ways * symbol[r, k]
+            before, symbol = symbol, defaultdict(complex)
+            for (r, k), value in before.items():
+                symbol[r, k] += constant * value
+                symbol[r + 1, k] += raising * value
+                symbol[r, k + 1] += lowering * value
+        ordered: dict[tuple[int, int], complex] = defaultdict(complex)
+        for (r, k), value in sorted(symbol.items()):
+            for pairs in range(min(r, k) + 1):
+                ordered[r - pairs, k - pairs] += math.perm(r, pairs) * math.comb(k, pairs) / 2**pairs * value
         return ordered
 
     def _monomial(self, monomial: Powers) -> dict[tuple[Powers, Powers], complex]:
