@@ -127,6 +127,12 @@ class NormalOrder:
         )
         return Factors(single, bra_matrix, ket_matrix, np.array(outputs, dtype=np.int64))
 
+    def affine_terms(self, polynomials: Sequence[Polynomial]) -> Complexes:
+        """C such that `Factors.single` is (α, 1) @ C, for polynomials of degree 1 with fixed coefficients."""
+        terms = self.factors(polynomials, np.eye(self._dimension + 1, self._dimension, dtype=complex)).single
+        terms[:-1] -= terms[-1]
+        return terms
+
     def _grouped(self, polynomial: Polynomial) -> list[dict[Powers, dict[Powers, Any]]]:
         """Coefficients by bra and ket monomial: the fixed ones, then those that vary by packet."""
         groups: list[dict[Powers, dict[Powers, Any]]] = [{}, {}]

@@ -1,7 +1,7 @@
 """Sum the pair observables over a block of bras and a block of kets.
 
 A packet travels as one row of complex numbers: α (m), c, its single terms, and its ket factors.
-Output 0 is always the norm.
+Output 0 is always the norm. It needs no terms of its own, nor does any other that is affine in x and p.
 """
 
 import math
@@ -18,7 +18,7 @@ from fgsmpi.formula.polynomial import Polynomial
 from fgsmpi.kernels import pairs
 
 from .neighbours import Neighbours
-from .ordering import NormalOrder
+from .ordering import Factors, NormalOrder
 from .tracks import Track
 
 _WIDEST = 2048
@@ -43,6 +43,10 @@ class Bras(Side):
     neighbours: Neighbours
 
 
+def _is_affine(polynomial: Polynomial) -> bool:
+    return all(len(monomial) <= 1 and not np.ndim(value) for monomial, value in polynomial.items())
+
+
 class PairTiles:
     """The pair observables of one time. `outputs` says where each one's values are in a sum."""
 
@@ -55,8 +59,12 @@ class PairTiles:
         for track in self._polynomial + self._general:
             self.outputs[track.name] = slice(self.output_count, self.output_count + math.prod(track.shape))
             self.output_count += math.prod(track.shape)
-        factors = order.factors(self._polynomials(probe), order.alpha(probe.position, probe.momentum))
-        self._mixed_output = factors.output
+        polynomials = self._polynomials(probe)
+        is_affine = np.array([_is_affine(polynomial) for polynomial in polynomials])
+        self._affine_output, self._single_output = np.flatnonzero(is_affine), np.flatnonzero(~is_affine)
+        self._affine = order.affine_terms([polynomials[output] for output in self._affine_output])
+        factors = self._factors(probe, order.alpha(probe.position, probe.momentum))
+        self._mixed_output = self._single_output[factors.output]
         self._packet = slice(self._dimension + 1)
         self._singles = slice(self._dimension + 1, self._dimension + 1 + factors.single.shape[1])
         self.mixed_count = len(factors.output)
@@ -74,13 +82,23 @@ class PairTiles:
             polynomials += [returned] if isinstance(returned, Mapping) else returned  # type: ignore[list-item]
         return polynomials
 
+    def _factors(self, packets: Packets, alpha: Complexes) -> Factors:
+        """Of the outputs that are not affine."""
+        polynomials = self._polynomials(packets)
+        return self._order.factors([polynomials[output] for output in self._single_output], alpha)
+
+    def _require_finite(self, single: Complexes, position: Floats) -> None:
+        if not np.isfinite(single.sum() + self._affine.sum()):
+            terms = np.zeros((len(single), self.output_count), dtype=complex)
+            terms[:, self._single_output], terms[:, self._affine_output] = single, self._affine.sum(axis=0)
+            for track in self._polynomial:
+                finite(track.label, terms[:, self.outputs[track.name]], position, self._time)
+
     def rows(self, packets: Packets, weight: Complexes) -> tuple[Complexes, Complexes]:
         """The rows that travel, and the bra factors, which stay."""
         alpha = self._order.alpha(packets.position, packets.momentum)
-        factors = self._order.factors(self._polynomials(packets), alpha)
-        if not np.isfinite(factors.single.sum()):
-            for track in self._polynomial:
-                finite(track.label, factors.single[:, self.outputs[track.name]], packets.position, self._time)
+        factors = self._factors(packets, alpha)
+        self._require_finite(factors.single, packets.position)
         rows = np.empty((len(weight), self.row_length), dtype=complex)
         rows[:, : self._dimension], rows[:, self._dimension] = alpha, self._order.log_scale(alpha, weight)
         rows[:, self._singles], rows[:, self._singles.stop :] = factors.single, factors.ket
@@ -114,8 +132,14 @@ class PairTiles:
                 self._add_tile(bras, slice(top, min(top + self.height, end)), columns, sums)
         return sums
 
+    def _weighted_terms(self, weights: Complexes, rows: Complexes) -> Complexes:
+        """The weighted sums of α, of 1 and of the single terms."""
+        terms = weights @ rows[:, : self._singles.stop]
+        terms[..., self._dimension] = weights.sum(axis=-1)
+        return terms
+
     def _add_tile(self, bras: Bras, rows: slice, columns: Side, sums: Floats) -> None:
-        replica, single, kets = bras.replica[rows], bras.rows[rows, self._singles], columns.rows
+        replica, kets = bras.replica[rows], columns.rows
         is_first = np.concatenate([[True], replica[1:] != replica[:-1]])
         starts, boxes = np.flatnonzero(is_first), None
         if bras.boxes is not None and columns.boxes is not None:
@@ -125,10 +149,13 @@ class PairTiles:
         )
         added, tile = np.zeros((len(starts), self.output_count)), tile[:, :, : len(kets)]
 
-        own = map(slice, starts, [*starts[1:], None])
-        from_bras = np.real([row_sums[each].conj() @ single[each] for each in own])
-        parts = column_sums.reshape(2 * len(starts), -1)[:, : len(kets)] @ kets[:, self._singles].view(float)
-        added[:, : single.shape[1]] = from_bras + parts[::2, ::2] - parts[1::2, 1::2]
+        terms = self._weighted_terms(
+            column_sums[:, 0, : len(kets)] + 1j * column_sums[:, 1, : len(kets)], kets
+        )
+        for group, own in enumerate(map(slice, starts, [*starts[1:], None])):
+            terms[group] += self._weighted_terms(row_sums[own].conj(), bras.rows[rows][own])
+        added[:, self._affine_output] = (terms[:, self._packet] @ self._affine).real
+        added[:, self._single_output] = terms[:, self._singles].real
         if self.mixed_count:
             real, imag = (tile @ kets[:, self._singles.stop :].view(float)).view(complex)
             mixed = np.add.reduceat(bras.factors[rows].conj() * (real + 1j * imag), starts).real
