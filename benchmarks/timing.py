@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,13 +22,14 @@ BIN = Path(sys.executable).parent
 
 
 def best_seconds(*actions: Callable[[], Any], rounds: int = 12) -> list[float]:
-    """Each action's best time. They take turns, so that a machine whose speed drifts treats them alike."""
+    """Each action's best time. They take turns, so that a machine whose speed drifts treats them alike.
+
+    A turn is two runs, since the first finds the caches full of its rival's data.
+    """
     best = [float("inf")] * len(actions)
     for _ in range(rounds):
         for index, action in enumerate(actions):
-            start = time.perf_counter()
-            action()
-            best[index] = min(best[index], time.perf_counter() - start)
+            best[index] = min(best[index], *timeit.repeat(action, repeat=2, number=1))
     return best
 
 
