@@ -18,7 +18,7 @@ from .statistics import mean_and_error, sum_by_replica
 from .tracks import SeriesTrack, Track
 
 _VALUES_AT_ONCE = 2**20
-_CACHED_RECORD_DOUBLES = 2**20
+_CACHED_RECORD_DOUBLES = 2**19
 """Small enough for the last-level cache, and large enough to hide the Python around each chunk."""
 
 

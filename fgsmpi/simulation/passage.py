@@ -124,7 +124,9 @@ class Passage:
         if end and len(recorded):
             doubles = min(m.record_doubles for m in plan.measurements) // (len(recorded) * self._record_row)
             length = min(length, max(doubles // 8 * 8, self._least_chunk))
-        for rows in (rows for run in shard.pending_runs(self._counted) for rows in pieces(run, length)):
+
+        def advance_chunk(rows: slice) -> None:
+            """Its record is freed on return, so that the next one finds the same memory in the cache."""
             numbers, began = shard.numbers[rows], clock()
             # On a copy, so that an interrupted chunk leaves no trace.
             with ensemble.stoppable():
@@ -142,4 +144,8 @@ class Passage:
                 measurement.add(chunk)
             shard.state[rows], shard.origin[rows], shard.pending[rows] = state, origin, False
             self._pacer.note_leg(clock() - began, end - start or 1)
-            yield
+
+        for run in shard.pending_runs(self._counted):
+            for rows in pieces(run, length):
+                advance_chunk(rows)
+                yield
