@@ -12,6 +12,7 @@ from fgsmpi.campaign.progress import Reporter
 from fgsmpi.simulation.forecast import seconds_left
 from fgsmpi.simulation.loop import Simulation
 
+from .status import write_line
 from .text import duration_text
 
 
@@ -48,7 +49,7 @@ class Console(Reporter):
         self.end_progress()
         # A log that nobody reads any more, or that has filled its disk, must not end the run.
         with contextlib.suppress(OSError):
-            print(text, file=sys.stderr, flush=True)
+            write_line(text, sys.stderr)
 
     def note(self, text: str) -> None:
         if not self._quiet:

@@ -1,6 +1,7 @@
 """Run one job of a command line, and say how it went."""
 
 import argparse
+import sys
 import time
 
 from fgsmpi.campaign.existing import check_destination
@@ -35,7 +36,7 @@ class Session:
         """Returns the exit status."""
         outcome = self.run_point(self.request.points[0])
         if outcome.result is not None and self.prints:
-            print(closing_table(in_output_units(outcome.result)))
+            status.write_line(closing_table(in_output_units(outcome.result)), sys.stdout)
         return STOPPED if outcome.state == "stopped" else status.DONE
 
     def run_point(self, point: Point) -> Outcome:

@@ -3,6 +3,7 @@
 import sys
 import time
 from pathlib import Path
+from typing import TextIO
 
 from fgsmpi.errors import JobError, report
 from fgsmpi.parallel.launch import launched
@@ -14,9 +15,14 @@ def status_of(error: BaseException) -> int:
     return WRONG_JOB if isinstance(error, JobError) else FAILED
 
 
+def write_line(text: str, stream: TextIO) -> None:
+    """In one piece. `print` may send the line's end apart, and a launcher then splices in other output."""
+    print(f"{text}\n", end="", file=stream, flush=stream is sys.stderr)
+
+
 def report_failure(error: BaseException, job: Path | str | None) -> int:
     lead = "" if isinstance(error, JobError) else "failed: "
-    print(f"{job or 'fgs-mpi'}: {lead}{report(error)}", file=sys.stderr, flush=True)
+    write_line(f"{job or 'fgs-mpi'}: {lead}{report(error)}", sys.stderr)
     return status_of(error)
 
 

@@ -3,6 +3,7 @@
 import csv
 import errno
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -167,3 +168,12 @@ def test_a_failed_rank_waits_for_a_far_one_and_the_sweep_goes_on():
 @pytest.mark.trial
 def test_a_sweep_whose_other_ranks_hang_ends_with_a_summary():
     assert run_with_a_far_rank(patience=0.5, seconds=1000) == ["failed", "not run"]
+
+
+@pytest.mark.parametrize("sweeps", [{}, {"sweep": {"sampling.seed": [1, 2]}}])
+def test_a_run_writes_whole_lines_so_that_a_launcher_cannot_splice_them(cli, monkeypatch, sweeps):
+    written = []
+    for stream in (sys.stdout, sys.stderr):
+        monkeypatch.setattr(stream, "write", written.append)
+    assert cli(write(small_job(sweeps))).returncode == 0
+    assert len(written) > 3 and all(text.endswith("\n") for text in written if text)
