@@ -7,7 +7,7 @@ import threading
 import time
 from typing import Any
 
-from fgsmpi.parallel.launch import launched
+from fgsmpi.parallel.launch import launched, write_line
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 STOPPED = 75
@@ -58,15 +58,12 @@ class StopRequest:
                     "" if signalled else " Allow more --walltime, or give a time.step to spare its search."
                 )
                 if self._is_rank_zero:
-                    print(
-                        f"stopped while setting up. The same command starts again.{advice}",
-                        file=sys.stderr,
-                        flush=True,
+                    write_line(
+                        f"stopped while setting up. The same command starts again.{advice}", sys.stderr
                     )
                 else:
-                    time.sleep(
-                        0.3
-                    )  # A rank that exits first can make the launcher kill the one with the message.
+                    # A rank that exits first can make the launcher kill the one with the message.
+                    time.sleep(0.3)
                 os._exit(STOPPED)
 
     def out_of_time(self, needed: float) -> bool:

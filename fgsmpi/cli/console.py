@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from fgsmpi.campaign.progress import Reporter
+from fgsmpi.parallel.launch import write_line
 from fgsmpi.simulation.forecast import seconds_left
 from fgsmpi.simulation.loop import Simulation
 
-from .status import write_line
 from .text import duration_text
 
 

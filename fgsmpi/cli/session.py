@@ -11,6 +11,7 @@ from fgsmpi.campaign.stopping import STOPPED, StopRequest
 from fgsmpi.errors import JobError
 from fgsmpi.job.dataset_units import in_output_units
 from fgsmpi.job.tables import seconds
+from fgsmpi.parallel.launch import write_line
 from fgsmpi.parallel.team import Team
 
 from . import status
@@ -36,7 +37,7 @@ class Session:
         """Returns the exit status."""
         outcome = self.run_point(self.request.points[0])
         if outcome.result is not None and self.prints:
-            status.write_line(closing_table(in_output_units(outcome.result)), sys.stdout)
+            write_line(closing_table(in_output_units(outcome.result)), sys.stdout)
         return STOPPED if outcome.state == "stopped" else status.DONE
 
     def run_point(self, point: Point) -> Outcome:

@@ -3,21 +3,15 @@
 import sys
 import time
 from pathlib import Path
-from typing import TextIO
 
 from fgsmpi.errors import JobError, report
-from fgsmpi.parallel.launch import launched
+from fgsmpi.parallel.launch import launched, write_line
 
 DONE, FAILED, WRONG_JOB = 0, 1, 2
 
 
 def status_of(error: BaseException) -> int:
     return WRONG_JOB if isinstance(error, JobError) else FAILED
-
-
-def write_line(text: str, stream: TextIO) -> None:
-    """In one piece. `print` may send the line's end apart, and a launcher then splices in other output."""
-    print(f"{text}\n", end="", file=stream, flush=stream is sys.stderr)
 
 
 def report_failure(error: BaseException, job: Path | str | None) -> int:

@@ -6,6 +6,7 @@ from functools import partial
 
 from fgsmpi.campaign.stopping import STOPPED
 from fgsmpi.errors import report
+from fgsmpi.parallel.launch import write_line
 
 from . import status
 from .aborting import AbortRule
@@ -61,7 +62,7 @@ class Sweep:
         with self._team.together():
             self._stopped = self._worked and bool(self._team.vote([self._time_is_up()])[0])
         if self._stopped and self._session.prints:
-            status.write_line(f"stopped before {point.label}. The same command goes on.", sys.stderr)
+            write_line(f"stopped before {point.label}. The same command goes on.", sys.stderr)
         return self._stopped
 
     def _run_point(self, point: Point) -> None:
@@ -104,9 +105,9 @@ class Sweep:
         except OSError as error:
             problem = f"warning: cannot write {self._summary.path}: {error.strerror}."
         if final and self._session.prints and self._session.options.index is None:
-            status.write_line(self._summary.text(), sys.stdout)
+            write_line(self._summary.text(), sys.stdout)
         if final and problem:
-            status.write_line(problem, sys.stderr)
+            write_line(problem, sys.stderr)
         elif final and self._session.prints:
-            status.write_line(f"summary: {self._summary.path}", sys.stdout)
+            write_line(f"summary: {self._summary.path}", sys.stdout)
         return problem is None

@@ -2,9 +2,10 @@
 
 import contextlib
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TextIO
 
 from fgsmpi.errors import JobError
 
@@ -32,6 +33,12 @@ def launched() -> tuple[int, int]:
         if os.environ.get(size, "").isdecimal() and os.environ.get(rank, "").isdecimal():
             return int(os.environ[size]), int(os.environ[rank])
     return 1, 0
+
+
+def write_line(text: str, stream: TextIO) -> None:
+    """In one piece. `print` may send the line's end apart, and a launcher then splices in other output."""
+    # Progress and errors must show at once, even where a caller has put a buffered stream in stderr's place.
+    print(f"{text}\n", end="", file=stream, flush=stream is sys.stderr)
 
 
 def team_on(communicator: Any) -> Team:
