@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from .driving import Document, exact, example, run
+from tests.driving import Document, exact, example, run
+
 from .timing import best_seconds, print_table
 
 TARGET = 0.02

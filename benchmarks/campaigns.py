@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .driving import Document, exact, example, example5
+from tests.driving import Document, exact, example, example5
+
 from .kernels import morse_job
 from .timing import print_table, process
 

@@ -17,11 +17,11 @@ import fgsmpi
 from fgsmpi.builtin.potentials.force_field import read_force_field
 from fgsmpi.builtin.potentials.force_field.constants import factorials
 from fgsmpi.common.arrays import Floats
-from fgsmpi.kernels import target
+from fgsmpi.jit import target
 from fgsmpi.parallel import threads
+from tests import twins
+from tests.driving import Document, plan, run
 
-from . import baselines
-from .driving import Document, plan, run
 from .released import released_program
 from .timing import best_seconds, print_table
 
@@ -87,7 +87,7 @@ def _twin_action(job: Document, force: Any, count: int, steps: int) -> Callable[
     setup, times = stepper.setup, STEP * np.arange(steps + 1)
     start = stepper.position(state).copy(), stepper.momentum(state).copy(), setup.mass, setup.frozen_exponent
     force = force or setup.potential.evaluate
-    return lambda: baselines.Trajectories(*start).advance(force, stepper.integrator, times)
+    return lambda: twins.Trajectories(*start).advance(force, stepper.integrator, times)
 
 
 def _stepping_rows() -> Iterator[list[Any]]:

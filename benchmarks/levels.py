@@ -11,8 +11,8 @@ import numpy as np
 
 from fgsmpi.builtin.potentials.force_field import read_force_field
 from fgsmpi.parallel import threads
+from tests.driving import Document, exact, run
 
-from .driving import Document, exact, run
 from .timing import print_table, process
 
 _ACETONITRILE = [360.99, 360.99, 900.66, 1034.13, 1034.13, 1388.97, 1483.22, 1483.22]

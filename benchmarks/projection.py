@@ -8,12 +8,12 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from fgsmpi.engine.cost import seconds_by_phase
+from fgsmpi.engine.loop import Simulation
+from fgsmpi.engine.plan import Plan
 from fgsmpi.parallel.team import Team, Visit
-from fgsmpi.simulation.cost import seconds_by_phase
-from fgsmpi.simulation.loop import Simulation
-from fgsmpi.simulation.plan import Plan
+from tests.driving import example5, plan
 
-from .driving import example5, plan
 from .timing import print_table
 
 _ROUNDS, _REAL_RUNS = 30, 7

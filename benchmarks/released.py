@@ -17,8 +17,7 @@ import tomli_w
 
 import fgsmpi
 from fgsmpi.job.definition import plain
-
-from .driving import Document
+from tests.driving import Document
 
 COMMIT = "ec8ff78"
 ROOT = Path(__file__).parent.parent

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 import fgsmpi
-from fgsmpi.kernels.streams import Streams
-from fgsmpi.measure.grid_sum import GridSum
+from fgsmpi.methods.herman_kluk.grids.grid_sum import GridSum
+from fgsmpi.sequences.streams import Streams
+from tests import twins
+from tests.driving import Document, example, example5, final_packets
+from tests.problems import spread_job
 
-from . import baselines
-from .driving import Document, example, example5, final_packets
 from .released import ROOT, released_program, run_from
 from .timing import best_seconds, print_table
 
@@ -30,23 +31,11 @@ def torsion_job(dimension: int, trajectories: int) -> Document:
     }
 
 
-def spread_job(dimension: int) -> Document:
-    """A packet on top of a barrier, which by the end has spread over a few hundred of its widths."""
-    return {
-        "system": {"epsilon": 1e-4, "dimension": dimension},
-        "potential": {"kind": "formula", "formula": "sum(cos(x[i]), i, 1, m)"},
-        "initial": {"kind": "gaussian", "position": 0.0},
-        "sampling": {"trajectories": BATCH},
-        "time": {"stop": 4, "step": 0.02},
-        "observe": [{"kind": "position"}],
-    }
-
-
 def _numpy_pair_seconds(job: Document) -> float:
     setup, packets, weight = final_packets(job | {"sampling": {"trajectories": 1024}})
     root = np.sqrt(setup.frozen_exponent)
     sides = [(packets.position * root, packets.momentum / root, weight)] * 2
-    return best_seconds(lambda: baselines.pair_sums(sides[0], sides[1], setup.epsilon))[0] / 1024**2
+    return best_seconds(lambda: twins.pair_sums(sides[0], sides[1], setup.epsilon))[0] / 1024**2
 
 
 def _pair_rows() -> Iterator[list[Any]]:
@@ -76,7 +65,7 @@ def _grid_seconds(job: Document, axes: list[Any], few: int) -> list[float]:
 
     ours, twin, blas = best_seconds(
         whole_sum,
-        lambda: baselines.grid_sum(*some, coordinates, setup.frozen_exponent, setup.epsilon),
+        lambda: twins.grid_sum(*some, coordinates, setup.frozen_exponent, setup.epsilon),
         lambda: np.matmul(left.T, right, out=product),
     )
     return [ours / len(weight), twin / few, blas / few]

@@ -15,8 +15,7 @@ import tomli_w
 
 import fgsmpi
 from fgsmpi.job.definition import plain
-
-from .driving import Document
+from tests.driving import Document
 
 BIN = Path(sys.executable).parent
 

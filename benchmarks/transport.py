@@ -3,59 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
+from tests.driving import exact, example, run
+from tests.problems import relative_error, revival, turned_morse_modes
 
-from .driving import Document, exact, example, run
 from .timing import print_table, process
-
-_MODES = ((0.45, 0.8), (0.6, -0.5), (0.52, 0.3))
-"""The steepness and the start of each sort of Morse mode."""
-_DEPTH, _MASS = 2.0, 1.3
-
-
-def _morse_job(formula: str, parameters: Any, position: Any, exponent: Any) -> Document:
-    return {
-        "system": {"epsilon": 0.005, "mass": _MASS},
-        "potential": {"kind": "formula", "formula": formula, "parameters": parameters},
-        "initial": {"kind": "gaussian", "position": position, "exponent": exponent},
-        "sampling": {"estimator": "classical", "trajectories": 16384},
-        "time": {"stop": 20, "step": 0.2},
-        "observe": [{"kind": "position", "every": 2}],
-    }
-
-
-def turned_morse_modes(dimension: int) -> tuple[Document, Any]:
-    """A job whose Morse modes y are the axes x in a mirror, which couples them all; and its exact ⟨x⟩(t)."""
-    sorts = np.arange(dimension) % len(_MODES)
-    steepness, start = np.array(_MODES)[sorts].T
-    exponent = steepness * np.sqrt(2 * _DEPTH * _MASS)
-    normal = np.linspace(1, 2, dimension) / np.linalg.norm(np.linspace(1, 2, dimension))
-    mirror = np.eye(dimension) - 2 * np.outer(normal, normal)
-    matrix = mirror @ np.diag(exponent) @ mirror
-    formula = f"sum({_DEPTH}*(1 - exp(-a[i]*(x[i] - 2*n[i]*sum(n[j]*x[j], j, 1, m))))^2, i, 1, m)"
-    job = _morse_job(
-        formula,
-        {"a": steepness.tolist(), "n": normal.tolist()},
-        (mirror @ start).tolist(),
-        ((matrix + matrix.T) / 2).tolist(),
-    )
-    alone = [
-        _morse_job(f"{_DEPTH}*(1 - exp(-a*x))^2", {"a": steepness[k]}, start[k], exponent[k])
-        for k in range(len(_MODES))
-    ]
-    modes = np.hstack([exact(one, tolerance=1e-2)["position"].value for one in alone])
-    return job, modes[:, sorts] @ mirror
-
-
-def relative_error(found: Any, expected: Any) -> float:
-    """The largest at any time and on any axis, over the largest value."""
-    return float(np.abs(found - expected).max() / np.abs(expected).max())
-
-
-def revival() -> Document:
-    """The Morse oscillator of jobs/, whose packet spreads round the well, and gathers again at t = 80π."""
-    observe = [{"kind": "position", "times": [0, 2 * np.pi, 20 * np.pi, 40 * np.pi, 79 * np.pi, 80 * np.pi]}]
-    return example("morse-spectrum", {"observe": observe, "time": {"stop": 80 * np.pi, "step": 0.25}})
 
 
 def _dimension_rows() -> Iterator[list[Any]]:

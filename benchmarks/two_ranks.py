@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import fgsmpi
+from tests.driving import Document, example5
 
-from .driving import Document, example5
 from .kernels import morse_job
 from .timing import BIN, print_table
 

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .driving import Document, exact, example, example5, run
+from tests.driving import Document, exact, example, example5, run
+
 from .kernels import morse_job
 from .released import ROOT
 from .timing import Process, best_seconds, print_table, process

@@ -43,7 +43,7 @@ def cli(capsys, monkeypatch):
 @pytest.fixture
 def stop_after(monkeypatch):
     """stop_after(n) lets the next run pass n chances to stop, and take the one after."""
-    from fgsmpi.simulation.loop import Simulation
+    from fgsmpi.engine.loop import Simulation
 
     run = Simulation.run
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from benchmarks.driving import JOBS, distances, exact, example, run
+from driving import JOBS, distances, exact, example, run
 from fgsmpi.job.overrides import at_point, sweep_points
 
 DISTANCES = {
@@ -27,8 +27,8 @@ DISTANCES = {
 """The most that each observable may be from `fgs-mpi reference` at any time: in L², on a grid."""
 SLOW = ("example2-low", "example2-high", "epsilon-sweep", "morse-spectrum")
 TESTED_ELSEWHERE = {
-    "formaldehyde-levels": "estimators/test_levels.py",
-    "classical-chain": "estimators/test_classical.py",
+    "formaldehyde-levels": "methods/test_levels.py",
+    "classical-chain": "methods/test_classical.py",
     "chain": "test_example_jobs.py",
     "hcl-stretch": "job/test_dataset_units.py",
 }

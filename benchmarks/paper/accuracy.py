@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.driving import distances, exact, example, run
 from benchmarks.timing import print_table
 from fgsmpi.reference.comparison import differences
+from tests.driving import distances, exact, example, run
 
 
 def _example_rows() -> Iterator[list[Any]]:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.driving import exact, example, run
 from fgsmpi.common.arrays import Floats
 from fgsmpi.plotting.figure import draw
 from fgsmpi.plotting.sources import Source
+from tests.driving import exact, example, run
 
 from . import DEFAULTS, PAPER_SETTINGS, STATIONARY_PHASE, printed
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 import fgsmpi
-from benchmarks.driving import Document, distances, exact, example, example5, final_packets, run
 from benchmarks.timing import print_table
 from fgsmpi.common.arrays import Floats
 from fgsmpi.job.overrides import with_values
-from fgsmpi.measure.grid_sum import GridSum
+from fgsmpi.methods.herman_kluk.grids.grid_sum import GridSum
+from tests.driving import Document, distances, exact, example, example5, final_packets, run
 
 from . import DEFAULTS, PAPER_SETTINGS, STATIONARY_PHASE, printed
 

@@ -4,9 +4,9 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
+from fgsmpi.engine.loop import Simulation
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.result import Result
-from fgsmpi.simulation.loop import Simulation
 from fgsmpi.store import files
 from fgsmpi.store.checkpoints import Checkpoints
 from fgsmpi.store.results import write_result

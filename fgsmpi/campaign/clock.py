@@ -4,9 +4,9 @@ import contextlib
 import time
 from collections.abc import Iterator
 
+from fgsmpi.engine import memory
+from fgsmpi.engine.loop import Simulation
 from fgsmpi.job.tables import seconds
-from fgsmpi.simulation import memory
-from fgsmpi.simulation.loop import Simulation
 
 _SLOW_DISK_BYTES_A_SECOND = 1e8
 """For the time to allow for the first checkpoint."""

@@ -1,8 +1,8 @@
 """Where a run starts: at a checkpoint, or else at the sums of a finished result, or else from nothing."""
 
+from fgsmpi.engine.loop import Simulation, by_measurement
+from fgsmpi.engine.plan import Choices
 from fgsmpi.job.definition import Job, changed_versions
-from fgsmpi.simulation.loop import Simulation, by_measurement
-from fgsmpi.simulation.plan import Choices
 from fgsmpi.store.results import read_result
 
 from . import format_1

@@ -1,15 +1,15 @@
 """Solve a job with a reference solver, at the times that the method would observe."""
 
+from fgsmpi.engine import memory
+from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.errors import JobError
-from fgsmpi.estimators import estimator_for
 from fgsmpi.job.definition import Job
+from fgsmpi.methods import estimator_for
+from fgsmpi.methods.levels.variational_levels import solve_levels
+from fgsmpi.methods.levels.well import Well
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.well import Well
 from fgsmpi.reference.solve import TOLERANCE, Reference
-from fgsmpi.reference.variational_levels import solve_levels
 from fgsmpi.result import Result
-from fgsmpi.simulation import memory
-from fgsmpi.simulation.plan import Choices, Plan
 
 
 def solve_exactly(job: Job, solver: str | None = None, tolerance: float | None = None) -> Result:

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.engine.measurement import Sums, count_through
+from fgsmpi.engine.observed import finished_key
+from fgsmpi.engine.passage import Place
+from fgsmpi.engine.plan import Choices, Plan
+from fgsmpi.engine.shard import Shard
 from fgsmpi.job.definition import Job, is_format_1
-from fgsmpi.measure.measurement import Sums, count_through
-from fgsmpi.measure.observed import finished_key
-from fgsmpi.measure.ring import SHORT
-from fgsmpi.measure.tracks import PairTrack, PolynomialTrack, SeriesTrack, Track
-from fgsmpi.sampling.shard import Shard
-from fgsmpi.simulation.passage import Place
-from fgsmpi.simulation.plan import Choices, Plan
+from fgsmpi.methods.herman_kluk.pairs.ring import SHORT
+from fgsmpi.problem.tracks import PairTrack, PolynomialTrack, SeriesTrack, Track
 from fgsmpi.store import trajectories
 
 

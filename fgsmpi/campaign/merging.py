@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from fgsmpi.engine.loop import Simulation, by_measurement, merged
+from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.errors import JobError
-from fgsmpi.estimators import estimator_for
 from fgsmpi.extension.registry import is_live_object
 from fgsmpi.job.definition import changed_versions, differences, is_format_1, sets_effort
-from fgsmpi.job.reader import read_job
-from fgsmpi.measure.level_list import pooled_details
+from fgsmpi.methods import estimator_for
+from fgsmpi.methods.levels.level_list import pooled_details
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Observation, Result
-from fgsmpi.simulation.loop import Simulation, by_measurement, merged
-from fgsmpi.simulation.plan import Choices, Plan
 
 from .preparation import prepare
+from .reader import read_job
 
 _SEED = "sampling.seed"
 

@@ -17,14 +17,14 @@ from fgsmpi.extension.options import Component, Options
 from fgsmpi.extension.setup import build
 from fgsmpi.extension.shared_work import SharedWork
 from fgsmpi.job.definition import Job
-from fgsmpi.job.reader import complete
 from fgsmpi.job.validation import Validator
+from fgsmpi.methods.levels.well import settle_levels
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.well import settle_levels
 from fgsmpi.store.files import written_aside
 
 from . import format_1
 from .existing import ExistingFiles
+from .reader import complete
 
 Request = tuple[dict[str, Any], str, list[Any]]
 """The potential's table, the name of a method of its options, and at most one item for each rank."""

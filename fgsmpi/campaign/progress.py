@@ -1,6 +1,6 @@
 """Where a run sends its notes, warnings and progress."""
 
-from fgsmpi.simulation.loop import Simulation
+from fgsmpi.engine.loop import Simulation
 
 
 class Reporter:

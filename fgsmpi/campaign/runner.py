@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from fgsmpi.engine import memory
+from fgsmpi.engine.loop import Simulation
+from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.errors import JobError
-from fgsmpi.estimators import estimator_for
 from fgsmpi.job.definition import Job
+from fgsmpi.methods import estimator_for
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
-from fgsmpi.simulation import memory
-from fgsmpi.simulation.loop import Simulation
-from fgsmpi.simulation.plan import Choices, Plan
 
 from . import snapshot
 from .checkpointing import Checkpointer

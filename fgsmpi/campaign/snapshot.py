@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi.engine.loop import Simulation, by_measurement, flattened
+from fgsmpi.engine.measurement import Sums
+from fgsmpi.engine.passage import Passage, Place
 from fgsmpi.errors import RunError
-from fgsmpi.measure.measurement import Sums
 from fgsmpi.parallel.team import Team
-from fgsmpi.simulation.loop import Simulation, by_measurement, flattened
-from fgsmpi.simulation.passage import Passage, Place
 from fgsmpi.store import checkpoints, files, trajectories
 
 from . import format_1

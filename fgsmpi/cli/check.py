@@ -7,15 +7,15 @@ import sys
 import numpy as np
 
 from fgsmpi.campaign.preparation import prepare
+from fgsmpi.checks.step_error import step_warning
+from fgsmpi.engine import cost, memory
+from fgsmpi.engine.plan import Plan
+from fgsmpi.engine.step_search import TRIAL_TRAJECTORIES
 from fgsmpi.errors import JobError
-from fgsmpi.estimators import estimator_for
 from fgsmpi.job.definition import Job
-from fgsmpi.measure.pair_sums import noise_forecast
-from fgsmpi.measure.step_error import step_warning
+from fgsmpi.methods import estimator_for
+from fgsmpi.methods.herman_kluk.pairs.pair_sums import noise_forecast
 from fgsmpi.parallel.team import Team
-from fgsmpi.sampling.step_search import TRIAL_TRAJECTORIES
-from fgsmpi.simulation import cost, memory
-from fgsmpi.simulation.plan import Plan
 
 from .jobs import Request
 from .text import duration_text

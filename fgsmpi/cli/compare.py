@@ -5,17 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fgsmpi.common.formatting import aligned
 from fgsmpi.errors import JobError
 from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
 from fgsmpi.job.definition import differences as job_differences
-from fgsmpi.measure.level_list import NAME, is_levels
+from fgsmpi.methods.levels.level_list import NAME, is_levels
+from fgsmpi.methods.levels.level_text import comparison_table
 from fgsmpi.reference.comparison import differences
 from fgsmpi.result import Observation, Result, cell
 from fgsmpi.store.results import load
 
 from .display_units import wanted_units
-from .formatting import aligned
-from .level_text import comparison_table
 from .text import some_rows
 
 _SURPRISING = 4.0

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from fgsmpi.campaign.progress import Reporter
+from fgsmpi.engine.forecast import seconds_left
+from fgsmpi.engine.loop import Simulation
 from fgsmpi.parallel.launch import write_line
-from fgsmpi.simulation.forecast import seconds_left
-from fgsmpi.simulation.loop import Simulation
 
 from .text import duration_text
 

@@ -4,12 +4,11 @@ import argparse
 import inspect
 from pathlib import Path
 
+from fgsmpi.common.formatting import aligned
 from fgsmpi.errors import JobError, suggestion
 from fgsmpi.extension.key_types import shown
 from fgsmpi.extension.options import same_name
 from fgsmpi.extension.registry import FAMILIES, Entry, Registry
-
-from .formatting import aligned
 
 _TABLE_NAMES = {"initial": "samplers", "observe": "observables"}
 

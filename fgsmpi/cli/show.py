@@ -5,15 +5,15 @@ import sys
 
 import numpy as np
 
+from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.errors import JobError, suggestion
 from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
-from fgsmpi.measure.level_list import is_levels
+from fgsmpi.methods.levels.level_list import is_levels
+from fgsmpi.methods.levels.level_text import level_table
 from fgsmpi.result import Observation, diagnostics_table
 from fgsmpi.store.results import load
 
 from .display_units import wanted_units
-from .formatting import aligned, with_error
-from .level_text import level_table
 from .text import (
     duration_text,
     is_few_numbers,

@@ -17,6 +17,7 @@ from typing import Any
 
 from fgsmpi.campaign.existing import ExistingFiles
 from fgsmpi.campaign.preparation import prepare
+from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.errors import JobError
 from fgsmpi.job.dataset_units import in_output_units, shown_unit
 from fgsmpi.job.definition import Job
@@ -25,7 +26,6 @@ from fgsmpi.result import Result
 from fgsmpi.store.files import UnreadableError, written_aside
 from fgsmpi.store.results import read_result
 
-from .formatting import aligned, with_error
 from .jobs import Point, Request
 from .text import last_values, summarised_dataset, write_csv
 

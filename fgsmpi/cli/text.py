@@ -7,12 +7,11 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.job.dataset_units import shown_unit, unit_of
-from fgsmpi.measure.level_list import is_levels
+from fgsmpi.methods.levels.level_list import is_levels
+from fgsmpi.methods.levels.level_text import level_rows, level_table, level_values
 from fgsmpi.result import Observation, Result, cell
-
-from .formatting import aligned, with_error
-from .level_text import level_rows, level_table, level_values
 
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21

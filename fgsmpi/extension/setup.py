@@ -74,7 +74,7 @@ class Setup:
 
     def uniforms(self, count: int, dimension: int) -> Floats:
         """Evenly spread points in the unit cube, the same on every rank and with every seed."""
-        from fgsmpi.kernels.streams import Streams
+        from fgsmpi.sequences.streams import Streams
 
         return Streams(2**63, 1, dimension).points(np.zeros(count, np.int64), np.arange(count))
 

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from fgsmpi.errors import JobError
-from fgsmpi.measure.level_list import is_levels
+from fgsmpi.methods.levels.level_list import is_levels
+from fgsmpi.methods.levels.level_spectra import figure_size, level_spectra
 
 from . import curves, maps
-from .level_spectra import figure_size, level_spectra
 from .sources import Source
 
 Panel = Callable[[Any], None]

@@ -9,8 +9,6 @@ import numpy as np
 import tomli_w
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.dynamics.interruption import InterruptiblePotential
-from fgsmpi.dynamics.schedule import multiples
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.extension import pulses
 from fgsmpi.extension.checked import CheckedSampler
@@ -22,9 +20,12 @@ from fgsmpi.extension.setup import Setup, build, use_registry
 from fgsmpi.formula.function import Formula
 from fgsmpi.job.dataset_units import with_unit_names
 from fgsmpi.job.definition import Job, plain
-from fgsmpi.measure.tracks import SeriesTrack, Track, make_track
+from fgsmpi.motion.interruption import InterruptiblePotential
+from fgsmpi.motion.schedule import multiples
 from fgsmpi.result import Result
 from fgsmpi.version import __version__
+
+from .tracks import SeriesTrack, Track, make_track
 
 _PROBE_SIZE = 5
 

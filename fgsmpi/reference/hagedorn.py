@@ -16,8 +16,8 @@ from scipy.integrate import DOP853
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.errors import RunError
 from fgsmpi.extension.observables import Field, Grid
-from fgsmpi.measure.quadrature import Span
 from fgsmpi.problem.model import Model
+from fgsmpi.problem.quadrature import Span
 
 
 def applies(model: Model) -> bool:

@@ -13,8 +13,8 @@ from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.errors import JobError
 from fgsmpi.extension.guards import finite
 from fgsmpi.extension.observables import Field, Grid
-from fgsmpi.measure.quadrature import Span
 from fgsmpi.problem.model import Model
+from fgsmpi.problem.quadrature import Span
 
 from .box import Box
 

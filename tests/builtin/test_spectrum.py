@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from benchmarks.driving import exact, run
+from driving import exact, run
 from fgsmpi.builtin.observables.peaks import WindowedTransform, find_peaks
 from fgsmpi.builtin.observables.spectrum import WINDOWS
 from fgsmpi.job.overrides import with_values

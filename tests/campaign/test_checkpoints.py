@@ -18,13 +18,14 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from benchmarks.driving import run
+from driving import run
 from fgsmpi.campaign import runner
 from fgsmpi.campaign.stopping import StopRequest
+from fgsmpi.engine import pacing
+from fgsmpi.engine import plan as planning
 from fgsmpi.extension.registry import Registry
-from fgsmpi.measure import ring, wavefunction
-from fgsmpi.simulation import pacing
-from fgsmpi.simulation import plan as planning
+from fgsmpi.methods.herman_kluk.grids import wavefunction
+from fgsmpi.methods.herman_kluk.pairs import ring
 from fgsmpi.store import checkpoints, files, lock
 from support import assert_same, every_observable, small_job, write
 

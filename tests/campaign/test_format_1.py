@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from benchmarks.driving import run
+from driving import run
 from support import PROGRAM, ROOT, TIMEOUT, assert_same, every_observable, launch, small_job, write
 
 RELEASE = "ec8ff78"

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from benchmarks.driving import run
-from fgsmpi.sampling.ensemble import Ensemble
-from fgsmpi.simulation import plan as planning
+from driving import run
+from fgsmpi.engine import plan as planning
+from fgsmpi.engine.ensemble import Ensemble
 from support import ROOT, assert_same, every_observable, small_job, write
 
 

@@ -15,7 +15,7 @@ import pytest
 
 import fgsmpi
 import support
-from benchmarks.driving import run
+from driving import run
 from fgsmpi.store import checkpoints
 from support import ROOT, assert_same, every_observable, launch, write
 

@@ -20,7 +20,10 @@ from fgsmpi.parallel.launch import launched
 
 threads.default_to_one()
 
-from fgsmpi.simulation import loop, plan  # noqa: E402
+from fgsmpi.engine import (  # noqa: E402
+    loop,
+    plan,
+)
 
 plan.ROUND_BYTES = 40_000
 FAULT = json.loads(os.environ.get("FAULT", "{}"))

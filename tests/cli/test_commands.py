@@ -5,6 +5,7 @@ import io
 import itertools
 import os
 import re
+import select
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -156,6 +157,7 @@ def test_progress_gives_the_time_left(cli, monkeypatch, connect, shown):
         with monkeypatch.context() as patch:
             patch.setattr(sys, "stderr", stream)
             assert cli(write(small_job())).returncode == 0
+        assert select.select([screen], [], [], 10)[0], "no progress was written"
         assert re.search(shown, screen.read1().decode(errors="replace"))
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import fgsmpi
-from benchmarks.driving import run
+from driving import run
 from fgsmpi.cli import jobs, sweep
 from fgsmpi.cli import summary as summaries
 from support import PROGRAM, assert_same, launch, small_job, write

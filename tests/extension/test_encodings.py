@@ -6,7 +6,7 @@ import pytest
 import tomli_w
 
 import fgsmpi
-from fgsmpi.job.reader import read_job
+from fgsmpi.campaign.reader import read_job
 from fgsmpi.job.source import read_document
 from support import small_job
 

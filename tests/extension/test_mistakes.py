@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from benchmarks.driving import run
+from driving import run
 from support import assert_same, small_job
 
 GRID = [[-1, 2, 61]]

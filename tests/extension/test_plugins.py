@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from benchmarks.driving import run
+from driving import run
 from fgsmpi.extension.registry import BUILT_IN, Entry, Registry
 from support import assert_same, every_observable, small_job, write
 

@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fgsmpi import Formula, JobError
-from fgsmpi.dynamics.stepper import compile_force
 from fgsmpi.formula.binding import constant
+from fgsmpi.formula.compiled import FORCE_CALLBACK
+from fgsmpi.formula.compiled_monomials import SPAN
 from fgsmpi.formula.function import force_program
-from fgsmpi.kernels.native import FORCE_CALLBACK
-from fgsmpi.kernels.polynomials import SPAN
+from fgsmpi.motion.stepper import compile_force
 
 UNARY = (
     "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh erf erfc sech csch coth sec csc cot"

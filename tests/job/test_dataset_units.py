@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from benchmarks.driving import run
+from driving import run
 from fgsmpi.job.dataset_units import in_output_units
 from fgsmpi.plotting.figure import draw
 from fgsmpi.plotting.sources import read_sources

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 import fgsmpi
+from fgsmpi.campaign.reader import batch_size, complete, read_job
 from fgsmpi.extension.options import tolerance_of
-from fgsmpi.job.reader import batch_size, complete, read_job
 from support import small_job
 
 

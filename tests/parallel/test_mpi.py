@@ -10,7 +10,7 @@ import pytest
 
 import fgsmpi
 import support
-from benchmarks.driving import run
+from driving import run
 from support import (
     PROGRAM,
     ROOT,

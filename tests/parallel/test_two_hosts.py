@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import fgsmpi
-from benchmarks.driving import run
+from driving import run
 from support import BIN, PROGRAM, assert_same, every_observable, launch, write
 
 ADDRESSES = ("10.251.0.1", "10.251.0.2")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.driving import exact, example
+from driving import exact, example
 from fgsmpi import JobError
 from support import every_observable, small_job
 

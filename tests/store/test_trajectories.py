@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from fgsmpi.sampling.rounds import Round
+from fgsmpi.engine.rounds import Round
 from fgsmpi.store import trajectories
 
 ROWS = np.random.default_rng(0).normal(size=(20_000, 9))

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 def test_a_direct_step_takes_6_plus_2m_force_calls(calls, monkeypatch):
     # With a costly calculator, the run pauses after every step.
-    monkeypatch.setattr("fgsmpi.simulation.pacing.LONGEST_LEG", 1)
+    monkeypatch.setattr("fgsmpi.engine.pacing.LONGEST_LEG", 1)
     steps, trajectories = 45, 2 * 4  # The ground state has its own.
     settings = {"time.step": 40, "time.stop": 40 * steps, "levels.states": [[0, 1, 0]]}
     settings |= {"sampling.trajectories": 4, "sampling.replicas": 4}

@@ -1,0 +1,283 @@
+"""Validate a document into a Job, and fill in the defaults that depend on several of its tables."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+from pydantic import BaseModel
+
+from fgsmpi.common import limits
+from fgsmpi.errors import JobError, suggestion
+from fgsmpi.extension import units
+from fgsmpi.extension.key_types import path_in_job, shown
+from fgsmpi.extension.options import (
+    Component,
+    ObservableOptions,
+    Options,
+    defaults_of,
+    dimension_clues,
+    tolerance_of,
+)
+from fgsmpi.extension.registry import Registry, installed_plugins, take_scan
+from fgsmpi.extension.setup import Setup, build, use_registry
+from fgsmpi.job.definition import Job
+from fgsmpi.job.tables import Levels, LevelsTime, Output, Sampling, System, Time
+from fgsmpi.job.unit_system import UnitSystem
+from fgsmpi.job.validation import Validator
+from fgsmpi.parallel.team import Team
+
+_TABLES: dict[str, type[BaseModel]] = {"system": System, "sampling": Sampling, "time": Time, "output": Output}
+_WITH_LEVELS: dict[str, type[BaseModel]] = {"time": LevelsTime, "levels": Levels}
+_KEYS = ("plugins", "potential", "initial", "observe", "levels", "sweep", *_TABLES)
+_NO_EPSILON = 'system.epsilon is required. For ε = 1 and numbers with units, set system.units = "atomic".'
+_TRAJECTORIES_FOR_A_LEVEL = 32
+
+
+def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Iterable[Any] = ()) -> Job:
+    """Raises one JobError for all mistakes. Nothing is built, and `complete` has yet to be called."""
+    validator = Validator(Registry(), directory)
+    for plugin in plugin_objects:
+        validator.registry.add_object(plugin)
+    plugins = _register(validator, document.get("plugins", []))
+    models = _TABLES | _WITH_LEVELS if "levels" in document else _TABLES
+    nested = [f"{name}.{key}" for name, model in models.items() for key in model.model_fields]
+    for key in (str(key)[:60] for key in document if key not in _KEYS):
+        homes = [name for name in nested if name.endswith(f".{key}")]
+        advice = f"Did you mean {homes[0]}?" if homes else suggestion(key, _KEYS)
+        validator.problems.append(f"{key} is not a known key. {advice}")
+    tables: dict[str, Any] = {
+        name: validator.table(model, document.get(name, {}), name) for name, model in models.items()
+    }
+    potential = validator.component("potentials", document.get("potential", {}), "potential")
+    if "levels" in document:
+        initial, observe = None, {}
+        _check_beside_levels(validator, document, tables["sampling"])
+    else:
+        initial = validator.component("samplers", document.get("initial", {}), "initial")
+        observe = _observables(validator, document.get("observe", []), tables["time"])
+
+    parts = {**tables, "potential": potential, "initial": initial, **observe}
+    dimension = _dimension(
+        validator, {key: part.options if isinstance(part, Component) else part for key, part in parts.items()}
+    )
+    if tables["system"] and potential:
+        _check_units(validator, UnitSystem.of(tables["system"], potential), tables, observe, dimension)
+    if tables["system"] and potential and not (tables["system"].epsilon or tables["system"].units):
+        options, offered = potential.options, defaults_of(potential.options)
+        if type(options).prepare is Options.prepare and not (offered.epsilon or offered.units):
+            validator.problems.append(_NO_EPSILON)
+    if tables["output"] and tables["output"].file is not None:
+        try:
+            path_in_job(tables["output"].file, directory)
+        except ValueError as error:
+            validator.problems.append(f"output.file: {error}")
+    if tables["sampling"] and tables["sampling"].trajectories > limits.TRAJECTORIES:
+        validator.problems.append(
+            f"sampling.trajectories: past any memory, and the limit of {limits.TRAJECTORIES:.0e}."
+        )
+    if (sampling := tables["sampling"]) and sampling.estimator == "plain" and isinstance(sampling.batch, int):
+        validator.problems.append(
+            'sampling.batch: estimator = "plain" sums all pairs. Leave batch out, or the estimator.'
+        )
+    validator.raise_problems()
+    assert potential
+    return Job(
+        validator.registry,
+        plugins,
+        potential=potential,
+        initial=initial,
+        observe=tuple(observe.values()),
+        **tables,
+    )
+
+
+def read_job_together(
+    team: Team, document: Mapping[str, Any], directory: Path, plugin_objects: Iterable[Any] = ()
+) -> Job:
+    """`read_job` on every rank, of which only the first scans the installed packages and starts pint."""
+    take_scan(team.from_leader(installed_plugins))
+    read = partial(read_job, document, directory, list(plugin_objects))
+    job = None
+    with (
+        contextlib.suppress(units.NotYetKnownError),
+        contextlib.nullcontext() if team.leads else units.without_pint(),
+    ):
+        job = read()
+    units.KNOWN.update(team.from_leader(lambda: units.KNOWN))
+    return job or read()
+
+
+def _check_units(
+    validator: Validator,
+    system: UnitSystem,
+    tables: Mapping[str, Any],
+    observe: Mapping[str, Component],
+    dimension: int,
+) -> None:
+    tolerance_units = {}
+    for key, component in observe.items():
+        options = cast(ObservableOptions, component.options)
+        if tolerance_of(options) and (unit := options.dataset_units(dimension).get("value")):
+            # The error of a density or of a spectrum is measured as stored.
+            tolerance_units[f"{key}.tolerance"] = "1" if "^" in unit else unit
+    validator.problems += system.problems(
+        entry._replace(expected=tolerance_units.get(entry.key, entry.expected))
+        for entry in validator.quantities
+    )
+    if tables["system"].units and tables["system"].epsilon not in (None, 1):
+        validator.problems.append('system.epsilon: units = "atomic" makes this 1. Leave one of them out.')
+    if tables["output"] and tables["output"].units and not system.atomic:
+        validator.problems.append(
+            'output.units: the job has no units to convert. Set system.units = "atomic".'
+        )
+
+
+def _check_beside_levels(
+    validator: Validator, document: Mapping[str, Any], sampling: Sampling | None
+) -> None:
+    unused = [key for key in ("initial", "observe") if key in document]
+    if sampling:
+        unused += [f"sampling.{key}" for key in ("frozen_exponent", "power") if getattr(sampling, key)]
+        unused += ["sampling.estimator"] * (sampling.estimator != "unbiased")
+    validator.problems += [f"{key} has no meaning beside [levels]. Leave one of them out." for key in unused]
+
+
+def _register(validator: Validator, names: Any) -> tuple[str, ...]:
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        validator.problems.append(f'plugins: expected a list such as ["my_plugin.py"], not {shown(names)}.')
+        return ()
+    registered = []
+    for name in names:
+        try:
+            registered.append(validator.registry.add_named(name, validator.directory))
+        except ValueError as error:
+            validator.problems.append(f"plugins: {error}")
+    return tuple(registered)
+
+
+def _observables(validator: Validator, tables: Any, time: Time | None) -> dict[str, Component]:
+    tables = [tables] if isinstance(tables, Mapping) else tables
+    if not isinstance(tables, list) or not tables:
+        validator.problems.append("observe: the job needs at least one [[observe]] table, or else [levels].")
+        return {}
+    components: dict[str, Component] = {}
+    names = set()
+    for index, table in enumerate(tables, 1):
+        key = f"observe[{index}]"
+        component = validator.component("observables", table, key)
+        if component is None:
+            continue
+        options = cast(ObservableOptions, component.options)
+        name = options.name or component.kind
+        if name in names:
+            validator.problems.append(f"{key}.name: {name} is taken. Give each observable a name of its own.")
+        names.add(name)
+        if (
+            time
+            and options.times
+            and not 0 <= min(options.times) <= max(options.times) <= time.stop * (1 + 1e-12)
+        ):
+            validator.problems.append(f"{key}.times: must lie between 0 and time.stop = {time.stop:g}.")
+        if time and options.every and time.stop / options.every > limits.OBSERVED_TIMES:
+            validator.problems.append(
+                f"{key}.every: past the limit of {limits.OBSERVED_TIMES:.0e} observed times."
+            )
+        components[key] = Component(component.kind, options.model_copy(update={"name": name}))
+    return components
+
+
+def _dimension(validator: Validator, tables: Mapping[str, BaseModel | None]) -> int:
+    system = cast(System | None, tables["system"])
+    clues = [("system.dimension", "exactly", system.dimension)] if system and system.dimension else []
+    for key, table in tables.items():
+        try:
+            clues += dimension_clues(table, key) if table is not None else []
+        except JobError as error:
+            validator.problems.append(str(error))
+    if (levels := cast(Levels | None, tables.get("levels"))) and isinstance(levels.states, list):
+        clues.append(("levels.states[1]", "exactly", len(levels.states[0])))
+    exact = [(key, size) for key, relation, size in clues if relation == "exactly"]
+    source, dimension = (
+        exact[0]
+        if exact
+        else max(((key, size) for key, _, size in clues), key=lambda clue: clue[1], default=("", 1))
+    )
+    for key, relation, size in clues:
+        if (relation == "exactly" and size != dimension) or (relation == "at least" and size > dimension):
+            verb = "has a length of" if relation == "exactly" else "uses axis"
+            validator.problems.append(f"{key} {verb} {size}, but {source} makes the dimension {dimension}.")
+    if dimension > limits.DIMENSION:
+        validator.problems.append(f"{source}: past the limit of {limits.DIMENSION} dimensions.")
+    return dimension
+
+
+def complete(job: Job) -> Job:
+    """Fill in the system and the sampling, once the potential is prepared."""
+    validator = Validator(job.registry, Path.cwd())
+    components = {"potential": job.potential, "initial": job.initial}
+    components |= {f"observe[{index}]": component for index, component in enumerate(job.observe, 1)}
+    tables = {key: component.options for key, component in components.items() if component}
+    system: dict[str, Any] = {
+        "dimension": _dimension(
+            validator, {"system": job.system, "sampling": job.sampling, "levels": job.levels, **tables}
+        )
+    }
+    validator.raise_problems()
+    offered = defaults_of(job.potential.options)
+    atomic = UnitSystem.of(job.system, job.potential).atomic
+    if atomic and offered.epsilon not in (None, 1):
+        raise JobError(f"system.units: atomic units make ε = 1, but the potential sets {offered.epsilon:g}.")
+    for key, default in (("epsilon", 1.0 if atomic else None), ("mass", 1.0)):
+        given, fixed = getattr(job.system, key), getattr(offered, key)
+        if given is not None and fixed is not None and not np.allclose(given, fixed, rtol=1e-9, atol=0):
+            raise JobError(f"system.{key}: the potential sets this, to {shown(fixed)}. Leave it out.")
+        system[key] = given or fixed or default
+    if system["epsilon"] is None:
+        raise JobError(_NO_EPSILON)
+    sampling = {
+        "frozen_exponent": _frozen_exponent(job, system),
+        "trajectories": _whole_replicas(_trajectories(job), job.sampling),
+        "batch": batch_size(job.sampling, system["dimension"]),
+    }
+    return dataclasses.replace(
+        job,
+        system=System(units=job.system.units, **system),
+        sampling=job.sampling.model_copy(update=sampling),
+    )
+
+
+def _frozen_exponent(job: Job, system: Mapping[str, Any]) -> Any:
+    if job.initial is None:
+        return None
+    setup = Setup(system["dimension"], system["epsilon"], system["mass"])
+    use_registry(setup, job.registry)
+    return (
+        job.sampling.frozen_exponent
+        or defaults_of(job.initial.options).frozen_exponent
+        or defaults_of(job.potential.options).frozen_exponent
+        or build("initial", job.initial.options.suggest_frozen_exponent, setup)
+        or 1.0
+    )
+
+
+def _whole_replicas(count: int, sampling: Sampling) -> int:
+    return -(-count // sampling.replicas) * sampling.replicas
+
+
+def _trajectories(job: Job) -> int:
+    has_tolerance = any(tolerance_of(component.options) for component in job.observe)
+    if "trajectories" in job.sampling.model_fields_set:
+        return job.sampling.trajectories
+    if has_tolerance or (job.levels and job.levels.tolerance):
+        return limits.TRAJECTORIES_FOR_A_TOLERANCE
+    return _TRAJECTORIES_FOR_A_LEVEL if job.levels else job.sampling.trajectories
+
+
+def batch_size(sampling: Sampling, dimension: int) -> int | str:
+    if sampling.estimator == "plain" or sampling.batch == "all":
+        return "all"
+    return _whole_replicas(sampling.batch or min(16384 * 2 ** max(0, dimension - 6), 2**50), sampling)

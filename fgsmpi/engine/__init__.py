@@ -1,0 +1,1 @@
+"""Plan a run, take its rounds of trajectories through time, and keep their sums."""

@@ -1,0 +1,103 @@
+"""The time that a run will take on some ranks, from timing a few of its trajectories here.
+
+The network is not measured but assumed, and nothing is taken to overlap with it.
+"""
+
+import collections
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fgsmpi.common.timing import best_seconds
+from fgsmpi.parallel.team import Team
+
+from .pacing import LONGEST_LEG, Pacer
+from .passage import Passage, Place
+from .plan import Plan
+from .rounds import Round
+from .shard import Shard
+
+LATENCY, BANDWIDTH = 2e-5, 1e9
+"""Of a message, with Python's share: seconds, and bytes a second. A collective is log₂ N messages."""
+_COLLECTIVES_AT_THE_END = 5
+"""Of a round: a sum and a maximum, each after a roll call, and a vote."""
+_DISK_BYTES_A_SECOND = 5e8
+_SLOW_STEP = 0.01
+"""Seconds, for two trajectories."""
+
+
+def _rounds(plan: Plan, ranks: int, count: int) -> Iterator[tuple[Round, int]]:
+    """Each size of round, and how many there are of it."""
+    left = range(count)
+    while left:
+        round_ = plan.next_round(left, ranks)
+        # All but the last few are alike.
+        repeats = max(len(left) // len(round_.numbers) - 1, 1)
+        yield round_, repeats
+        left = left[repeats * len(round_.numbers) :]
+
+
+def _leg_seconds(plan: Plan, passage: Passage, start: int, end: int) -> float:
+    """For the passage's trajectories, with all that is measured on the way. They are left at `start`."""
+    shard, state = passage.shard, passage.shard.state.copy()
+
+    def leg() -> None:
+        passage.place, shard.pending[:] = Place(start, end), True
+        shard.state[:] = state
+        for measurement in plan.measurements:
+            measurement.start(shard, Team(), keeps_sums=False)
+        collections.deque(passage.advance(), maxlen=0)
+
+    seconds = best_seconds(leg)
+    if end:
+        shard.state[:] = state
+    return seconds
+
+
+def _sample(plan: Plan) -> tuple[Shard, float, float]:
+    """Some trajectories at their start; and the seconds to draw one, and to take it through all steps."""
+    ensemble, steps, team = plan.ensemble, plan.schedule.steps, Team()
+    few = ensemble.draw(np.arange(2))[0]
+    slow = (
+        best_seconds(
+            lambda: ensemble.stepper.advance(few.copy(), plan.schedule.span(0, min(steps, 1)), allow_nan=True)
+        )
+        > _SLOW_STEP
+    )
+    # Far from the first trajectories, some of which do extra work.
+    numbers = range(2**20, 2**20 + (2 if slow else min(ensemble.size, ensemble.chunk_length, 2048)))
+    passage = Passage(plan, Round(numbers, 1), 0, team, Pacer(team), keeps_sums=False)
+    drawing, leg = _leg_seconds(plan, passage, 0, 0), min(steps, 2 if slow else 32)
+    advancing = _leg_seconds(plan, passage, 0, leg) * steps / leg if leg else 0.0
+    return passage.shard, drawing / len(numbers), advancing / len(numbers)
+
+
+def seconds_by_phase(plan: Plan, ranks: int, count: int) -> dict[str, float]:
+    """For `count` trajectories, on the busiest rank, after start-up."""
+    sample, drawing, advancing = _sample(plan)
+    seconds: dict[str, float] = collections.defaultdict(float)
+    legs, depth = len(plan.pauses) + plan.schedule.steps / LONGEST_LEG, math.ceil(math.log2(ranks))
+    # A leg has a vote, and an exchange for each measurement that collects after it.
+    each_leg = 1 + 2 * sum(bool(len(m.recorded)) for m in plan.measurements)
+    collectives = legs * each_leg + _COLLECTIVES_AT_THE_END
+    # The first legs are short, and grow fourfold.
+    short_legs = math.log(min(plan.schedule.steps, LONGEST_LEG) or 1, 4)
+    if ranks > 1:
+        seconds["network"] = short_legs * each_leg * depth * LATENCY
+    finishing = 0.0
+    for round_, repeats in _rounds(plan, ranks, count):
+        seconds["sample"] += repeats * round_.most_held * drawing
+        seconds["advance"] += repeats * round_.most_held * advancing
+        costs = [(m, m.cost(sample, round_)) for m in plan.measurements]
+        for measurement, cost in costs:
+            seconds[measurement.phase] += repeats * cost.seconds
+        if ranks > 1:
+            messages = depth * (collectives + sum(cost.collectives for _, cost in costs))
+            messages += sum(cost.messages for _, cost in costs)
+            sent = sum(cost.bytes_sent for _, cost in costs)
+            seconds["network"] += repeats * (messages * LATENCY + sent / BANDWIDTH)
+        finishing = sum(cost.finishing_seconds for _, cost in costs)
+    stored = sum(m.value_bytes() for m in plan.measurements) + plan.sum_bytes * plan.result_has_sums
+    seconds["finish"] = finishing + stored / _DISK_BYTES_A_SECOND
+    return dict(seconds)

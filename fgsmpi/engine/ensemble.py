@@ -1,0 +1,117 @@
+"""All of a job's trajectories, any of which any rank can draw by its number."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import cast
+
+import numpy as np
+
+from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.errors import JobError, RunError
+from fgsmpi.extension.checked import ESCAPE_ADVICE
+from fgsmpi.extension.guards import point_text
+from fgsmpi.extension.protocols import Packets
+from fgsmpi.formula.function import Formula
+from fgsmpi.job.tables import Sampling
+from fgsmpi.motion.interruption import InterruptiblePotential
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.motion.stepper import Stepper
+from fgsmpi.sequences.blocks import shuffled_blocks
+from fgsmpi.sequences.streams import Streams
+
+ORIGIN_LENGTH = 4
+"""What a trajectory keeps of its start: its weight (real, imaginary), probability and energy."""
+_MOST_SOBOL_POINTS = 2**36
+
+Draw = Callable[[Floats, Indices], tuple[Floats, Floats, Complexes, Floats]]
+"""Uniform numbers (n, uniforms) and replicas (n), to positions, momenta, weights and probabilities."""
+
+
+class Ensemble:
+    def __init__(
+        self,
+        sampling: Sampling,
+        stepper: Stepper,
+        probe: Packets,
+        draw: Draw,
+        uniforms: int,
+        states: int = 1,
+        sums_pairs: bool = False,
+    ) -> None:
+        """Each of several initial `states` has the job's trajectories, and replicas of its own:
+        the replica r of the state s is the ensemble's replica r·states + s. All states are drawn
+        from the same uniform numbers."""
+        self.stepper, self.setup, self.probe, self._draw = stepper, stepper.setup, probe, draw
+        self.states, self.replicas, self.uniforms = states, states * sampling.replicas, uniforms
+        self.size = states * sampling.trajectories
+        """The most that the job runs."""
+        self.batch = sampling.batch if isinstance(sampling.batch, int) else None
+        """None if all pairs are summed."""
+        self.compiled = isinstance(self.setup.potential.source, Formula)
+        sobol = sampling.sequence == "sobol"
+        self._block = self.batch // self.replicas if sobol and sums_pairs and self.batch else None
+        """The points that a replica gives to a batch, if it shuffles such blocks."""
+        most = _MOST_SOBOL_POINTS // (2 if self._block else 1)
+        if sobol and self.size > most * self.replicas:
+            raise JobError(
+                f"sampling.trajectories: a Sobol replica ends at {most:.1e} points. "
+                'Use more replicas, or sequence = "random".'
+            )
+        self._streams = Streams(sampling.seed, sampling.replicas, uniforms, sobol)
+        self.chunk_length = min(max(2**16 // self.setup.dimension, 256), 8192)
+        """Trajectories that are handled at a time."""
+        if self.compiled:
+            # Compiled code cannot be interrupted, so one step of a chunk must stay short.
+            work = sum(len(block) ** 3 for block in stepper.layout.coupled)
+            self.chunk_length = min(self.chunk_length, max(2**27 // max(work, 1), 8))
+
+    def stoppable(self) -> AbstractContextManager[None]:
+        """A block that may be left between two calls of the potential."""
+        return cast(InterruptiblePotential, self.setup.potential).stoppable()
+
+    def start(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats]:
+        """The states and origins of the trajectories that these uniform numbers stand for."""
+        q, p, weight, probability = self._draw(uniforms, replicas)
+        state = self.stepper.start(q, p)
+        return state, np.column_stack([weight.real, weight.imag, probability, self.stepper.energy(state)])
+
+    def draw(self, numbers: Indices) -> tuple[Floats, Floats]:
+        points, replicas = np.divmod(numbers, self.replicas)
+        if self._block:
+            blocks, within = np.divmod(points, self._block)
+            points = shuffled_blocks(blocks, replicas) * self._block + within
+        return self.start(self._streams.points(replicas // self.states, points), replicas)
+
+    def packets(self, state: Floats, origin: Floats, time: float) -> tuple[Packets, Complexes]:
+        """With their weights. A lost trajectory has weight 0, at some harmless point.
+
+        `state` may also be a transposed record.
+        """
+        stepper = self.stepper
+        q, p = stepper.position(state).copy(order="K"), stepper.momentum(state).copy(order="K")
+        weight = origin[:, :2].view(complex)[:, 0] * stepper.factor(state)
+        if not np.isfinite(weight).all():
+            lost = ~np.isfinite(weight)
+            q[lost], p[lost], weight[lost] = self.probe.position[0], self.probe.momentum[0], 0
+        return Packets(q, p, float(time)), weight
+
+    def require_finite(self, state: Floats, numbers: range, schedule: Schedule) -> None:
+        if not self.stepper.discards and (lost := ~np.isfinite(self.stepper.factor(state))).any():
+            raise self._explain_loss(numbers[int(np.argmax(lost))], schedule)
+
+    def _explain_loss(self, number: int, schedule: Schedule) -> RunError:
+        """Follow one trajectory again, to where it stops being finite."""
+        stepper = self.stepper
+        state, _ = self.draw(np.array([number]))
+        step, stride = 0, 256
+        while step < schedule.steps and stride:
+            trial, end = state.copy(), min(step + stride, schedule.steps)
+            stepper.advance(trial, schedule.span(step, end), allow_nan=True)
+            if np.isfinite(stepper.factor(trial)[0]):
+                state, step = trial, end
+            else:
+                stride //= 2
+        return RunError(
+            f"trajectory {number} became non-finite after t = {schedule.span(step, step)[0]:.6g}, "
+            f"at the position x = {point_text(stepper.position(state)[0])}.{ESCAPE_ADVICE}"
+        )

@@ -1,0 +1,137 @@
+"""Everything that is settled before the first trajectory is drawn."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.common import limits
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.parallel.team import Team
+
+from .ensemble import ORIGIN_LENGTH
+from .method import Estimator
+from .rounds import Round, next_round
+
+ROUND_BYTES = 2**25
+"""Of trajectories on each rank, unless one batch needs more."""
+KEPT_BYTES = 10**8
+"""The largest sums that a result keeps."""
+_SMALLEST_SHARE = 256
+"""Of a batch, for a rank in a large group. With a compiled potential, less is not worth its messages."""
+_SMALL_GROUP = 64
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a run has settled beyond its job, and hands on to any run that adds to its sums."""
+
+    step: float
+    warnings: tuple[tuple[str, str], ...] = ()
+    """Topics and texts that no sums would give again."""
+    even_times: bool = True
+    """Whether "every step" means evenly spaced times, as it does since format 2."""
+    keeps_sums: bool = True
+    """If not, all trajectories are in one round, and each time's sums become values as they come."""
+    versions: dict[str, str] = dataclasses.field(default_factory=dict)
+    """Of the installed plugins in use."""
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Choices":
+        return cls(**{**stored, "warnings": tuple(map(tuple, stored["warnings"]))})
+
+
+class Plan:
+    def __init__(
+        self, estimator: Estimator, team: Team, earlier: Choices | None = None, ranks: int | None = None
+    ) -> None:
+        """For the team's own ranks, unless another number of `ranks` is to be planned for."""
+        self.estimator, self.model, self.ensemble = estimator, estimator.model, estimator.ensemble
+        job, setup = self.model.job, self.model.setup
+        self._observed = [times for times in estimator.observed_times if times is not None]
+        self.search = estimator.step_search(self.ensemble, setup.stop, self._observed, team)
+        choices = earlier or Choices(*self._choose_step(), versions=dict(job.registry.used_versions))
+        self.schedule = self._schedule(choices)
+        if self.schedule.longest_step > 4 * self.model.resolving_step:
+            setup.warnings.append(
+                "the potential has a pulse or a wave that steps this long may jump over, unseen by any error "
+                f"estimate. Try time.step = {self.model.resolving_step:.1g}."
+            )
+        self.measurements = estimator.measurements(self.schedule)
+        self.pauses = np.unique(
+            np.concatenate([[0, self.schedule.steps], *(m.pauses for m in self.measurements)])
+        )
+        self.recorded = np.unique(np.concatenate([m.recorded for m in self.measurements]))
+        self.sums_pairs = any(m.needs_whole_batches for m in self.measurements)
+        self.kept_columns = sum(m.kept_columns for m in self.measurements)
+        self.trajectory_bytes = 8 * (
+            self.ensemble.stepper.layout.state_length + ORIGIN_LENGTH + self.kept_columns
+        )
+        self.choices = earlier or dataclasses.replace(
+            choices, keeps_sums=self._may_keep_sums(ranks or team.size)
+        )
+
+    def _choose_step(self) -> tuple[float, tuple[tuple[str, str], ...]]:
+        given = self.model.job.time.step
+        step, warning = (given, None) if given else self.search.choose(self.model.resolving_step)
+        return step, (("step", warning),) if warning else ()
+
+    def _schedule(self, choices: Choices) -> Schedule:
+        stop, every_step = self.model.setup.stop, len(self._observed) < len(self.estimator.observed_times)
+        schedule = Schedule(stop, choices.step, self._observed)
+        return schedule.with_even_times(choices.step) if every_step and choices.even_times else schedule
+
+    @cached_property
+    def sum_bytes(self) -> float:
+        return sum(measurement.sum_bytes() for measurement in self.measurements)
+
+    def _may_keep_sums(self, ranks: int) -> bool:
+        """A movie on a large grid can outweigh all its trajectories."""
+        return self.sum_bytes <= max(KEPT_BYTES, self.trajectory_bytes * self.ensemble.size / ranks)
+
+    @property
+    def result_has_sums(self) -> bool:
+        return self.choices.keeps_sums and self.sum_bytes <= KEPT_BYTES
+
+    def trajectories_text(self) -> str:
+        each = f" for each of {self.ensemble.states} states" if self.ensemble.states > 1 else ""
+        count = self.model.job.sampling.trajectories
+        if self.estimator.tolerances and count >= limits.TRAJECTORIES_FOR_A_TOLERANCE:
+            return "as many trajectories as the tolerance needs"
+        return f"{'up to ' if self.estimator.tolerances else ''}{count} trajectories{each}"
+
+    def checks(self) -> list[int]:
+        """The counts of trajectories at which a run may end. They double, as a Sobol sequence likes."""
+        size, replicas = self.ensemble.size, self.ensemble.replicas
+        if not self.estimator.tolerances:
+            return [size]
+        least = math.ceil(math.log2(max(self.estimator.first_check * self.ensemble.states / replicas, 1)))
+        return [*(replicas << power for power in range(least, 63) if replicas << power < size), size]
+
+    def restart(self, count: int) -> int:
+        """The first trajectory that is needed again, to go on from sums of `count`."""
+        if not self.sums_pairs:
+            return count
+        return count - count % self.ensemble.batch if self.ensemble.batch else 0
+
+    def round_of(self, numbers: range, ranks: int) -> Round:
+        if not self.sums_pairs:
+            return Round(numbers, ranks)
+        batch = min(self.ensemble.batch or len(numbers), len(numbers))
+        return Round(
+            numbers,
+            ranks,
+            batch,
+            max(batch // _SMALLEST_SHARE, _SMALL_GROUP) if self.ensemble.compiled else batch,
+        )
+
+    def next_round(self, left: range, ranks: int) -> Round:
+        if self.choices.keeps_sums:
+            batch = (self.ensemble.batch or len(left)) if self.sums_pairs else None
+            each_rank = max(ROUND_BYTES // self.trajectory_bytes, 8)
+            left = next_round(left, ranks, each_rank, self.ensemble.replicas, batch)
+        return self.round_of(left, ranks)

@@ -1,0 +1,77 @@
+"""Sums that are formed from records while the trajectories advance, and go to rank 0 after each leg."""
+
+import numpy as np
+
+from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.parallel.team import Team
+from fgsmpi.problem.tracks import Track
+
+from .ensemble import Ensemble
+from .measurement import Cost, Sums, count_through
+from .observed import ReplicaSums
+from .rounds import Round
+from .shard import Chunk, Shard
+
+_LEG_BYTES = 2**25
+
+
+class RecordedSums(ReplicaSums):
+    """A subclass's `add` adds to `_leg`."""
+
+    def __init__(
+        self,
+        track: Track,
+        shape: tuple[int, ...],
+        ensemble: Ensemble,
+        schedule: Schedule,
+        dtype: type = complex,
+    ) -> None:
+        super().__init__([track], shape, ensemble, schedule, dtype)
+        self.track, self.recorded = track, self.steps
+        self._times_a_leg = max(_LEG_BYTES // self.bytes_a_time, 1)
+        self._first = 0
+        self._leg = np.zeros((0, *self.shape), self.dtype)
+        """This rank's sums at the times of the present leg, which start with the index `_first`."""
+
+    def longest_leg(self, step: int) -> int:
+        last = count_through(self.steps, step) + self._times_a_leg
+        return int(self.steps[last - 1]) if last < len(self.steps) else self.schedule.steps
+
+    def start_leg(self, steps: range) -> None:
+        self._first = count_through(self.steps, steps.start - 1)
+        self._leg = np.zeros(
+            (count_through(self.steps, steps.stop - 1) - self._first, *self.shape), self.dtype
+        )
+
+    @property
+    def _steps_of_leg(self) -> Indices:
+        return self.steps[self._first : self._first + len(self._leg)]
+
+    def _record_of_leg(self, chunk: Chunk) -> Floats:
+        """At this measurement's own steps."""
+        if len(self._leg) == len(chunk.record):
+            return chunk.record
+        return chunk.record[np.searchsorted(chunk.recorded, self._steps_of_leg)]
+
+    def _gather(self, team: Team) -> None:
+        if len(self._leg):
+            total = team.collect(self._leg)
+            if team.leads:
+                self.held(self._first, self._first + len(total))[:] += total
+            self._leg = np.zeros_like(self._leg)
+
+    def collect(self, team: Team) -> None:
+        self._gather(team)
+        self._leg = self._leg[:0]
+
+    def save(self, team: Team) -> Sums:
+        self._gather(team)
+        return super().save(team)
+
+    def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
+        leg = self.bytes_a_time * min(self._times_a_leg, len(self.steps))
+        return 3 * leg, self.value_bytes() + 2 * (self.sum_bytes() if keeps_sums else leg)
+
+    def cost(self, sample: Shard, round_: Round) -> Cost:
+        return Cost(bytes_sent=self.sum_bytes())

@@ -1,1 +1,0 @@
-"""From weighted packets to values with error bars."""

@@ -1,0 +1,101 @@
+"""Classical transport. By Egorov's theorem, ⟨Ô⟩(t) = ∫ O(z(t)) W₀(z) dz + O(ε²).
+
+O is the Weyl symbol of Ô, and W₀ the Wigner function of ψ₀. There is no Hessian, no prefactor and no pair,
+so the error does not grow with the dimension. There is no interference either.
+"""
+
+import numpy as np
+
+from fgsmpi.checks.diagnostics import Diagnostics, some_steps
+from fgsmpi.checks.step_error import LocalStepError
+from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Measurement
+from fgsmpi.engine.method import Estimator
+from fgsmpi.errors import JobError
+from fgsmpi.job.definition import Job
+from fgsmpi.motion.integrators import INTEGRATORS
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.motion.stepper import Stepper
+from fgsmpi.problem.model import Model
+from fgsmpi.problem.tracks import FormulaTrack, GridTrack, LinearTrack, MarginalTrack, PolynomialTrack, Track
+
+from .averages import (
+    Averages,
+    EnergyAverages,
+    FormulaAverages,
+    Histograms,
+    PolynomialAverages,
+    Weights,
+)
+from .local_error import LocalStepSearch
+from .wigner import CorrectedHusimiPoints, wigner_points
+
+
+class ClassicalTransport(Estimator):
+    step_search = LocalStepSearch
+
+    def __init__(self, job: Job) -> None:
+        self.model = model = Model(job, classical=True)
+        for index, track in enumerate(model.tracks, 1):
+            if reason := _why_not(track):
+                raise JobError(
+                    f"observe[{index}]: classical transport cannot give {track.label}, {reason}. "
+                    'Leave it out, or use sampling.estimator = "unbiased".'
+                )
+        self._points = wigner_points(model.setup)
+        if isinstance(self._points, CorrectedHusimiPoints):
+            self._tell_of_parts(self._points.count_parts())
+        integrator, probe = INTEGRATORS[job.time.integrator], model.probe
+        stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, probe.position, tangent=False)
+        self.ensemble = Ensemble(job.sampling, stepper, probe, self._draw, self._points.uniforms)
+
+    def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
+        return self._points.draw(uniforms)
+
+    def _tell_of_parts(self, count: int) -> None:
+        """Fringes average out of a polynomial, but not out of a density or a sharp formula."""
+        if count < 2:
+            return
+        setup = self.model.setup
+        text = f"classical transport misses the interference between the {count} separate parts of this state"
+        if sharp := [
+            f"'{track.name}'" for track in self.model.tracks if not isinstance(track, PolynomialTrack)
+        ]:
+            setup.warnings.append(
+                f"{text}, so {' and '.join(sharp)} will lack their fringes, and no error bar includes that. "
+                'To see them, use sampling.estimator = "unbiased".'
+            )
+        else:
+            setup.notes.append(f"{text}, which these observables do not show")
+
+    def _averages(self, track: Track, schedule: Schedule) -> Averages:
+        if isinstance(track, MarginalTrack):
+            return Histograms(track, self.ensemble, schedule, checks_blur=not self._points.is_exact)
+        if not isinstance(track, PolynomialTrack):
+            return FormulaAverages(track, self.ensemble, schedule, checks_blur=not self._points.is_exact)
+        if track.observable.is_energy:
+            return EnergyAverages(track, self.ensemble, schedule)
+        return PolynomialAverages(track, self.ensemble, schedule)
+
+    def measurements(self, schedule: Schedule) -> list[Measurement]:
+        ensemble, averages = self.ensemble, [self._averages(track, schedule) for track in self.model.tracks]
+        pauses = np.unique(np.concatenate([[0, schedule.steps], *(some_steps(m.steps) for m in averages)]))
+        return [
+            LocalStepError(pauses, ensemble, schedule),
+            Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, overlaps_only=False),
+            Weights(ensemble, schedule),
+            *self.kink_checks(schedule),
+            *averages,
+        ]
+
+
+def _why_not(track: Track) -> str | None:
+    match track:
+        case FormulaTrack() | MarginalTrack() | PolynomialTrack():
+            return None
+        case GridTrack() if track.is_quadratic:
+            return 'since it has no ψ on a grid. For a density it has kind = "marginal"'
+        case GridTrack() | LinearTrack():
+            return "since that needs the phase of ψ, and its trajectories carry none"
+    return "since that is defined between pairs of packets, and not at points of phase space"

@@ -1,0 +1,285 @@
+"""Classical averages Σ w f(z)/Σ w over the trajectories, whose weights w are real and of either sign."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.checks import noise
+from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.common.statistics import jackknife_error, sum_by_replica
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import NO_STEPS, Findings, Measurement, Sums
+from fgsmpi.engine.observed import Estimate, finished_count
+from fgsmpi.engine.recorded import RecordedSums
+from fgsmpi.engine.shard import Chunk, pieces
+from fgsmpi.extension.guards import finite
+from fgsmpi.extension.protocols import Packets
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.problem.tracks import MarginalTrack, PolynomialTrack, Track
+from fgsmpi.result import Observation
+
+_VALUES_AT_ONCE = 2**17
+_BLUR_LIMIT = 0.1
+_MISSED_LIMIT = 0.01
+_NEGATIVE_LIMIT = 0.002
+_FEWEST_EFFECTIVE = 300
+
+
+class Averages(RecordedSums):
+    """A replica's sum at one time is that of w f, flattened, and then that of w.
+
+    Where W₀ is a corrected Husimi density, the sums are complex, and their imaginary parts are those of the
+    uncorrected one. The size of the correction tells whether it can be trusted.
+    """
+
+    normalised = True
+    columns = 1
+    """Of the arrays that `_weighted_sums` forms, for each trajectory and time."""
+
+    def __init__(
+        self, track: Track, ensemble: Ensemble, schedule: Schedule, checks_blur: bool = False
+    ) -> None:
+        super().__init__(
+            track, (math.prod(track.shape) + 1,), ensemble, schedule, complex if checks_blur else float
+        )
+        self._checks_blur = checks_blur
+
+    def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
+        """Σ w f, (time, replica, value), from the record at these of the leg's times, and w, (time, n).
+
+        `first` is the number of the first trajectory.
+        """
+        raise NotImplementedError
+
+    def _by_replica(self, values: Floats, weight: Any, first: int) -> Any:
+        """(time, value, n) and (time, n), to the weighted sums (time, replica, value)."""
+        replicas = self.ensemble.replicas
+        if values.shape[1] <= replicas:
+            return sum_by_replica(np.moveaxis(values * weight[:, None], -1, 0), first, replicas).swapaxes(
+                0, 1
+            )
+        # With many values, a matrix product is several times faster, for all its zeros.
+        member = np.arange(first, first + weight.shape[1]) % replicas == np.arange(replicas)[:, None]
+        return (weight[:, None] * member) @ values.swapaxes(1, 2)
+
+    def _weights(self, chunk: Chunk) -> Any:
+        return chunk.origin[:, 0] + 1j * chunk.probability if self._checks_blur else chunk.origin[:, 0]
+
+    def add(self, chunk: Chunk) -> None:
+        if not len(self._leg):
+            return
+        record, first, stepper = self._record_of_leg(chunk), chunk.numbers.start, self.ensemble.stepper
+        weight = self._weights(chunk)
+        live = np.isfinite(record[:, 2 * stepper.setup.dimension])
+        if not live.all():
+            harmless = np.concatenate([self.ensemble.probe.position[0], self.ensemble.probe.momentum[0]])
+            record = np.where(live[:, None], record, np.resize(harmless, record.shape[1])[:, None])
+        weight = weight * live
+        self._leg[..., -1:] += self._by_replica(live[:, None], weight, first)
+        for times in pieces(
+            slice(0, len(record)), max(_VALUES_AT_ONCE // (self.columns * len(chunk.numbers)), 1)
+        ):
+            self._leg[times, :, :-1] += self._weighted_sums(record[times], weight[times], first, times)
+
+    def _ratio(self, means: Floats) -> Estimate:
+        """From (time, replica, value and weight), with a jackknife over the replicas."""
+        count, total = means.shape[1], means.sum(axis=1)
+        left_out = total - means.swapaxes(0, 1)
+        with np.errstate(all="ignore"):
+            value = total[..., :-1] / (total[..., -1:] if self.normalised else count)
+            left_out = left_out[..., :-1] / (left_out[..., -1:] if self.normalised else count - 1)
+            return value.reshape(-1, *self.track.shape), jackknife_error(left_out).reshape(
+                -1, *self.track.shape
+            )
+
+    def estimates(self, means: Any) -> list[Estimate]:
+        return [self._ratio(means.real)]
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        (found,) = self.observations(sums, findings)
+        findings.observations[found.name] = found
+        noise.check_noise(self.track, found.time, found.value, found.stderr, findings)
+        if self._checks_blur and len(found.time) > finished_count(self.track, sums):
+            self._check_blur(found, sums, findings)
+
+    def _check_blur(self, found: Observation, sums: Sums, findings: Findings) -> None:
+        first = finished_count(self.track, sums)
+        times, uncorrected = (
+            found.time[first:],
+            self._ratio(sums["replicas"][: len(found.time) - first].imag)[0],
+        )
+        size, error, change = (
+            np.linalg.norm(values.reshape(len(times), -1), axis=1)
+            for values in (found.value[first:], found.stderr[first:], found.value[first:] - uncorrected)
+        )
+        if (
+            time := noise.first_time(times, change > np.hypot(_BLUR_LIMIT * size.max(), 3 * error))
+        ) is not None:
+            findings.warn(
+                f"blur {found.name}",
+                f"'{found.name}' depends on detail that is finer than a packet at t = {time:.4g}. Classical "
+                "transport knows this state's Wigner function only on a coarser scale, and no error bar "
+                'includes that. Check it with sampling.estimator = "unbiased".',
+            )
+
+
+class FormulaAverages(Averages):
+    def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
+        values = self.track.observable.formula.value(record.swapaxes(1, 2))
+        for row, state in zip(values, record, strict=True) if not np.isfinite(values).all() else ():
+            finite(self.track.label, row, state[: self.ensemble.setup.dimension].T)
+        return self._by_replica(values[:, None], weight, first)
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        super().finish(sums, findings)
+        found = findings.observations[self.track.name]
+        if len(found.time) == len(self.steps) and np.all(found.stderr <= 1e-14 * np.abs(found.value)):
+            findings.warn(
+                f"unseen {found.name}",
+                f"'{found.name}' has the same value on every trajectory, so its error bar is zero. An event "
+                f"with a probability below about {3 / findings.count:.1g} may have been missed. To see one, "
+                "raise sampling.trajectories, with no tolerance.",
+            )
+
+
+class EnergyAverages(Averages):
+    """A record has no V, so the trajectories pause at each observed time."""
+
+    def __init__(self, track: Track, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__(track, ensemble, schedule)
+        self.pauses, self.recorded = self.steps, NO_STEPS
+
+    def _record_of_leg(self, chunk: Chunk) -> Floats:
+        return chunk.state.T[None]
+
+    def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
+        return self._by_replica(self.ensemble.stepper.energy(record[0].T)[None, None], weight, first)
+
+
+class PolynomialAverages(Averages):
+    """The terms of all the polynomials stand in one list. Those of a lower degree are filled up with ones."""
+
+    track: PolynomialTrack
+
+    def __init__(self, track: PolynomialTrack, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__(track, ensemble, schedule)
+        polynomials, self.normalised = track.polynomials(ensemble.probe), track.normalised
+        self._monomials = [list(polynomial) or [()] for polynomial in polynomials]
+        self._starts = np.cumsum([0, *map(len, self._monomials[:-1])])
+        terms = [monomial for monomials in self._monomials for monomial in monomials]
+        degree = max(1, *map(len, terms))
+        self._factors = np.array([[*term, *[-1] * (degree - len(term))] for term in terms]).T
+        self._varies = any(np.ndim(value) for polynomial in polynomials for value in polynomial.values())
+        self.columns, self._coefficients = len(terms), np.zeros(0)
+
+    def _coefficients_at(self, packets: Packets) -> Sequence[Any]:
+        pairs = zip(self.track.polynomials(packets), self._monomials, strict=True)
+        return [polynomial.get(monomial, 0.0) for polynomial, monomials in pairs for monomial in monomials]
+
+    def start_leg(self, steps: range) -> None:
+        super().start_leg(steps)
+        probe, times = self.ensemble.probe, self.schedule.times(self._steps_of_leg).tolist()
+        if not self._varies:
+            self._coefficients = np.array(
+                [self._coefficients_at(Packets(probe.position, probe.momentum, t)) for t in times]
+            )
+
+    def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
+        terms = functools.reduce(operator.imul, (_rows_or_ones(record, rows) for rows in self._factors))
+        if self._varies:
+            self._scale_by_packet(terms, record, self.schedule.times(self._steps_of_leg[times]))
+        sums = self._by_replica(terms, weight, first)
+        if not self._varies:
+            sums *= self._coefficients[times, None]
+        return np.add.reduceat(sums, self._starts, axis=-1) if len(self._starts) < self.columns else sums
+
+    def _scale_by_packet(self, terms: Floats, record: Floats, times: Floats) -> None:
+        m = self.ensemble.setup.dimension
+        for rows, state, time in zip(terms, record, times, strict=True):
+            coefficients = self._coefficients_at(Packets(state[:m].T, state[m : 2 * m].T, time))
+            for row, coefficient in zip(rows, coefficients, strict=True):
+                row *= coefficient
+
+
+def _rows_or_ones(record: Floats, rows: Indices) -> Floats:
+    """A copy of these rows at each time, with ones for the row −1."""
+    chosen = record[:, rows]
+    chosen[:, rows < 0] = 1
+    return chosen
+
+
+class Histograms(Averages):
+    """A marginal density, averaged over the cell about each point of its grid."""
+
+    track: MarginalTrack
+
+    def __init__(
+        self, track: MarginalTrack, ensemble: Ensemble, schedule: Schedule, checks_blur: bool
+    ) -> None:
+        super().__init__(track, ensemble, schedule, checks_blur)
+        self._low, high, points = np.transpose(track.observable.grid.spans)[..., None]
+        self._spacing, self._points = (high - self._low) / (points - 1), points
+        self._volume = float(self._spacing.prod())
+
+    def add(self, chunk: Chunk) -> None:
+        """Straight into the sums, which may be far larger than the chunk."""
+        if not len(self._leg):
+            return
+        weight = self._weights(chunk)
+        replica = np.arange(chunk.numbers.start, chunk.numbers.stop) % self.ensemble.replicas
+        for sums, state in zip(self._leg, self._record_of_leg(chunk), strict=True):
+            live = np.isfinite(state[2 * self.ensemble.setup.dimension])
+            place = np.rint((state[list(self.track.observable.along)] - self._low) / self._spacing)
+            inside = live & np.all((place >= 0) & (place < self._points), axis=0)
+            cells: Indices = np.ravel_multi_index(tuple(place[:, inside].astype(int)), self.track.shape)
+            np.add.at(sums, (replica[inside], cells), weight[inside] / self._volume)
+            np.add.at(sums[:, -1], replica[live], weight[live])
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        super().finish(sums, findings)
+        found, axes = findings.observations[self.track.name], tuple(range(1, 1 + len(self.track.shape)))
+        negative = np.sum(found.value, axes, where=found.value < -5 * found.stderr) * self._volume
+        if (time := noise.first_time(found.time, negative < -_NEGATIVE_LIMIT)) is not None:
+            findings.warn(
+                f"bound {found.name}",
+                f"'{found.name}' is negative in places from t = {time:.4g}. Classical transport "
+                "misplaces the fine detail of this state, and no error bar includes that. Use "
+                'sampling.estimator = "unbiased".',
+            )
+        missed = 1 - found.value.sum(axes) * self._volume
+        if (time := noise.first_time(found.time, missed > _MISSED_LIMIT)) is not None:
+            findings.warn(
+                f"missed {found.name}",
+                f"the grid of '{found.name}' misses up to {missed.max():.0%} of the packet, from "
+                f"t = {time:.4g}. Widen or move it.",
+            )
+
+
+class Weights(Measurement):
+    """Σ w and Σ w². Weights that are uneven, or cancel, leave few trajectories that count."""
+
+    def __init__(self, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__("weights", ensemble, schedule)
+
+    def zeros(self) -> Sums:
+        return {"powers": np.zeros(2)}
+
+    def add(self, chunk: Chunk) -> None:
+        if chunk.step == 0:
+            weight = chunk.origin[:, 0]
+            self.sums["powers"] += weight.sum(), weight @ weight
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        total, squares = sums["powers"]
+        effective = max(total, 0) ** 2 / (squares or 1)
+        findings.weight_noise = 1 / math.sqrt(effective) if effective else math.inf
+        if findings.step >= 0 and effective < min(_FEWEST_EFFECTIVE, findings.count / 10):
+            findings.warnings["weights"] = (
+                f"the weights of this state are too uneven for classical transport: {findings.count} "
+                f"trajectories count as about {effective:.0f}, so even the error bars are unreliable. Use "
+                "many more, or a state that is nearer to a Gaussian."
+            )

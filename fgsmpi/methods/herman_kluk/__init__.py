@@ -1,0 +1,106 @@
+"""The Herman–Kluk propagator: ψ(t) ≈ (1/M) Σ w(0) R(t) exp(iS(t)/ε) g(t).
+
+Points z follow the sampler's density π, and w(0) = ⟨g_z|ψ₀⟩ / ((2πε)^m π(z)). Each trajectory carries
+the matrices A and B that give R.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.checks.assumptions import FullTurns
+from fgsmpi.checks.diagnostics import Diagnostics, some_steps
+from fgsmpi.checks.step_error import StepError
+from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Measurement
+from fgsmpi.engine.method import Estimator
+from fgsmpi.errors import JobError
+from fgsmpi.job.definition import Job
+from fgsmpi.motion.integrators import INTEGRATORS
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.motion.stepper import Stepper
+from fgsmpi.problem.model import Model
+from fgsmpi.problem.tracks import FormulaTrack, GridTrack, MarginalTrack, PairTrack, SeriesTrack, Track
+
+from .grids.grid_integrals import GridIntegrals
+from .grids.wavefunction import GridSums
+from .linear import LinearSums, SeriesSums
+from .pairs.pair_sums import PairSums
+
+
+class HermanKluk(Estimator):
+    def __init__(self, job: Job) -> None:
+        self.model = model = Model(job)
+        for index, track in enumerate(model.tracks, 1):
+            _require_servable(f"observe[{index}]", track)
+        integrator = INTEGRATORS[job.time.integrator]
+        stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
+        sums_pairs = any(isinstance(track, PairTrack) for track in model.tracks)
+        self.ensemble = Ensemble(
+            job.sampling,
+            stepper,
+            model.probe,
+            self._draw,
+            model.setup.initial.uniforms,
+            sums_pairs=sums_pairs,
+        )
+
+    def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
+        return self.model.setup.initial.draw(uniforms)
+
+    def measurements(self, schedule: Schedule) -> list[Measurement]:
+        ensemble, plain = self.ensemble, self.model.job.sampling.estimator == "plain"
+        linear: list[LinearSums] = []
+        on_grids: dict[Any, list[GridTrack]] = {}
+        in_pairs: list[PairTrack] = []
+        pausing: list[Measurement] = []
+        for track in self.model.tracks:
+            match track:
+                case GridTrack():
+                    steps = schedule.steps_at(track.times).tobytes()
+                    on_grids.setdefault((track.observable.grid.spans, steps), []).append(track)
+                case FormulaTrack():
+                    pausing.append(GridIntegrals(track, ensemble, schedule, plain))
+                case PairTrack():
+                    in_pairs.append(track)
+                case SeriesTrack():
+                    linear.append(SeriesSums(track, ensemble, schedule))
+                case _:
+                    linear.append(LinearSums(track, ensemble, schedule))
+        pausing += [GridSums(tracks, ensemble, schedule, plain) for tracks in on_grids.values()]
+        pausing += [PairSums(in_pairs, ensemble, schedule, plain)] if in_pairs else []
+        return [*self._checks(linear, pausing, schedule), *linear, *pausing]
+
+    def _checks(
+        self, linear: list[LinearSums], pausing: list[Measurement], schedule: Schedule
+    ) -> list[Measurement]:
+        ensemble, model = self.ensemble, self.model
+        steps = [
+            np.array([0, schedule.steps]),
+            *(m.pauses for m in pausing),
+            *(some_steps(m.steps) for m in linear),
+        ]
+        pauses = np.unique(np.concatenate(steps))
+        overlaps = [m.steps for m in linear if m.track.observable.is_autocorrelation]
+        checks: list[Measurement] = [
+            StepError(pauses, ensemble, schedule),
+            Diagnostics(
+                pauses, ensemble, schedule, not model.depends_on_time, len(overlaps) == len(model.tracks)
+            ),
+        ]
+        if overlaps:
+            observed = np.unique(np.concatenate(overlaps))
+            checks.append(FullTurns(np.union1d(some_steps(observed), observed[-1:]), ensemble, schedule))
+        return checks + self.kink_checks(schedule)
+
+
+def _require_servable(key: str, track: Track) -> None:
+    classical = 'sampling.estimator = "classical"'
+    if isinstance(track, MarginalTrack):
+        raise JobError(f'{key}: a marginal needs {classical}. With this estimator, observe kind = "density".')
+    if isinstance(track, FormulaTrack) and track.observable.grid is None:
+        raise JobError(
+            f"{key}: formula must be a polynomial in x and p, within the limits on degree and terms. For any "
+            f"other formula of x, give a grid; for any of x and p, use {classical}."
+        )

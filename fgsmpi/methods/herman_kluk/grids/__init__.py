@@ -1,0 +1,1 @@
+"""ψ on a grid, and the observables made from it."""

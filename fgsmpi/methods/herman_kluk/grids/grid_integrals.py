@@ -1,0 +1,108 @@
+"""∫ f |ψ|² over a grid, for any formula f of x."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.checks import noise
+from fgsmpi.common.statistics import jackknife_error, pair_means
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Findings, Sums, position_in
+from fgsmpi.engine.observed import Estimate
+from fgsmpi.engine.shard import Chunk
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.problem.tracks import FormulaTrack
+
+from .wavefunction import GridSums
+
+_MISSED_LIMIT = 0.01
+_COARSE = 1.25
+"""The spacing times the spread of p/ε at one place. For a lone packet, that is the spacing over its width."""
+
+
+class GridIntegrals(GridSums):
+    """Beside ψ, it sums over the probability: |f| in all and outside the grid, and 1, x, p, x², xp and p²."""
+
+    def __init__(self, track: FormulaTrack, ensemble: Ensemble, schedule: Schedule, plain: bool) -> None:
+        super().__init__([track], ensemble, schedule, plain)  # type: ignore[list-item]
+        self.track, self._weights = track, track.grid_weights.ravel()
+        self._low, self._high, points = np.transpose(track.observable.grid.spans)
+        self._spacing = (self._high - self._low) / (points - 1)
+
+    @cached_property
+    def _range(self) -> tuple[float, float]:
+        """Of the formula, which counts as zero outside the grid."""
+        mesh = np.meshgrid(*self.track.observable.grid.coordinates().values(), indexing="ij", copy=False)
+        values = self.track.observable.formula.value(np.moveaxis(np.stack(mesh), 0, -1))
+        return np.nanmin(values, initial=0), np.nanmax(values, initial=0)
+
+    def zeros(self) -> Sums:
+        count, m = len(self.steps), self.ensemble.setup.dimension
+        return super().zeros() | {"sizes": np.zeros((count, 2)), "moments": np.zeros((count, 6, m))}
+
+    def add(self, chunk: Chunk) -> None:
+        super().add(chunk)
+        if (index := position_in(self.steps, chunk.step)) is not None:
+            packets, weight = self.ensemble.packets(chunk.state, chunk.origin, chunk.times[-1])
+            x, p, probability = packets.position, packets.momentum, chunk.probability * (weight != 0)
+            size = probability * np.abs(
+                np.nan_to_num(self.track.observable.formula.value(x), posinf=0, neginf=0)
+            )
+            self.sums["sizes"][index] += size.sum(), size @ ((x < self._low) | (x > self._high)).any(axis=1)
+            self.sums["moments"][index] += probability @ np.array(
+                [np.ones_like(x), x, p, x * x, x * p, p * p]
+            )
+
+    def estimates(self, means: Any) -> list[Estimate]:
+        weights, found = self._weights, []
+        for fields in means.reshape(*means.shape[:2], -1):
+            weighted_total = weights * fields.sum(axis=0)
+            own = np.array([np.vdot(field, weights * field).real for field in fields])
+            cross = 2 * ((fields @ weighted_total.conj()).real - own)
+            value, left_out = pair_means(cross, own if self._plain else None)
+            found.append((value, jackknife_error(left_out)))
+        value, stderr = np.transpose(found)
+        return [(value, stderr)]
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        (found,) = self.observations(sums, findings)
+        name, times = self.track.name, found.time
+        findings.observations[name] = found
+        noise.check_noise(self.track, times, found.value, found.stderr, findings)
+        self._check_norms(times, sums, findings)
+        size, missed = sums["sizes"][: len(times)].T
+        if (time := noise.first_time(times, missed > _MISSED_LIMIT * size.max(initial=0))) is not None:
+            findings.warn(
+                f"missed {name}",
+                f"the grid of '{name}' misses a part of the packet where the formula is not zero, "
+                f"from t = {time:.4g}. Widen or move it.",
+            )
+        if (time := noise.first_time(times, self._too_coarse(sums["moments"][: len(times)]))) is not None:
+            findings.warn(
+                f"coarse {name}",
+                f"the grid of '{name}' is too coarse to integrate |ψ|² at t = {time:.4g}, and no error bar "
+                "includes that. Use more points, or a narrower range.",
+            )
+        norm, error = findings.initial_norm
+        least, most = (end * norm for end in self._range)
+        excess = np.maximum(found.value - most, least - found.value) - 4 * found.stderr
+        if (time := noise.first_time(times, excess > (0.05 + 4 * error / norm) * (most - least))) is not None:
+            findings.warn(
+                f"bound {name}",
+                f"'{name}' is beyond its bounds {least:.3g} and {most:.3g} from t = {time:.4g}. "
+                + noise.METHOD_ADVICE,
+            )
+        if abs(norm - 1) > 0.02 + 5 * error:
+            findings.warn(
+                f"unnormalised {name}",
+                f"'{name}' is ∫ f |ψ|², and ψ has the norm {norm:.3g}. Divide by that to compare it with an "
+                "expectation that has no grid, or scale the initial state.",
+            )
+
+    def _too_coarse(self, moments: Any) -> Any:
+        """|ψ|² has fringes where different momenta meet. So the spread of p counts, less what x explains."""
+        with np.errstate(all="ignore"):
+            x, p, xx, xp, pp = np.moveaxis(moments[:, 1:] / moments[:, :1], 1, 0)
+            variance = pp - p * p - (xp - x * p) ** 2 / (xx - x * x)
+        return np.any(variance * self._spacing**2 > (_COARSE * self.ensemble.setup.epsilon) ** 2, axis=1)

@@ -1,0 +1,91 @@
+"""Linear observables, which are summed from records while the trajectories advance."""
+
+from typing import Any
+
+from fgsmpi.checks import noise
+from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.common.statistics import mean_and_error, sum_by_replica
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Findings, Sums, count_through
+from fgsmpi.engine.observed import Estimate
+from fgsmpi.engine.recorded import RecordedSums
+from fgsmpi.engine.shard import Chunk, Shard, pieces
+from fgsmpi.extension.guards import call, finite, shaped
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.parallel.team import Team
+from fgsmpi.problem.tracks import SeriesTrack, Track
+
+from .autocorrelation import GaussianAutocorrelation
+
+_VALUES_AT_ONCE = 2**20
+_CACHED_RECORD_DOUBLES = 2**19
+"""Small enough for the last-level cache, and large enough to hide the Python around each chunk."""
+
+
+class LinearSums(RecordedSums):
+    def __init__(self, track: Track, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__(track, track.shape, ensemble, schedule)
+        setup = ensemble.setup
+        self._compiled = None
+        if track.observable.is_autocorrelation and setup.initial.exact_gaussian is not None:
+            gaussian = setup.initial.exact_gaussian
+            self._compiled = GaussianAutocorrelation(gaussian, setup.frozen_exponent, setup.epsilon)
+            self.record_doubles = _CACHED_RECORD_DOUBLES
+
+    def add(self, chunk: Chunk) -> None:
+        if not len(self._leg):
+            return
+        steps, record = self._steps_of_leg, self._record_of_leg(chunk)
+        if self._compiled is not None:
+            weight = chunk.origin[:, :2].view(complex)[:, 0]
+            self._leg += self._compiled.sums(record, weight, chunk.numbers.start, self.ensemble.replicas)
+            return
+        length = max(_VALUES_AT_ONCE // self._leg[0, 0].size, 1)
+        for sums, states, time in zip(self._leg, record, self.schedule.times(steps), strict=True):
+            for rows in pieces(slice(0, len(chunk.numbers)), length):
+                terms = self._terms(*self.ensemble.packets(states.T[rows], chunk.origin[rows], time))
+                sums += sum_by_replica(terms, chunk.numbers[rows.start], self.ensemble.replicas)
+
+    def _terms(self, packets: Any, weight: Complexes) -> Complexes:
+        track = self.track
+        values = shaped(
+            track.label, call(track.label, track.observable.values, packets), (len(packets), *track.shape)
+        )
+        return (finite(track.label, values, packets.position, packets.time).T * weight).T
+
+    def estimates(self, means: Any) -> list[Estimate]:
+        return [mean_and_error(means.swapaxes(0, 1))]
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        (found,) = self.observations(sums, findings)
+        findings.observations[found.name] = found
+        self._check(found.time, found.value, found.stderr, findings)
+
+    def _check(self, times: Floats, value: Complexes, stderr: Floats, findings: Findings) -> None:
+        check = noise.check_autocorrelation if self.track.observable.is_autocorrelation else noise.check_noise
+        check(self.track, times, value, stderr, findings)
+
+
+class SeriesSums(LinearSums):
+    """A linear observable whose whole history is transformed at the end, so it always keeps its sums."""
+
+    track: SeriesTrack
+
+    def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
+        super().start(shard, team, keeps_sums=True)
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        steps = self.steps[: count_through(self.steps, findings.step)]
+        histories = sums["replicas"][: len(steps)].swapaxes(0, 1) / (findings.count // self.ensemble.replicas)
+        times, said = self.schedule.times(steps), self.ensemble.setup.warnings
+        # What the observable appends to the setup's warnings holds for these sums alone.
+        before = len(said)
+        findings.observations[self.track.name] = self.track.transformed(times, histories)
+        own, said[before:] = said[before:], []
+        for text in own if findings.step == self.schedule.steps else ():
+            findings.warn(text, text)
+        if not any("lost in noise" in text for text in own):
+            self._check(times, *mean_and_error(histories), findings)
+
+    def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
+        return super().memory(held, keeps_sums=True)

@@ -1,0 +1,1 @@
+"""Expectation values, as sums over pairs of packets."""

@@ -1,0 +1,206 @@
+"""Expectation values, from sums over the pairs of trajectories within each batch."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fgsmpi.checks import noise
+from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.common.statistics import jackknife_error, pair_means
+from fgsmpi.common.timing import best_seconds
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Cost, Findings, Measurement, Sums, Task, count_through, position_in
+from fgsmpi.engine.observed import Estimate, finished_count, observation
+from fgsmpi.engine.rounds import Round
+from fgsmpi.engine.shard import Shard
+from fgsmpi.extension.protocols import Packets
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.parallel.team import Team
+from fgsmpi.problem.tracks import PairTrack
+
+from .ordering import NormalOrder
+from .ring import NUMBERS_PER_TURN, SHORT, RingSum, turn_sizes
+from .tiles import PairTiles
+
+CLASSICAL_ADVICE = 'For expectation values alone, sampling.estimator = "classical" has no such noise.'
+
+
+class PairSums(Measurement):
+    """`sums` is (whole batches or a short last one, time, cross or own, replica, output), as `pair_means`
+    takes its last three dimensions. `pairs` counts the pairs of points between two replicas."""
+
+    phase = "pairs"
+    needs_whole_batches = True
+
+    def __init__(
+        self, tracks: Sequence[PairTrack], ensemble: Ensemble, schedule: Schedule, plain: bool
+    ) -> None:
+        super().__init__("pairs", ensemble, schedule)
+        self.tracks = tracks
+        self._steps = {track: schedule.steps_at(track.times) for track in tracks}
+        self.pauses, self._plain = np.unique(np.concatenate(list(self._steps.values()))), plain
+        self._outputs, outputs = {}, 1  # The first is the norm.
+        for track in tracks:
+            self._outputs[track] = slice(outputs, outputs := outputs + math.prod(track.shape))
+        self._shape = (2, len(self.pauses), 2, ensemble.replicas, outputs)
+
+    def zeros(self) -> Sums:
+        return {"sums": np.zeros(self._shape), "pairs": np.zeros(2)}
+
+    def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
+        super().start(shard, team, keeps_sums)
+        if team.leads:
+            size, replicas = len(shard.round.numbers), self.ensemble.replicas
+            whole, rest = divmod(size, self.ensemble.batch) if self.ensemble.batch else (0, size)
+            self.sums["pairs"][:] = (
+                whole * ((self.ensemble.batch or 0) / replicas) ** 2,
+                (rest / replicas) ** 2,
+            )
+
+    def parts(self) -> Sums:
+        return {"sums": self.sums["sums"]}
+
+    def save(self, team: Team) -> Sums:
+        return {key: array for key, array in self.sums.items() if key != "sums"}
+
+    def reopen(self, sums: Sums) -> None:
+        sums["sums"][SHORT], sums["pairs"][SHORT] = 0, 0
+
+    def _tiles(self, tracks: Sequence[PairTrack], centre: Sequence[Floats], time: float) -> PairTiles:
+        probe = self.ensemble.probe
+        order = NormalOrder(self.ensemble.setup, *centre)
+        return PairTiles(tracks, order, Packets(probe.position, probe.momentum, time))
+
+    def _centre(self, shard: Shard, time: float, team: Team) -> list[Floats]:
+        """Far from the origin, small ε would cancel the exponents' digits away."""
+        some = slice(0, self.ensemble.chunk_length)
+        packets, weight = shard.packets(some, time)
+        probability = shard.origin[some, 2] * (weight != 0)
+        total = team.sum(
+            probability @ np.column_stack([packets.position, packets.momentum, np.ones(len(weight))])
+        )
+        return np.split(total[:-1] / (total[-1] or 1), 2)
+
+    def measure(self, shard: Shard, step: int, team: Team) -> Iterator[Task]:
+        if (index := position_in(self.pauses, step)) is None:
+            return
+        time = self.schedule.time(step)
+        due = [track for track, steps in self._steps.items() if position_in(steps, step) is not None]
+        tiles = self._tiles(due, self._centre(shard, time, team), time)
+        columns = np.zeros(tiles.output_count, dtype=int)
+        for track in due:
+            columns[tiles.outputs[track.name]] = np.arange(self._shape[-1])[self._outputs[track]]
+        summed = RingSum(shard, tiles, self._plain, self.sums["sums"][:, index], columns)
+        yield summed.prepare(time)
+        for _ in range(int(team.vote([summed.turns_left])[0])):
+            summed.turn(team)
+            yield ()
+
+    def _estimate(self, sums: Sums, indices: Indices, outputs: slice, normalised: bool) -> Estimate:
+        cross, own = np.moveaxis(sums["sums"][:, indices].sum(axis=0), 0, 2) / sums["pairs"].sum()
+        mean, left_out = pair_means(cross, own if self._plain else None)
+        value, values = mean[:, outputs], left_out[..., outputs]
+        with np.errstate(all="ignore"):
+            if normalised and not self._plain:
+                value, values = value / mean[:, :1], values / left_out[..., :1]
+            return value, jackknife_error(values)
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        for track, steps in self._steps.items():
+            indices = np.searchsorted(
+                self.pauses, steps[finished_count(track, sums) : count_through(steps, findings.step)]
+            )
+            value, stderr = self._estimate(sums, indices, self._outputs[track], track.normalised)
+            rest = value.reshape(-1, *track.shape), stderr.reshape(-1, *track.shape)
+            findings.observations[track.name] = observation(track, self.schedule.times(steps), sums, rest)
+        # A checkpoint of format 1 has the values of its first times, and not their sums.
+        indices = np.arange(np.sum(sums.get("finished", 0)), count_through(self.pauses, findings.step))
+        norms, errors = self._estimate(sums, indices, slice(0, 1), normalised=False)
+        for time, (norm,), (error,) in zip(
+            self.schedule.times(self.pauses[indices]), norms, errors, strict=True
+        ):
+            self._check_norm(time, norm, error, findings)
+
+    def _check_norm(self, time: float, norm: float, error: float, findings: Findings) -> None:
+        if error < noise.NOISE_LIMIT * norm:
+            advice = 'That is the bias of estimator = "plain".' if self._plain else noise.METHOD_ADVICE
+            noise.check_unitarity(time, norm, error, advice, findings)
+            return
+        names = ", ".join(f"'{track.name}'" for track in self._steps)
+        findings.warn(
+            "norm",
+            f"the norm is lost in noise from t = {time:.4g} ({norm:.3g} ± {error:.2g}), and {names} with it. "
+            "Use more trajectories, a larger sampling.batch, or a sampling.frozen_exponent nearer to the "
+            f"state's own. {CLASSICAL_ADVICE}",
+        )
+
+    @functools.cached_property
+    def _sample_tiles(self) -> PairTiles:
+        probe = self.ensemble.probe
+        return self._tiles(list(self._steps), (probe.position[0], probe.momentum[0]), 0.0)
+
+    def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
+        row = 16 * (self._sample_tiles.row_length + self._sample_tiles.mixed_count)
+        in_a_batch = min(held, self.ensemble.batch or held)
+        turn = 48 * min(NUMBERS_PER_TURN, held * self._sample_tiles.row_length)
+        return (row + 24) * held + 2 * row * in_a_batch + turn + self.sum_bytes(), self.sum_bytes()
+
+    def cost(self, sample: Shard, round_: Round) -> Cost:
+        """Times the sum of one ket replica, with as many bras and kets as the real one has, up to a limit."""
+        tiles, replicas, group = self._sample_tiles, self.ensemble.replicas, round_.smallest_group
+        batch, packets = min(round_.batch or 0, len(round_.numbers)), sample.packets(slice(None), 0.0)
+        rows, factors = tiles.rows(*packets)
+        preparing = best_seconds(lambda: tiles.rows(*packets)) / len(rows) * round_.most_held
+        each, each_timed = batch / replicas, min(batch // replicas, int(1024 / tiles.relative_cost**0.5))
+        own_timed, others = max(min(round(each / group), each_timed), 1), replicas // 2
+        chosen = np.arange(own_timed * replicas) % len(rows)
+        arguments = rows[chosen], factors[chosen], np.arange(len(chosen)) // own_timed
+        packing, bras = best_seconds(lambda: tiles.bras(*arguments)) / len(chosen), tiles.bras(*arguments)
+        kets = rows[np.arange(each_timed) % len(rows)]
+        a_pair = best_seconds(lambda: tiles.sum_by_replica(bras, kets, others)) / (
+            own_timed * others * each_timed
+        )
+        pairs = round_.most_held * each * (replicas + (1 if self._plain else -1)) / 2
+        turns, each_turn = turn_sizes(round_, tiles, replicas, self._plain)
+        centre = packets[0].position[0], packets[0].momentum[0]
+        setting_up = best_seconds(lambda: self._tiles(list(self._steps), centre, 0.0))
+        hops, times = group - 1, len(self.pauses)
+        return Cost(
+            seconds=times * (setting_up + preparing + packing * round_.most_held + pairs * a_pair),
+            collectives=times * (4 + 2 * turns),
+            messages=times * turns * hops,
+            bytes_sent=times * hops * turns * each_turn * 16 * (tiles.row_length + 1),
+        )
+
+
+def noise_forecast(ensemble: Ensemble) -> str | None:
+    """A warning, if the pair sums would be lost in noise even at t = 0.
+
+    The norm's variance is the mean of |w̄ⱼ wₖ ⟨gⱼ|gₖ⟩|² over the number of pairs. The few close pairs that
+    make up that mean are missing from a sample, so it is taken from the sampler's density π: given j, the
+    mean over k is the integral of |⟨gₖ|ψ₀⟩ ⟨gⱼ|gₖ⟩|²/π over phase space, sampled about j.
+    """
+    from scipy.special import ndtri
+
+    setup, initial = ensemble.setup, ensemble.setup.initial
+    if initial.draws_weighted:
+        return None
+    uniforms = setup.uniforms(512, initial.uniforms + 2 * setup.dimension)
+    q, p, weight, probability = initial.draw(uniforms[:, : initial.uniforms])
+    dq, dp = np.split(ndtri(uniforms[:, initial.uniforms :]), 2, axis=1)
+    near = q + dq * setup.width, p + dp * setup.epsilon / setup.width
+    with np.errstate(all="ignore"):
+        log_inner = 2 * initial.log_overlap(*near).real - initial.log_density(*near)
+        inner = np.exp(
+            np.nan_to_num(log_inner, nan=-np.inf) - setup.dimension * math.log(2 * math.pi * setup.epsilon)
+        )
+        pairs = float(ensemble.size) * min(ensemble.batch or ensemble.size, ensemble.size)
+        error = np.sqrt(np.mean(np.abs(weight) ** 2 * inner) / pairs) / probability.mean()
+    if error < noise.NOISE_LIMIT:
+        return None
+    return (
+        f"the pair sums are likely to be lost in noise: the norm's error would be about {error:.2g} of it. "
+        f"Use more trajectories. {CLASSICAL_ADVICE}"
+    )

@@ -1,0 +1,125 @@
+"""The group `levels` of a result, which the method and the variational solver both fill."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.motion.normal_modes import NormalModes
+from fgsmpi.result import Detail, Observation
+
+NAME = "levels"
+_ENERGIES = (
+    "value", "harmonic", "zero_point", "zero_point_stderr", "zero_point_harmonic", "frequency",
+    "potential_minimum", "energy", "peak_energy",
+)  # fmt: skip
+_NUMBERS = (
+    "mode", "axis", "quanta", "mixed", "escaped", "zero_point_escaped", "vectors", "spectrum", "peak_state",
+    "peak_height",
+)  # fmt: skip
+QUANTITIES = {**dict.fromkeys(_ENERGIES, "energy_unit"), **dict.fromkeys(_NUMBERS, "1"), "position": "length"}
+"""What each dataset is measured in."""
+
+
+def is_levels(observation: Observation) -> bool:
+    """A plugin's observable may have this kind's name too."""
+    return observation.kind == NAME and "quanta" in observation.details
+
+
+def assignment(quanta: Sequence[int] | Indices) -> str:
+    """Such as 2ν1+ν3."""
+    parts = [f"{count if count > 1 else ''}ν{mode}" for mode, count in enumerate(quanta, 1) if count]
+    return "+".join(parts) or "ground"
+
+
+@dataclass(frozen=True)
+class Level:
+    energy: float = np.nan
+    """Above the ground level. That of the ground level itself is above the minimum."""
+    error: float = np.nan
+    mixed: bool = False
+    escaped: int = 0
+    other_peaks: Sequence[tuple[float, float]] = field(default_factory=list)
+    """The energy of each, and its height beside the level's own."""
+
+
+@dataclass(frozen=True)
+class LevelList:
+    """The states that a job asks for."""
+
+    quanta: Indices
+    """(state, mode), with the ground state put in front."""
+    modes: NormalModes
+    epsilon: float
+    unit: float
+    """How many of the potential's `energy_unit` make one unit of V."""
+
+    @property
+    def harmonic(self) -> Floats:
+        """Above the harmonic ground level."""
+        return self.epsilon * self.quanta @ self.modes.frequencies
+
+    @property
+    def harmonic_zero_point(self) -> float:
+        return self.epsilon * self.modes.frequencies.sum() / 2
+
+    def names(self, chosen: Sequence[bool] | np.ndarray) -> str:
+        names = [assignment(quanta) for quanta in self.quanta[np.array(chosen)]]
+        return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+    def observation(
+        self, levels: Sequence[Level], spectra: tuple[Floats, Floats] | None = None
+    ) -> Observation:
+        """`levels` starts with the ground state. `spectra` is energies above it, and (state, energy)."""
+        (ground, *excited), modes = levels, self.modes
+        numbers = np.arange(1, len(modes.frequencies) + 1)
+        details: Mapping[str, Detail] = {
+            "mode": (("mode",), numbers),
+            "axis": (("axis",), numbers),
+            "harmonic": (("state",), self.harmonic[1:]),
+            "quanta": (("state", "mode"), self.quanta[1:]),
+            "mixed": (("state",), np.array([level.mixed for level in excited])),
+            "escaped": (("state",), np.array([level.escaped for level in excited])),
+            "zero_point": ((), ground.energy),
+            "zero_point_stderr": ((), ground.error),
+            "zero_point_harmonic": ((), self.harmonic_zero_point),
+            "zero_point_escaped": ((), ground.escaped),
+            "frequency": (("mode",), self.epsilon * modes.frequencies),
+            "position": (("axis",), modes.minimum),
+            "potential_minimum": ((), modes.energy),
+            **({} if modes.vectors is None else {"vectors": (("mode", "axis"), modes.vectors.T)}),
+            **({"energy": (("energy",), spectra[0])} if spectra else {}),
+            **({"spectrum": (("state", "energy"), spectra[1][1:])} if spectra else {}),
+        }
+        peaks = [(state, *peak) for state, level in enumerate(excited, 1) for peak in level.other_peaks]
+        states, energies, heights = np.reshape(peaks, (-1, 3)).T
+        return Observation(
+            NAME,
+            NAME,
+            np.array([level.energy for level in excited]) * self.unit,
+            np.array([level.error for level in excited]) * self.unit,
+            {"state": np.arange(1, len(levels))},
+            time=np.zeros(0),
+            peaks={"state": states.astype(int), "energy": energies * self.unit, "height": heights},
+            details={
+                name: (dimensions, values * self.unit if name in _ENERGIES else values)
+                for name, (dimensions, values) in details.items()
+            },
+        )
+
+
+def pooled_details(parts: Sequence[Observation], shares: Floats) -> dict[str, Detail]:
+    """Of independent runs whose values are averaged with these weights. Their spectra are left out."""
+    pooled = {
+        "zero_point": shares @ [part.zero_point for part in parts],
+        "zero_point_stderr": np.linalg.norm(shares * [part.zero_point_stderr for part in parts]),
+        "zero_point_escaped": sum(part.zero_point_escaped for part in parts),
+        "escaped": sum(part.escaped for part in parts),
+        "mixed": np.any([part.mixed for part in parts], axis=0),
+    }
+    return {
+        name: (dimensions, pooled.get(name, values))
+        for name, (dimensions, values) in parts[0].details.items()
+        if "energy" not in dimensions
+    }

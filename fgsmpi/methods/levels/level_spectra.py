@@ -1,0 +1,57 @@
+"""The panel of vibrational levels: each state's spectrum, one above the other."""
+
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.plotting.curves import Shown
+from fgsmpi.plotting.sources import axis_label
+from fgsmpi.result import Observation
+
+from .level_list import assignment
+
+_HEIGHT = 0.85
+"""Of a pure line, where states are 1 apart."""
+_MOST_NAMED = 50
+
+
+def figure_size(levels: Observation) -> tuple[float, float]:
+    """In inches."""
+    return 8, min(1.2 + 0.35 * len(levels.value), 12)
+
+
+def level_spectra(axes: Any, shown: Shown) -> None:
+    harmonic = {
+        assignment(quanta): energy
+        for _, levels in reversed(shown)
+        for quanta, energy in zip(levels.quanta, levels.harmonic, strict=True)
+    }
+    row_of = {name: row for row, name in enumerate(sorted(harmonic, key=harmonic.__getitem__))}
+    rows = np.array([row_of[name] for name in harmonic])
+    axes.vlines(list(harmonic.values()), rows, rows + _HEIGHT, colors="0.4", linestyles=":", label="harmonic")
+    sampled = 0
+    for source, levels in shown:
+        rows = np.array([row_of[assignment(quanta)] for quanta in levels.quanta])
+        colour = "black" if source.is_reference else f"C{sampled}"
+        sampled += not source.is_reference
+        label = source.label if len(shown) > 1 else "level"
+        axes.vlines(levels.value, rows, rows + _HEIGHT, colors=colour, linewidth=1, label=label)
+        if peaks := levels.peaks:
+            others = rows[peaks["state"] - 1]
+            axes.vlines(
+                peaks["energy"], others, others + _HEIGHT * peaks["height"], colors=colour, linewidth=0.6
+            )
+        for row, spectrum in zip(rows, getattr(levels, "spectrum", ()), strict=False):
+            axes.fill_between(
+                levels.energy, row, row + _HEIGHT * spectrum, color=colour, alpha=0.35, linewidth=0.6
+            )
+    first = shown[0][1]
+    remarks = {
+        assignment(quanta): " (no level)" if np.isnan(value) else " (mixed)" * int(mixed)
+        for quanta, value, mixed in zip(first.quanta, first.value, first.mixed, strict=True)
+    }
+    named = list(row_of)[:: -(-len(row_of) // _MOST_NAMED)]
+    axes.set_yticks([row_of[name] for name in named], [name + remarks.get(name, "") for name in named])
+    axes.set(xlabel=axis_label(first, "value", "energy above the ground level"), title=first.name)
+    axes.set_ylim(-0.1, len(row_of))
+    axes.legend(loc="lower right", fontsize="small")

@@ -1,0 +1,215 @@
+"""Vibrational levels from time averages on tori.
+
+Each state's spectrum is the mean over its trajectories of |∫ window(t) f(t) exp(iEt/ε) dt|², with the f of
+`Tori.signal`, and its level is the highest peak. Chaotic motion makes a line broad and ragged, and its top
+a matter of chance. So spectra are also summed for shorter windows, and the longest one counts in which the
+ground state's line is still sharp. Where the motion stays close to its torus, the phase is that of
+`windings.py` instead.
+"""
+
+import numpy as np
+
+from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.common.statistics import jackknife_error
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Findings, Measurement, Sums
+from fgsmpi.engine.shard import Chunk, pieces
+from fgsmpi.motion.schedule import Schedule
+
+from . import lines
+from .level_list import NAME, Level, LevelList
+from .tori import Tori
+from .windings import Windings
+
+_SHARP = 0.65
+_SECOND_PEAK, _DISTANT_PEAK = 0.2, 0.5
+"""The heights, beside the level's own, from which another peak counts."""
+_PURE = 0.7
+"""Of the ground state's purity. Below it, a state's trajectories disagree."""
+_STRAYS = 0.05
+"""The share of a state's trajectories that may stray from their torus, if their windings are to count."""
+_SHORTEST_WINDOW = 12
+"""Periods of the fastest mode."""
+_ENERGY_DRIFT = 1e-3
+_FAR_FROM_HARMONIC = 0.2
+_VALUES_AT_ONCE = 2**18
+
+
+class TimeAverages(Measurement):
+    """Its sums are by the ensemble's replica, which is one replica of one state."""
+
+    record_doubles = 2**19
+
+    def __init__(
+        self, tori: Tori, wanted: LevelList, ensemble: Ensemble, schedule: Schedule, interval: float
+    ) -> None:
+        """`interval` is the longest time between two samples of f."""
+        super().__init__(NAME, ensemble, schedule)
+        self._tori, self._wanted = tori, wanted
+        self._stride = max(int(interval / schedule.longest_step), 1)
+        self._interval = self._stride * schedule.longest_step
+        self.recorded = np.arange(0, schedule.steps, self._stride)
+        self._windings = Windings(tori, self._interval)
+        self.kept_columns = 3 * len(self.recorded) + self._windings.columns
+        self._windows = [len(self.recorded)]
+        while self._windows[-1] // 4 * self._interval * tori.frequencies.max() > 2 * np.pi * _SHORTEST_WINDOW:
+            self._windows.append(self._windows[-1] // 4)
+
+    def zeros(self) -> Sums:
+        count = self.ensemble.replicas
+        spectra = {f"power {length}": np.zeros((count, 2 * length)) for length in self._windows}
+        spectra["power by windings"] = np.zeros((count, 2 * self._windows[0]))
+        return spectra | {name: np.zeros(count) for name in ("kept", "escaped", "strayed", "squared drift")}
+
+    @np.errstate(all="ignore")
+    def add(self, chunk: Chunk) -> None:
+        replicas, count = np.array(chunk.numbers) % self.ensemble.replicas, len(self.recorded)
+        states, energy = replicas % self.ensemble.states, chunk.origin[:, 3]
+        parts, phases, carried = np.split(chunk.kept, [2 * count, 3 * count], axis=1)
+        signals = parts.view(complex)
+        if len(chunk.recorded):
+            times, places = self.schedule.times(chunk.recorded), chunk.recorded // self._stride
+            signals[:, places], live = np.nan, np.flatnonzero(np.isfinite(chunk.record[0, 0]))
+            signals[np.ix_(live, places)] = self._tori.signal(states[live], times, chunk.record[..., live])
+            close = live[~self._windings.strayed(carried[live])]
+            phases[np.ix_(close, places)], carried[close] = self._windings.phase(
+                states[close], energy[close], times, chunk.record[..., close], carried[close]
+            )
+        if chunk.step < self.schedule.steps:
+            return
+        drift = (self.ensemble.stepper.energy(chunk.state) - energy) / self._tori.harmonic_energies[states]
+        kept = np.isfinite(signals).all(axis=1) & np.isfinite(drift)
+        strayed = self._windings.strayed(carried) | ~kept
+        counts = {"kept": kept, "escaped": ~kept, "strayed": strayed}
+        for name, terms in (counts | {"squared drift": np.where(kept, drift**2, 0)}).items():
+            np.add.at(self.sums[name], replicas, terms)
+        for rows in pieces(slice(0, len(signals)), max(_VALUES_AT_ONCE // count, 1)):
+            for name, spectra in self._powers(signals[rows], phases[rows], kept[rows], strayed[rows]).items():
+                np.add.at(self.sums[name], replicas[rows], spectra)
+
+    def _powers(self, signals: Complexes, phases: Floats, kept: np.ndarray, strayed: np.ndarray) -> Sums:
+        whole, *shorter = self._windows
+        # One that has come back to the well has escaped all the same.
+        signals = np.where(np.cumsum(np.isnan(signals), axis=1) > 0, np.nan, signals)
+        return {
+            f"power {whole}": lines.power(np.where(kept[:, None], signals, 0)),
+            **{f"power {length}": lines.power_of_segments(signals, length) for length in shorter},
+            "power by windings": lines.power(
+                np.where(strayed[:, None], 0, np.abs(signals) * np.exp(1j * phases))
+            ),
+        }
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        count = self.ensemble.states
+        findings.diagnostics["time"] = np.zeros(0)
+        if findings.step < self.schedule.steps:
+            findings.observations[NAME] = self._wanted.observation([Level()] * count)
+            return
+        by_state = {
+            name: array.reshape(-1, count, *array.shape[1:]).swapaxes(0, 1) for name, array in sums.items()
+        }
+        kept, escaped = by_state["kept"], by_state["escaped"].sum(axis=1).astype(int)
+        each = int(kept[0].sum() + escaped[0])
+        enough = (2 * escaped <= each) & (np.count_nonzero(kept, axis=1) >= 2)
+        enough &= enough[0]
+        self._check_step(sums, findings)
+        if not enough.all():
+            findings.warn("escapes", self._escape_warning(enough, escaped, each))
+        levels, energies = [Level(escaped=number) for number in escaped], self._energy_axis()
+        spectra = np.full((count, len(energies)), np.nan)
+        if enough[0]:
+            # A level is measured from the ground state's line in the same kind of spectrum.
+            kinds = self._sharp_window(by_state), by_state["power by windings"]
+            close = by_state["strayed"].sum(axis=1) <= _STRAYS * each
+            grounds = [lines.Line.of(powers[0]) for powers in kinds[: 1 + int(close[0])]]
+            for state in np.flatnonzero(enough).tolist():
+                kind = int(close[0] and close[state])
+                line = lines.Line.of(kinds[kind][state])
+                levels[state] = self._level(state, line, grounds[kind], escaped[state])
+                turns = (energies - self._wanted.harmonic[state]) / self._energy_a_turn
+                spectra[state] = np.where(np.abs(turns) < 0.5, line.at(turns + grounds[kind].top), 0)
+            self._check_shifts(levels, findings)
+        findings.observations[NAME] = self._wanted.observation(levels, (energies, spectra))
+
+    def _sharp_window(self, by_state: Sums) -> Floats:
+        """(state, replica, frequency)"""
+        candidates = [by_state[f"power {length}"] for length in self._windows]
+        return next(
+            (powers for powers in candidates if lines.Line.of(powers[0]).sharpness > _SHARP), candidates[-1]
+        )
+
+    @property
+    def _energy_a_turn(self) -> float:
+        """The shift of a level that turns f once a sample. Shifts grow as ε², if the run's ε is another."""
+        return 2 * np.pi / self._interval * self._wanted.epsilon**2 / self._tori.epsilon
+
+    def _energy_axis(self) -> Floats:
+        harmonic, spacing = self._wanted.harmonic[1:], self._energy_a_turn / self._windows[0] / lines.FINE
+        margin = max(self._wanted.epsilon * self._tori.frequencies.max() / 4, 3 * lines.FINE * spacing)
+        return np.arange(max(harmonic.min() - margin, 0), harmonic.max() + margin, spacing)
+
+    def _level(self, state: int, line: lines.Line, ground: lines.Line, escaped: int) -> Level:
+        scale = self._energy_a_turn
+        if state == 0:
+            energy = self._wanted.harmonic_zero_point + scale * line.top
+            return Level(energy, scale * float(jackknife_error(line.tops_without)), escaped=escaped)
+        # A harmonic torus is not quite the true one, so the levels a whole quantum away show a little too.
+        reach = (
+            self._tori.frequencies[self._tori.quanta[state] > 0].min(initial=np.inf)
+            * self._interval
+            / (4 * np.pi)
+        )
+        others, heights = line.other_peaks(_SECOND_PEAK)
+        strong = (np.abs(lines.wrapped(others - line.top)) < reach) | (heights > _DISTANT_PEAK)
+        others, heights = others[strong], heights[strong]
+        energy, *energies = self._wanted.harmonic[state] + scale * lines.wrapped(
+            np.append(line.top, others) - ground.top
+        )
+        return Level(
+            energy,
+            scale * float(jackknife_error(lines.wrapped(line.tops_without - ground.tops_without))),
+            mixed=len(others) > 0 or line.purity(reach) < _PURE * ground.purity(reach),
+            escaped=escaped,
+            other_peaks=sorted(zip(energies, heights, strict=True)),
+        )
+
+    def _check_step(self, sums: Sums, findings: Findings) -> None:
+        drift = np.sqrt(sums["squared drift"].sum() / sums["kept"].sum()) if sums["kept"].any() else np.nan
+        findings.diagnostics |= {
+            "time": self.schedule.span(self.schedule.steps, self.schedule.steps),
+            "energy_drift": np.array([drift]),
+            "discarded": np.array([sums["escaped"].sum()]),
+        }
+        if drift > _ENERGY_DRIFT:
+            step, order = self.schedule.longest_step, self.ensemble.stepper.integrator.order
+            findings.warn(
+                "step",
+                f"the trajectories' energy drifts by {drift:.1g} of itself, which no error bar includes. "
+                f"Try time.step = {step * min((_ENERGY_DRIFT / 10 / drift) ** (1 / order), 0.5):.1g}.",
+            )
+
+    def _check_shifts(self, levels: list[Level], findings: Findings) -> None:
+        harmonic = np.append(self._wanted.harmonic_zero_point, self._wanted.harmonic[1:])
+        far = np.abs([level.energy for level in levels] - harmonic) > _FAR_FROM_HARMONIC * harmonic
+        if far.any():
+            findings.warn(
+                "anharmonic",
+                f"{self._wanted.names(far)}: more than {_FAR_FROM_HARMONIC:.0%} from the harmonic value. The "
+                "method needs a nearly harmonic well, so such a level may be far off, or another state's.",
+            )
+
+    def _escape_warning(self, enough: np.ndarray, escaped: np.ndarray, each: int) -> str:
+        what = (
+            f"no level is given for {self._wanted.names(~enough)}: up to {escaped[~enough].max()} of {each} "
+            "trajectories escaped from the well"
+            if enough[0]
+            else f"no level is given: {escaped[0]} of the ground state's {each} trajectories "
+            "escaped from the well"
+        )
+        if self.schedule.longest_step * self._tori.frequencies.max() > 1:
+            return f"{what}. The steps may be too long to follow it: leave time.step out."
+        return (
+            f"{what}, and a level needs half of them. The potential has a hole or a low "
+            "barrier within their reach, as quartic force fields often do. Try levels.action_scale = 0.03, "
+            "which keeps them near the minimum and is as good as second-order perturbation theory."
+        )

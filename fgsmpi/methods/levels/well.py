@@ -1,0 +1,185 @@
+"""Build a `[levels]` job: the potential about a minimum, in coordinates whose axes are its normal modes."""
+
+import itertools
+import math
+
+import numpy as np
+import tomli_w
+
+from fgsmpi.common import limits
+from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.errors import JobError
+from fgsmpi.extension.checked import CheckedPotential
+from fgsmpi.extension.guards import point_text
+from fgsmpi.extension.protocols import Packets, Potential
+from fgsmpi.extension.setup import Setup, build, use_registry
+from fgsmpi.formula.function import Formula
+from fgsmpi.formula.substitution import substituted
+from fgsmpi.job.dataset_units import with_unit_names
+from fgsmpi.job.definition import Job, plain
+from fgsmpi.job.tables import Levels, Time
+from fgsmpi.motion.interruption import InterruptiblePotential
+from fgsmpi.motion.normal_modes import NormalModes, find_minimum, normal_modes
+from fgsmpi.problem.model import Model
+from fgsmpi.result import Result
+
+from .level_list import QUANTITIES, LevelList
+from .tori import Tori
+
+_FAST_PERIODS, _SLOW_PERIODS = 64, 6
+_FEWEST_PERIODS = 2
+_STEP_SHARES = {"symplectic4": 1.0, "rk4": 0.15, "verlet": 0.05}
+"""Of the time between two samples. Each keeps the fastest frequency right to about 1e-4, or better."""
+_LARGEST_SUBSTITUTION = 24
+"""The dimension up to which a formula stays compiled in rotated coordinates. Its Hessian grows as m³."""
+_PROBE_SIZE = 5
+
+
+def sampling_interval(frequencies: Floats) -> float:
+    """Between samples of f. With hundreds of modes, their shifts add up and would fold at a longer one."""
+    return min(0.7 / frequencies.max(), 150 / frequencies.sum())
+
+
+def settle_levels(job: Job) -> tuple[Levels, Time]:
+    """The tables with `position` at the minimum, and with the times that the modes there call for."""
+    assert job.levels
+    setup = _own_setup(job)
+    minimum = setup.per_axis(job.levels.position)
+    minimum = find_minimum(setup.potential, minimum, setup.mass, setup.epsilon)
+    if _fit_differences(setup, job, minimum):
+        minimum = find_minimum(setup.potential, minimum, setup.mass, setup.epsilon)
+    frequencies = normal_modes(setup.potential, minimum, setup.mass, setup.epsilon).frequencies
+    fastest, slowest = 2 * math.pi / frequencies.max(), 2 * math.pi / frequencies.min()
+    stop = job.time.stop or float(f"{max(_FAST_PERIODS * fastest, _SLOW_PERIODS * slowest):.6g}")
+    step = job.time.step or float(f"{_STEP_SHARES[job.time.integrator] * sampling_interval(frequencies):.6g}")
+    if stop < _FEWEST_PERIODS * max(slowest, 4 * step):
+        raise JobError(
+            f"time.stop: {stop:g} is too short for a spectrum. It needs {_FEWEST_PERIODS} periods of the "
+            f"slowest mode, {_FEWEST_PERIODS * slowest:.3g}, and {4 * _FEWEST_PERIODS} steps. Leave it out."
+        )
+    if stop > limits.OBSERVED_TIMES * sampling_interval(frequencies):
+        raise JobError(
+            f"time.stop: {stop:g} is {stop / fastest:.0f} periods of the fastest mode, which is past the "
+            f"limit of {limits.OBSERVED_TIMES:.0e} observed times. The slowest mode has the period "
+            f"{slowest:.3g}. Shorten the run, or take such a mode out of the potential."
+        )
+    tolerance = job.levels.tolerance and setup.in_energy_unit(job.levels.tolerance)
+    return (
+        job.levels.model_copy(update={"position": minimum.tolist(), "tolerance": tolerance}),
+        job.time.model_copy(update={"stop": stop, "step": step}),
+    )
+
+
+def _own_setup(job: Job) -> Setup:
+    """In the potential's own coordinates."""
+    system = job.system
+    assert system.dimension and system.epsilon
+    setup = Setup(system.dimension, system.epsilon, system.mass, stop=job.time.stop or 1.0)
+    use_registry(setup, job.registry)
+    source = build("potential", job.potential.options.build, setup)
+    setup.potential = CheckedPotential(job.potential.kind, source, setup.width)
+    return setup
+
+
+def _fit_differences(setup: Setup, job: Job, minimum: Floats) -> bool:
+    """Scale the steps of finite differences to the ground state. Returns whether that could matter."""
+    source = setup.potential.source
+    if isinstance(source, Formula) or getattr(source, "difference_step", None) is not None:
+        return False
+    curvatures = np.diag(setup.potential.evaluate(minimum[None], allow_nan=True)[2][0])
+    if np.all(curvatures > 0):
+        widths = np.sqrt(setup.epsilon / np.sqrt(setup.mass * curvatures))
+        setup.potential = CheckedPotential(job.potential.kind, source, widths)
+    return True
+
+
+class _Rotated(Potential):
+    """The potential of y that another is at x = origin + matrix y."""
+
+    def __init__(self, potential: CheckedPotential, origin: Floats, matrix: Floats) -> None:
+        self._potential, self._origin, self._matrix = potential, origin, matrix
+        self.depends_on_time = getattr(potential.source, "depends_on_time", None)
+        steps = potential.hessian_steps(origin[None])
+        self._by_differences = steps is not None
+        if steps is not None:
+            self.difference_step = 1 / np.linalg.norm(matrix.T / steps, axis=1)
+
+    def value(self, x: Floats, t: float) -> Floats:
+        return self._potential.value(self._origin + x @ self._matrix.T, t)
+
+    def evaluate(self, x: Floats, t: float) -> tuple[Floats, ...]:
+        points, matrix = self._origin + x @ self._matrix.T, self._matrix
+        if self._by_differences:
+            value, gradient = self._potential.value_and_gradient(points, t)
+            return value, gradient @ matrix
+        value, gradient, hessian = self._potential.evaluate(points, t, allow_nan=True)
+        return value, gradient @ matrix, matrix.T @ hessian @ matrix
+
+
+class Well(Model):
+    """Its `setup` has γ = μω, and ε times `levels.action_scale`. There is no initial state or observable."""
+
+    def __init__(self, job: Job) -> None:
+        """`job` has been through `prepare`."""
+        assert job.levels
+        self.job, self.tracks, own = job, [], _own_setup(job)
+        minimum = own.per_axis(job.levels.position)
+        _fit_differences(own, job, minimum)
+        modes = normal_modes(own.potential, minimum, own.mass, own.epsilon)
+        source, mass, centre = _along_modes(own, modes)
+        epsilon, m = own.epsilon * (job.levels.action_scale or 1), own.dimension
+        self.setup = setup = Setup(m, epsilon, mass, mass * modes.frequencies, stop=job.time.stop)
+        self.potential = setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
+        self.potential.energy_unit = own.potential.energy_unit
+        name, unit = own.potential.energy_unit or ("", 1.0)
+        self.wanted = LevelList(_quanta(job.levels.states, m), modes, own.epsilon, unit)
+        self.tori = Tori(self.wanted.quanta, modes.frequencies, centre, mass, epsilon, modes.energy)
+        self.probe = Packets(*self.tori.points(np.zeros(_PROBE_SIZE, int), setup.uniforms(_PROBE_SIZE, m)))
+        if self.depends_on_time:
+            raise JobError("levels: the potential depends on time, so it has no levels.")
+        setup.notes, setup.warnings = own.notes, own.warnings
+        if minimum.any() or modes.vectors is not None:
+            lowest = f"{modes.energy * unit:.6g} {name}".strip()
+            order = "along the axes" if modes.vectors is None else "counted from the softest"
+            setup.notes.append(
+                f"minimum at x = {point_text(minimum)}, where V = {lowest}; the modes are {order}"
+            )
+        if epsilon != own.epsilon:
+            setup.notes.append(
+                f"the shifts are extrapolated from {job.levels.action_scale:g} of the action, "
+                "and so are no better than second-order perturbation theory"
+            )
+
+    def with_unit_names(self, result: Result) -> Result:
+        return with_unit_names(result, self.job, self.potential.energy_unit, QUANTITIES)
+
+    def filled_job(self, step: float | None, output_name: str | None) -> str:
+        document = self.job.document()
+        document["output"] |= {"file": output_name} if output_name else {}
+        return tomli_w.dumps(plain(document))
+
+
+def _along_modes(own: Setup, modes: NormalModes) -> tuple[object, Floats, Floats]:
+    """A potential whose axes are the modes, its masses, and its minimum."""
+    source, m = own.potential.source, own.dimension
+    if modes.vectors is None:
+        return source, own.mass, modes.minimum
+    matrix = modes.vectors / np.sqrt(own.mass)[:, None]
+    if isinstance(source, Formula) and m <= _LARGEST_SUBSTITUTION:
+        return substituted(source, modes.minimum, matrix), np.ones(m), np.zeros(m)
+    return _Rotated(own.potential, modes.minimum, matrix), np.ones(m), np.zeros(m)
+
+
+def _quanta(states: str | list[list[int]], modes: int) -> Indices:
+    """(state, mode), with the ground state put in front."""
+    if not isinstance(states, str):
+        return np.array([[0] * modes, *states])
+    chosen = [(), *((mode,) for mode in range(modes))]
+    if states == "overtones":
+        if modes * (modes + 3) // 2 > limits.LEVELS:
+            raise JobError(
+                f"levels.states: the overtones of {modes} modes are past the limit of {limits.LEVELS} "
+                "states. List those that you need."
+            )
+        chosen += itertools.combinations_with_replacement(range(modes), 2)
+    return np.array([np.bincount(np.array(excited, dtype=int), minlength=modes) for excited in chosen])

@@ -1,0 +1,170 @@
+"""Connect a potential, compiled or plain NumPy, to the stepping kernel."""
+
+import math
+
+import numpy as np
+
+from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.extension.setup import Setup
+from fgsmpi.formula.compiled import NativeForce
+from fgsmpi.formula.compiled_monomials import SPAN, compile_monomials
+from fgsmpi.formula.function import ForceProgram, Formula, force_program, gradient_program
+from fgsmpi.jit.target import PAIR, aligned_empty, aligned_zeros, round_up
+
+from . import layout, stepping
+from .integrators import Integrator, scheme
+from .plugin_force import PluginForce
+
+# Doubles in a batch. Compiled forces want the first-level cache; calls into Python want long arrays.
+_COMPILED_BATCH, _PYTHON_BATCH = 3_000, 300_000
+_POWER_ITERATIONS = 8
+
+
+def _lanes(row_doubles: int, frame_doubles: int, program: ForceProgram | None) -> int:
+    """The trajectories in a batch. Frames pass through the first-level cache one by one."""
+    if program:
+        fitting = _COMPILED_BATCH // row_doubles
+    else:
+        fitting = max(_PYTHON_BATCH // (row_doubles + frame_doubles), 128)
+    unit = SPAN if program and program.monomials else PAIR
+    # An odd number keeps the rows from landing in the same cache sets.
+    return unit * (fitting // unit | 1)
+
+
+def compile_force(force: ForceProgram, dimension: int, lanes: int) -> NativeForce:
+    addition = compile_monomials(force.monomials, dimension, lanes) if force.monomials else None
+    return NativeForce(force.program.instructions, force.program.outputs, lanes, addition)
+
+
+class Stepper:
+    """Advances states: arrays with a row for each trajectory, as `motion/layout.py` describes."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        integrator: Integrator,
+        max_prefactor: float | None,
+        probe: Floats,
+        tangent: bool = True,
+        spare_hessians: bool = False,
+    ) -> None:
+        """`probe` is a batch of positions at which the potential can be called.
+
+        Without `tangent`, trajectories are classical: no Hessian is formed, S stays 0 and the factor 1.
+        With `spare_hessians`, a Hessian that comes from differences is formed only at the integrator's
+        `hessian_stages`, if it has any, and by m force calls each.
+        """
+        self.setup, self.integrator, self.tangent = setup, integrator, tangent
+        self.discards = max_prefactor is not None
+        potential, source = setup.potential, setup.potential.source
+        entries = potential.hessian_entries(probe) if tangent else None
+        steps = {}
+        spares = tangent and spare_hessians and integrator.hessian_stages
+        if spares and (forward := potential.hessian_steps(probe)) is not None:
+            # Forward and backward in turn, so that their errors cancel over a step.
+            steps = dict(zip(integrator.hessian_stages, (forward, -forward), strict=True))
+        self.layout = layout.Layout(entries, setup.mass, setup.frozen_exponent)
+        plan = scheme(integrator, tangent, spare_hessians=bool(steps))
+        buffers = plan.buffer_count(classical=not tangent)
+        doubles = self.layout.lane_rows + buffers * self.layout.force_rows
+        program = None
+        if isinstance(source, Formula):
+            program = force_program(source)[1] if tangent else ForceProgram(gradient_program(source))
+        lanes = _lanes(doubles, self.layout.frame_doubles, program)
+        limit = max_prefactor if tangent and max_prefactor else math.inf
+        flow = stepping.Flow(
+            scheme=plan,
+            axes=self.layout.axes(lanes),
+            blocks=self.layout.blocks(lanes),
+            state_length=self.layout.state_length,
+            classical=not tangent,
+            checks_every_step=limit < math.inf,
+            inverse_epsilon=np.array([1 / setup.epsilon]),
+            limit=np.array([limit * limit], dtype=float),
+            rows=aligned_zeros(self.layout.lane_rows, lanes),
+            forces=aligned_zeros(buffers, self.layout.force_rows, lanes),
+            stages=aligned_zeros(2 * integrator.runge_kutta, 2 * setup.dimension + 1, lanes),
+        )
+        self.force: NativeForce | PluginForce
+        if program:
+            self.force = compile_force(program, setup.dimension, lanes)
+        else:
+            self.force = PluginForce(potential, entries, flow.rows[: setup.dimension], flow.forces, steps)
+        self.kernel = stepping.compile_advance(flow)
+        self.workspace_bytes = 8 * lanes * (doubles + 3 * self.layout.frame_doubles // 2)
+
+    def advance(
+        self, state: Floats, times: Floats, recorded: Floats | None = None, allow_nan: bool = False
+    ) -> Floats:
+        """Step `state` in place. Returns (record, row, trajectory) for the steps marked in `recorded`.
+
+        Its rows are the first of a state's, so the accessors below work on a transposed record.
+        """
+        times, steps = np.ascontiguousarray(times, dtype=float), len(times) - 1
+        marks = np.zeros(steps, np.int64) if recorded is None else np.not_equal(recorded, 0).astype(np.int64)
+        # The kernel trusts these.
+        fits = state.shape[1:] == (self.layout.state_length,) and marks.shape == (steps,)
+        if not (fits and state.dtype == float and state.flags.c_contiguous and state.flags.writeable):
+            raise ValueError(
+                f"cannot advance the shape {state.shape} by {steps} steps with {len(marks)} marks."
+            )
+        history = aligned_empty(int(marks.sum()), 2 * self.setup.dimension + 2, round_up(len(state)))
+        arguments = self.force.address, state, len(state), times, steps, marks, history, history.shape[2]
+        if isinstance(self.force, PluginForce):
+            with self.force.serving(times[-1], allow_nan or self.discards):
+                self.kernel(*arguments)
+        else:
+            self.kernel(*arguments)
+        return history[:, :, : len(state)]
+
+    def fastest_frequency(self, positions: Floats) -> float:
+        """About the largest √|∇²V/μ| at these positions and t = 0, of those that are finite."""
+        setup = self.setup
+        if self.tangent:
+            hessian = setup.potential.evaluate(positions, allow_nan=True)[2]
+            rates = np.abs(hessian / np.sqrt(np.outer(setup.mass, setup.mass))).sum(axis=-1)
+        else:
+            rates = self._largest_eigenvalues(positions)
+        return math.sqrt(np.max(rates, initial=0, where=np.isfinite(rates)))
+
+    def _largest_eigenvalues(self, positions: Floats) -> Floats:
+        """Of the mass-weighted Hessian, in size, by power iteration on differences of the gradient."""
+        setup, root_mass = self.setup, np.sqrt(self.setup.mass)
+        gradient = setup.potential.value_and_gradient(positions, 0.0)[1]
+        direction = np.tile(np.random.default_rng(0).normal(size=setup.dimension), (len(positions), 1))
+        largest = np.zeros(len(positions))
+        with np.errstate(all="ignore"):
+            for _ in range(min(_POWER_ITERATIONS, 2 * setup.dimension - 1)):
+                shift = direction / root_mass
+                shift *= 0.01 / np.linalg.norm(shift / setup.width, axis=1, keepdims=True)
+                shift = np.nan_to_num(shift, posinf=0, neginf=0)
+                moved = setup.potential.value_and_gradient(positions + shift, 0.0)[1]
+                direction = (moved - gradient) / root_mass
+                growth = np.linalg.norm(direction, axis=1) / np.linalg.norm(shift * root_mass, axis=1)
+                largest = np.fmax(largest, growth)
+        return largest
+
+    def position(self, state: Floats) -> Floats:
+        return state[:, : self.setup.dimension]
+
+    def momentum(self, state: Floats) -> Floats:
+        return state[:, self.setup.dimension : 2 * self.setup.dimension]
+
+    def scalar(self, state: Floats, offset: int) -> Floats:
+        return state[:, 2 * self.setup.dimension + offset]
+
+    def factor(self, state: Floats) -> Complexes:
+        """R exp(iS/ε); NaN for a lost trajectory."""
+        factor = np.empty(len(state), dtype=complex)
+        factor.real, factor.imag = self.scalar(state, layout.FACTOR), self.scalar(state, layout.FACTOR + 1)
+        return factor
+
+    def energy(self, state: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.momentum(state) ** 2 @ (0.5 / self.setup.mass) + self.scalar(state, layout.POTENTIAL)
+
+    def start(self, position: Floats, momentum: Floats, allow_nan: bool = False) -> Floats:
+        state = self.layout.initial_state(position, momentum)
+        self.advance(state, np.zeros(1), allow_nan=allow_nan)
+        self.scalar(state, layout.FACTOR)[~np.isfinite(self.energy(state))] = np.nan
+        return state

@@ -1,1 +1,0 @@
-"""Which trajectories there are, and which rank holds them."""

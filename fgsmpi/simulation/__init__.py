@@ -1,1 +1,0 @@
-"""Plan a run, carry it out, and estimate its cost."""
