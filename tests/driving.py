@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 
 import fgsmpi
-from fgsmpi.campaign.exact import solve_exactly
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.campaign.reader import read_job
 from fgsmpi.common.arrays import Complexes
+from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Plan
-from fgsmpi.job.definition import Job
 from fgsmpi.job.overrides import with_values
-from fgsmpi.methods import estimator_for
 from fgsmpi.parallel.team import Team
 from fgsmpi.reference.comparison import differences
 
@@ -40,12 +38,13 @@ def example5(dimension: int, trajectories: int) -> Document:
     )
 
 
-def _job(document: Document, plugins: Any) -> Job:
-    return prepare(read_job(document, Path.cwd(), plugins), Team())[0]
+def _method(document: Document, plugins: Any) -> Method:
+    job = prepare(read_job(document, Path.cwd(), plugins), Team())[0]
+    return job.method(job)
 
 
 def plan(document: Document, plugins: Any = ()) -> Plan:
-    return Plan(estimator_for(_job(document, plugins)), Team())
+    return Plan(_method(document, plugins), Team())
 
 
 def final_packets(document: Document) -> tuple[fgsmpi.Setup, fgsmpi.Packets, Complexes]:
@@ -65,7 +64,7 @@ def run(document: Document, settings: Document | None = None, plugins: Any = ())
 
 
 def exact(document: Document, solver: str | None = None, tolerance: float | None = None) -> fgsmpi.Result:
-    return solve_exactly(_job(document, ()), solver, tolerance)
+    return _method(document, ()).solve_exactly(solver, tolerance)
 
 
 def distances(first: fgsmpi.Result, second: fgsmpi.Result, name: str = "wavefunction") -> list[float]:

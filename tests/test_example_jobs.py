@@ -1,11 +1,11 @@
 """Each job in jobs/, as it is, against an independent value, and with no warning."""
 
 import re
+import runpy
+from pathlib import Path
 
-import numpy as np
 import pytest
 
-import fgsmpi
 from driving import JOBS, distances, exact, example, run
 from fgsmpi.job.overrides import at_point, sweep_points
 
@@ -26,19 +26,25 @@ DISTANCES = {
 }
 """The most that each observable may be from `fgs-mpi reference` at any time: in L², on a grid."""
 SLOW = ("example2-low", "example2-high", "epsilon-sweep", "morse-spectrum")
-TESTED_ELSEWHERE = {
-    "formaldehyde-levels": "methods/test_levels.py",
-    "classical-chain": "methods/test_classical.py",
-    "chain": "test_example_jobs.py",
-    "hcl-stretch": "job/test_dataset_units.py",
-}
+OWN_TESTS = Path(__file__).with_name("examples")
+"""For a job that no grid holds: a file of its name, whose `check(job, cli)` runs it."""
 
 
 @pytest.mark.parametrize("path", sorted(JOBS.glob("*.toml")), ids=lambda path: path.stem)
-def test_each_job_says_how_to_run_it_and_has_a_test(path):
+def test_each_job_says_how_to_run_it_and_has_a_check(path):
     assert re.search(rf"fgs-mpi jobs/{path.name} +\(about [\d.]+ (s|min)\)", path.read_text(encoding="utf-8"))
-    if path.stem not in DISTANCES:
-        assert path.stem in (JOBS.parent / "tests" / TESTED_ELSEWHERE[path.stem]).read_text(encoding="utf-8")
+    assert path.stem in DISTANCES or (OWN_TESTS / f"{path.stem}.py").exists()
+
+
+def own_tests():
+    for path in sorted(OWN_TESTS.glob("*.py")):
+        module = runpy.run_path(str(path))
+        yield pytest.param(path.stem, module["check"], id=path.stem, marks=module.get("MARKS", ()))
+
+
+@pytest.mark.parametrize(("name", "check"), list(own_tests()))
+def test_against_a_value_of_its_own(cli, name, check):
+    check(JOBS / f"{name}.toml", cli)
 
 
 @pytest.mark.parametrize(
@@ -51,14 +57,3 @@ def test_against_the_reference(name):
         assert result.warnings == ()
         for observable, bound in DISTANCES[name].items():
             assert max(distances(result, reference, observable)) < bound, observable
-
-
-@pytest.mark.trial
-def test_the_chain_has_its_mean_energy():
-    """No grid holds ten dimensions. But ∫ E I(E) dE is ⟨H⟩, which for this Gaussian has a closed form."""
-    result, epsilon, shift = fgsmpi.run(example("chain")), 0.1, 0.35
-    energy, spectrum = result["spectrum"].axes["energy"], result["spectrum"].value
-    mean = 10 * (shift**2 + epsilon) / 2 + 9 * 0.111803 * 2 * shift**3 / 3
-    assert np.trapezoid(spectrum, energy) == pytest.approx(1, abs=0.01)
-    assert np.trapezoid(energy * spectrum, energy) == pytest.approx(mean, rel=0.01)
-    assert result.warnings == ()

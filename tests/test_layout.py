@@ -1,15 +1,17 @@
 """The rules of the layout."""
 
 import ast
+import re
 from pathlib import Path
 
 import fgsmpi
+from fgsmpi.methods import METHODS
 from support import ROOT
 
 # Each may import only from those before it.
-LAYERS = """version common errors kernels formula result parallel store extension job dynamics sampling
-measure problem estimators simulation reference campaign plotting api cli __main__""".split()  # noqa: SIM905
-ONLY_IMPORTER = {"mpi4py": "parallel", "h5py": "store", "llvmlite": "kernels", "matplotlib": "plotting"}
+LAYERS = """version common errors jit sequences formula result parallel store extension job motion problem
+engine checks reference methods campaign plotting api cli __main__""".split()  # noqa: SIM905
+ONLY_IMPORTER = {"mpi4py": "parallel", "h5py": "store", "llvmlite": "jit", "matplotlib": "plotting"}
 
 
 def imports(path):
@@ -26,7 +28,7 @@ def test_imports_point_downward_and_plugins_use_only_public_names():
         for package, *inner in imports(path):
             assert ONLY_IMPORTER.get(package, room) == room, path
             if package == "fgsmpi" and room in LAYERS:
-                assert room != "kernels", path
+                assert room != "jit" or inner[0] in ("common", "errors"), path
                 assert LAYERS.index(inner[0]) <= LAYERS.index(room), path
             elif package == "fgsmpi":
                 assert inner[0] in fgsmpi.__all__, path
@@ -37,3 +39,28 @@ def test_no_two_files_share_a_name_and_only_public_ones_are_at_the_top():
     names = [path.name for path in ROOT.glob("fgsmpi/**/[!_]*.py")]
     assert sorted(names) == sorted(set(names))
     assert {path.stem for path in ROOT.glob("fgsmpi/[!_]*.py")} == {"api", "errors", "result", "version"}
+
+
+def code_words(path):
+    """Its names, attributes and whole strings. A message that mentions a method asks nothing."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for field in ("id", "attr", "arg", "name", "value"):
+            word = getattr(node, field, None)
+            is_declaration = isinstance(getattr(node, "ctx", None), ast.Store)
+            if isinstance(word, str) and not is_declaration:
+                yield word
+
+
+def test_only_the_methods_know_which_one_is_running():
+    names = {*METHODS, *(method.__name__ for method in METHODS.values()), "estimator", "METHODS"}
+    # "plain" is an everyday word too. The others are the default estimator, and a plot's contours.
+    names, allowed = names - {"plain"}, {"tables.py": {"unbiased"}, "maps.py": {"levels"}}
+    for path in ROOT.glob("fgsmpi/**/*.py"):
+        if path.relative_to(ROOT).parts[1] not in ("methods", "builtin"):
+            assert names & set(code_words(path)) <= allowed.get(path.name, set()), path
+            assert not re.search(r"fgsmpi\.methods\.", path.read_text(encoding="utf-8")), path
+
+
+def test_the_tests_import_nothing_from_the_benchmarks():
+    for path in [*ROOT.glob("tests/**/*.py"), *ROOT.glob("plugins/*/tests/*.py")]:
+        assert "benchmarks" not in {package for package, *_ in imports(path)}, path

@@ -1,11 +1,12 @@
 """Where a run starts: at a checkpoint, or else at the sums of a finished result, or else from nothing."""
 
-from fgsmpi.engine.loop import Simulation, by_measurement
+from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.plan import Choices
+from fgsmpi.engine.sums import by_measurement
 from fgsmpi.job.definition import Job, changed_versions
+from fgsmpi.methods import format_1
 from fgsmpi.store.results import read_result
 
-from . import format_1
 from .existing import ExistingFiles, Record
 from .progress import Reporter
 

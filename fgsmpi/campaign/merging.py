@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from fgsmpi.engine.loop import Simulation, by_measurement, merged
+from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.plan import Choices, Plan
+from fgsmpi.engine.sums import by_measurement, merged
 from fgsmpi.errors import JobError
 from fgsmpi.extension.registry import is_live_object
 from fgsmpi.job.definition import changed_versions, differences, is_format_1, sets_effort
-from fgsmpi.methods import estimator_for
-from fgsmpi.methods.levels.level_list import pooled_details
+from fgsmpi.methods import view_of
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Observation, Result
 
@@ -96,7 +96,8 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
         return None
     try:
         job, fingerprint = prepare(read_job(tomllib.loads(first.job), Path.cwd(), plugins), Team())
-        plan = Plan(estimator_for(job), Team(), Choices.from_json(first.choices))
+        oldest = min((Choices.from_json(result.choices) for result in results), key=lambda each: each.format)
+        plan = Plan(job.method(job), Team(), oldest)
     except JobError:
         return None
     code = (
@@ -110,7 +111,7 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
     simulation = Simulation(plan, Team())
     simulation.sums = by_measurement({name: array.copy() for name, array in first.sums.items()})
     for result in results[1:]:
-        simulation.sums = merged(plan, simulation.sums, by_measurement(result.sums))
+        simulation.sums = merged(simulation.sums, by_measurement(result.sums))
     simulation.count = plan.ensemble.states * sum(result.trajectories or 0 for result in results)
     return dataclasses.replace(simulation.result(None, {}), notes=first.notes)
 
@@ -125,7 +126,8 @@ def _from_values(results: Sequence[Result]) -> Result:
         squares = sum(
             (share * result[name].stderr) ** 2 for share, result in zip(shares, results, strict=True)
         )
-        details = pooled_details([result[name] for result in results], shares) if observation.details else {}
+        view = view_of(observation)
+        details = view.pooled_details([result[name] for result in results], shares) if view else {}
         observations[name] = dataclasses.replace(
             observation, value=value, stderr=np.sqrt(squares), peaks={}, details=details
         )

@@ -18,11 +18,10 @@ from fgsmpi.extension.setup import build
 from fgsmpi.extension.shared_work import SharedWork
 from fgsmpi.job.definition import Job
 from fgsmpi.job.validation import Validator
-from fgsmpi.methods.levels.well import settle_levels
+from fgsmpi.methods import format_1
 from fgsmpi.parallel.team import Team
 from fgsmpi.store.files import written_aside
 
-from . import format_1
 from .existing import ExistingFiles
 from .reader import complete
 
@@ -54,17 +53,8 @@ def prepare(
             while request := team.from_leader(lambda: None):
                 _answer(job, team, request)
         job = dataclasses.replace(job, potential=_potential(job, team.from_leader(lambda: table)))
-    job = complete(job)
-    to_compare = dataclasses.replace(job, potential=given)
-    if job.levels:
-        settled = settle_levels(job)  # on every rank, since each needs the derivatives that this forms
-        levels, time = team.from_leader(lambda: settled)
-        keys = levels.model_copy(update={"position": job.levels.position})
-        job, to_compare = (
-            dataclasses.replace(job, levels=levels, time=time),
-            dataclasses.replace(to_compare, levels=keys),
-        )
-    fingerprint = team.from_leader(to_compare.fingerprint)
+    job, to_compare = job.method.settled(complete(job), team)
+    fingerprint = team.from_leader(dataclasses.replace(to_compare, potential=given).fingerprint)
     records = (
         [] if existing is None else existing.generations.values() if repeats_result else existing.records
     )

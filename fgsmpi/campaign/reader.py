@@ -25,16 +25,15 @@ from fgsmpi.extension.options import (
 from fgsmpi.extension.registry import Registry, installed_plugins, take_scan
 from fgsmpi.extension.setup import Setup, build, use_registry
 from fgsmpi.job.definition import Job
-from fgsmpi.job.tables import Levels, LevelsTime, Output, Sampling, System, Time
+from fgsmpi.job.tables import MethodTable, Output, Sampling, System, Time
 from fgsmpi.job.unit_system import UnitSystem
 from fgsmpi.job.validation import Validator
+from fgsmpi.methods import method_for, own_table_names
 from fgsmpi.parallel.team import Team
 
 _TABLES: dict[str, type[BaseModel]] = {"system": System, "sampling": Sampling, "time": Time, "output": Output}
-_WITH_LEVELS: dict[str, type[BaseModel]] = {"time": LevelsTime, "levels": Levels}
-_KEYS = ("plugins", "potential", "initial", "observe", "levels", "sweep", *_TABLES)
+_KEYS = ("plugins", "potential", "initial", "observe", "sweep", *_TABLES)
 _NO_EPSILON = 'system.epsilon is required. For ε = 1 and numbers with units, set system.units = "atomic".'
-_TRAJECTORIES_FOR_A_LEVEL = 32
 
 
 def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Iterable[Any] = ()) -> Job:
@@ -43,19 +42,20 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
     for plugin in plugin_objects:
         validator.registry.add_object(plugin)
     plugins = _register(validator, document.get("plugins", []))
-    models = _TABLES | _WITH_LEVELS if "levels" in document else _TABLES
+    method, document = method_for(document, validator.problems)
+    models, known = _TABLES | dict(method.tables), [*_KEYS, *own_table_names()]
     nested = [f"{name}.{key}" for name, model in models.items() for key in model.model_fields]
-    for key in (str(key)[:60] for key in document if key not in _KEYS):
+    for key in (str(key)[:60] for key in document if key not in known):
         homes = [name for name in nested if name.endswith(f".{key}")]
-        advice = f"Did you mean {homes[0]}?" if homes else suggestion(key, _KEYS)
+        advice = f"Did you mean {homes[0]}?" if homes else suggestion(key, known)
         validator.problems.append(f"{key} is not a known key. {advice}")
     tables: dict[str, Any] = {
         name: validator.table(model, document.get(name, {}), name) for name, model in models.items()
     }
     potential = validator.component("potentials", document.get("potential", {}), "potential")
-    if "levels" in document:
+    validator.problems += method.problems(document, tables)
+    if own := [name for name in models if name not in _TABLES]:
         initial, observe = None, {}
-        _check_beside_levels(validator, document, tables["sampling"])
     else:
         initial = validator.component("samplers", document.get("initial", {}), "initial")
         observe = _observables(validator, document.get("observe", []), tables["time"])
@@ -79,10 +79,6 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
         validator.problems.append(
             f"sampling.trajectories: past any memory, and the limit of {limits.TRAJECTORIES:.0e}."
         )
-    if (sampling := tables["sampling"]) and sampling.estimator == "plain" and isinstance(sampling.batch, int):
-        validator.problems.append(
-            'sampling.batch: estimator = "plain" sums all pairs. Leave batch out, or the estimator.'
-        )
     validator.raise_problems()
     assert potential
     return Job(
@@ -91,7 +87,9 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
         potential=potential,
         initial=initial,
         observe=tuple(observe.values()),
-        **tables,
+        method=method,
+        own_tables={name: tables[name] for name in own},
+        **{name: tables[name] for name in _TABLES},
     )
 
 
@@ -136,16 +134,6 @@ def _check_units(
         )
 
 
-def _check_beside_levels(
-    validator: Validator, document: Mapping[str, Any], sampling: Sampling | None
-) -> None:
-    unused = [key for key in ("initial", "observe") if key in document]
-    if sampling:
-        unused += [f"sampling.{key}" for key in ("frozen_exponent", "power") if getattr(sampling, key)]
-        unused += ["sampling.estimator"] * (sampling.estimator != "unbiased")
-    validator.problems += [f"{key} has no meaning beside [levels]. Leave one of them out." for key in unused]
-
-
 def _register(validator: Validator, names: Any) -> tuple[str, ...]:
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         validator.problems.append(f'plugins: expected a list such as ["my_plugin.py"], not {shown(names)}.')
@@ -162,7 +150,8 @@ def _register(validator: Validator, names: Any) -> tuple[str, ...]:
 def _observables(validator: Validator, tables: Any, time: Time | None) -> dict[str, Component]:
     tables = [tables] if isinstance(tables, Mapping) else tables
     if not isinstance(tables, list) or not tables:
-        validator.problems.append("observe: the job needs at least one [[observe]] table, or else [levels].")
+        others = " or ".join(f"[{name}]" for name in own_table_names())
+        validator.problems.append(f"observe: the job needs at least one [[observe]] table, or else {others}.")
         return {}
     components: dict[str, Component] = {}
     names = set()
@@ -198,8 +187,7 @@ def _dimension(validator: Validator, tables: Mapping[str, BaseModel | None]) -> 
             clues += dimension_clues(table, key) if table is not None else []
         except JobError as error:
             validator.problems.append(str(error))
-    if (levels := cast(Levels | None, tables.get("levels"))) and isinstance(levels.states, list):
-        clues.append(("levels.states[1]", "exactly", len(levels.states[0])))
+        clues += table.dimension_clues() if isinstance(table, MethodTable) else []
     exact = [(key, size) for key, relation, size in clues if relation == "exactly"]
     source, dimension = (
         exact[0]
@@ -223,7 +211,7 @@ def complete(job: Job) -> Job:
     tables = {key: component.options for key, component in components.items() if component}
     system: dict[str, Any] = {
         "dimension": _dimension(
-            validator, {"system": job.system, "sampling": job.sampling, "levels": job.levels, **tables}
+            validator, {"system": job.system, "sampling": job.sampling, **job.own_tables, **tables}
         )
     }
     validator.raise_problems()
@@ -269,15 +257,14 @@ def _whole_replicas(count: int, sampling: Sampling) -> int:
 
 
 def _trajectories(job: Job) -> int:
-    has_tolerance = any(tolerance_of(component.options) for component in job.observe)
-    if "trajectories" in job.sampling.model_fields_set:
-        return job.sampling.trajectories
-    if has_tolerance or (job.levels and job.levels.tolerance):
+    tolerances = [tolerance_of(component.options) for component in job.observe]
+    tolerances += [table.tolerance for table in job.own_tables.values()]
+    if any(tolerances) and "trajectories" not in job.sampling.model_fields_set:
         return limits.TRAJECTORIES_FOR_A_TOLERANCE
-    return _TRAJECTORIES_FOR_A_LEVEL if job.levels else job.sampling.trajectories
+    return job.sampling.trajectories
 
 
 def batch_size(sampling: Sampling, dimension: int) -> int | str:
-    if sampling.estimator == "plain" or sampling.batch == "all":
+    if sampling.batch == "all":
         return "all"
     return _whole_replicas(sampling.batch or min(16384 * 2 ** max(0, dimension - 6), 2**50), sampling)

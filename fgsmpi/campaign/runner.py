@@ -12,7 +12,6 @@ from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
-from fgsmpi.methods import estimator_for
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
 
@@ -73,7 +72,7 @@ class Runner:
 
     def _start(self, given: Job, job: Job, choices: Choices | None) -> Simulation:
         team, reporter = self.team, self.reporter
-        plan = Plan(estimator_for(job), team, choices)
+        plan = Plan(job.method(job), team, choices)
         model, sampling = plan.model, job.sampling
         memory.require_for(plan, team.size, plan.checks()[0], team.ranks_on_node)
         if team.leads:

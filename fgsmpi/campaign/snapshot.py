@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.engine.loop import Simulation, by_measurement, flattened
+from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.measurement import Sums
 from fgsmpi.engine.passage import Passage, Place
+from fgsmpi.engine.sums import by_measurement, flattened, restore_sums
 from fgsmpi.errors import RunError
+from fgsmpi.methods import format_1
 from fgsmpi.parallel.team import Team
 from fgsmpi.store import checkpoints, files, trajectories
-
-from . import format_1
 
 _FINISHED, _IN_ROUND = "finished ", "round "
 """How the names of the arrays start."""
@@ -121,6 +121,5 @@ def _read_shard(generation: Path, arrays: dict[str, Any], passage: Passage, team
 
 
 def _restore_round(simulation: Simulation, passage: Passage, sums: dict[str, Sums]) -> None:
-    for measurement in simulation.plan.measurements:
-        measurement.restore(sums.get(measurement.name, {}), simulation.team)
+    restore_sums(simulation.plan.measurements, sums, simulation.team)
     simulation.passage = passage

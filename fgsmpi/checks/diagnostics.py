@@ -9,7 +9,6 @@ from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement, Sums, count_through, position_in
 from fgsmpi.engine.shard import Chunk
 from fgsmpi.motion.schedule import Schedule
-from fgsmpi.parallel.team import Team
 
 from .noise import first_time
 
@@ -49,14 +48,14 @@ class Diagnostics(Measurement):
     def add(self, chunk: Chunk) -> None:
         if (index := position_in(self.pauses, chunk.step)) is None:
             return
-        stepper, (_, _, probability, energy) = self.ensemble.stepper, chunk.origin.T
+        stepper, probability, energy = self.ensemble.stepper, chunk.probability, chunk.origin["energy"]
         prefactor = np.abs(stepper.factor(chunk.state))
         live = np.isfinite(prefactor)
         prefactor, drift = (
             np.where(live, prefactor, 0),
             np.where(live, stepper.energy(chunk.state) - energy, 0),
         )
-        weight = np.abs(chunk.origin[:, :2].view(complex)[:, 0]) * prefactor
+        weight = np.abs(chunk.origin["weight"]) * prefactor
         influence = probability * prefactor if self._overlaps_only else weight
         sums, largest = self.sums["sums"][index], self.sums["largest"][index]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -65,13 +64,6 @@ class Diagnostics(Measurement):
         np.maximum(largest, [influence.max(), prefactor.max()], out=largest)
         if chunk.step == 0:
             self.sums["squared probability"] += probability @ probability
-
-    def save(self, team: Team) -> Sums:
-        return {"largest": team.max(self.sums["largest"])}
-
-    def merge(self, first: Sums, second: Sums) -> Sums:
-        largest = np.maximum(first["largest"], second["largest"])
-        return super().merge(first, second) | {"largest": largest}
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         done, size = count_through(self.pauses, findings.step), findings.count

@@ -6,10 +6,9 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Measurement, Sums, count_through, position_in
+from fgsmpi.engine.measurement import Exchanging, Findings, Sums, count_through, position_in
 from fgsmpi.engine.shard import Chunk, Shard
 from fgsmpi.engine.step_search import distance
-from fgsmpi.methods.classical.local_error import LocalErrors
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
 
@@ -32,7 +31,7 @@ def halved_count(trajectories: int) -> int:
     return min(32, max(4, trajectories // 16))
 
 
-class StepError(Measurement):
+class StepError(Exchanging):
     """`sums` has the squared errors and their count at each pause. Within a round, `numbers` says which
     trajectories are halved, and `states` has their state at half the step, on the rank that holds them.
 
@@ -45,20 +44,19 @@ class StepError(Measurement):
         super().__init__("step error", ensemble, schedule)
         self.pauses, count = pauses, halved_count(ensemble.size)
         # The first points of one replica cover the state evenly, and lie on several ranks. With several
-        # states, one more makes them take turns.
+        # states, a stride that is one longer reaches each of them in turn.
         stride = min(ensemble.replicas + (ensemble.states > 1), min(ensemble.size, _AMONG) // count)
         self._numbers: Any = np.arange(count) * stride
         self._held, self._last_leg = range(0), False
 
     def zeros(self) -> Sums:
-        states = np.zeros((len(self._numbers), self.ensemble.stepper.layout.state_length))
+        states = np.zeros((len(self._numbers), self.ensemble.stepper.columns.width))
         return {"sums": np.zeros((len(self.pauses), 2)), "states": states}
 
     def _among(self, numbers: range) -> Indices:
         return (self._numbers >= numbers.start) & (self._numbers < numbers.stop)
 
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
-        super().start(shard, team, keeps_sums)
         self._held = shard.numbers
 
     def add(self, chunk: Chunk) -> None:
@@ -96,8 +94,6 @@ class StepError(Measurement):
         if states is not None:
             self._numbers = numbers
             self.sums["states"] = np.where(self._among(self._held)[:, None], states, 0)
-        if team.leads:
-            self.sums["sums"] = saved["sums"]
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         squares, count = sums["sums"][: count_through(self.pauses, findings.step)].T
@@ -106,19 +102,3 @@ class StepError(Measurement):
         order = self.ensemble.stepper.integrator.order
         if text := step_warning(np.fmax.reduce(errors, initial=0), self.schedule.longest_step, order):
             findings.warn("step", text)
-
-
-class LocalStepError(StepError):
-    """For classical trajectories, by `LocalErrors`, whose rows are the `states`."""
-
-    def __init__(self, pauses: Indices, ensemble: Ensemble, schedule: Schedule) -> None:
-        super().__init__(pauses, ensemble, schedule)
-        self._local = LocalErrors(ensemble.stepper)
-
-    def zeros(self) -> Sums:
-        return super().zeros() | {"states": np.zeros((len(self._numbers), self._local.row_length))}
-
-    def _follow(self, coarse: Floats, fine: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
-        rows = fine if chunk.step else self._local.start(coarse)
-        rows = self._local.advanced(rows, chunk.steps.start, chunk.step, self.schedule)
-        return rows, self._local.errors(rows)

@@ -13,8 +13,6 @@ from fgsmpi.engine.plan import Plan
 from fgsmpi.engine.step_search import TRIAL_TRAJECTORIES
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
-from fgsmpi.methods import estimator_for
-from fgsmpi.methods.herman_kluk.pairs.pair_sums import noise_forecast
 from fgsmpi.parallel.team import Team
 
 from .jobs import Request
@@ -48,23 +46,21 @@ def _check_step(plan: Plan, seconds_a_trajectory: float) -> None:
 
 def _check(given: Job, ranks: int) -> None:
     job = prepare(given, Team())[0]
-    plan = Plan(estimator_for(job), Team(), ranks=ranks)
+    plan = Plan(job.method(job), Team(), ranks=ranks)
     model, count = plan.model, plan.ensemble.size
     each_rank, leader_extra = memory.needed(plan, ranks, count)
     memory.require_for(plan, ranks, plan.checks()[0], 1)
     model.check_plugins()
     seconds = cost.seconds_by_phase(plan, ranks, count)
-    if plan.estimator.judges_step_by_halving:
+    if plan.method.judges_step_by_halving:
         _check_step(plan, seconds["advance"] / math.ceil(count / ranks))
-    forecast = noise_forecast(plan.ensemble) if plan.sums_pairs else None
     for warning in (
         *job.registry.broken,
         *model.setup.warnings,
         *dict(plan.choices.warnings).values(),
-        forecast,
+        *plan.method.foreseen_warnings(),
     ):
-        if warning:
-            print(f"warning: {warning}", file=sys.stderr)
+        print(f"warning: {warning}", file=sys.stderr)
     phases = ", ".join(f"{phase} {duration_text(spent)}" for phase, spent in seconds.items() if spent)
     lines = [
         f"{plan.trajectories_text()} in {model.setup.dimension}D, {job.sampling.replicas} replicas",
@@ -75,6 +71,6 @@ def _check(given: Job, ranks: int) -> None:
         "any other",
         f"time on {ranks} rank(s), after start-up: {duration_text(sum(seconds.values()))} ({phases})",
         *["that is for all trajectories; the run ends as soon as it meets its tolerance"]
-        * bool(plan.estimator.tolerances),
+        * bool(plan.method.tolerances),
     ]
     print("\n".join(lines))

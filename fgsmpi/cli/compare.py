@@ -9,8 +9,7 @@ from fgsmpi.common.formatting import aligned
 from fgsmpi.errors import JobError
 from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
 from fgsmpi.job.definition import differences as job_differences
-from fgsmpi.methods.levels.level_list import NAME, is_levels
-from fgsmpi.methods.levels.level_text import comparison_table
+from fgsmpi.methods import view_of
 from fgsmpi.reference.comparison import differences
 from fgsmpi.result import Observation, Result, cell
 from fgsmpi.store.results import load
@@ -51,8 +50,10 @@ def _other_problem(first: Result, second: Result) -> Iterator[str]:
 def main(options: argparse.Namespace) -> int:
     stored = [load(path) for path in options.results]
     first, second = (in_output_units(result, wanted_units(stored, None)) for result in stored)
-    if all(NAME in result and is_levels(result[NAME]) for result in (first, second)):
-        table = comparison_table(first[NAME], second[NAME], [path.stem for path in options.results])
+    for name in first.keys() & second.keys():
+        if not (view := view_of(first[name])) or not view_of(second[name]):
+            continue
+        table = view.comparison(second[name], [path.stem for path in options.results])
         print("\n".join([table, *_other_problem(first, second)]))
         return 0
     rows, left_out, surprising = (

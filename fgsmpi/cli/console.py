@@ -29,10 +29,10 @@ def _on_a_terminal() -> bool:
 
 def _status(simulation: Simulation) -> str:
     plan = simulation.plan
-    if not plan.estimator.tolerances:
+    if not plan.method.tolerances:
         return simulation.position()
     errors = (
-        f"{name} ± {error:.1e} (tolerance {plan.estimator.tolerances[name]:.1e})"
+        f"{name} ± {error:.1e} (tolerance {plan.method.tolerances[name]:.1e})"
         for name, error in simulation.unmet.items()
     )
     return ", ".join([f"{simulation.count // plan.ensemble.states} trajectories", *errors])

@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import dataclasses
 
-from fgsmpi.campaign.exact import solve_exactly
 from fgsmpi.campaign.existing import claim
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.errors import JobError, RunError
@@ -36,7 +35,7 @@ def main(options: argparse.Namespace) -> int:
                 earlier.refuse_another_job(fingerprint)
             if unwritable:
                 raise JobError(f"cannot write {output}: {unwritable}.")
-            result = solve_exactly(job, options.solver, options.tolerance)
+            result = job.method(job).solve_exactly(options.solver, options.tolerance)
             try:
                 write_result(earlier.output, dataclasses.replace(result, fingerprint=fingerprint))
             except OSError as error:

@@ -8,8 +8,7 @@ import numpy as np
 from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.errors import JobError, suggestion
 from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
-from fgsmpi.methods.levels.level_list import is_levels
-from fgsmpi.methods.levels.level_text import level_table
+from fgsmpi.methods import view_of
 from fgsmpi.result import Observation, diagnostics_table
 from fgsmpi.store.results import load
 
@@ -64,8 +63,8 @@ def main(options: argparse.Namespace) -> int:
 
 def _describe(observation: Observation) -> str:
     name, count, peaks = observation.name, len(observation.time), observation.peaks
-    if is_levels(observation):
-        return f"{name}\n{level_table(observation)}"
+    if view := view_of(observation):
+        return f"{name}\n{view.table()}"
     if not observation.value.size:
         return f"{name}: nothing observed yet"
     if "time" not in observation.axes and is_few_numbers(observation):

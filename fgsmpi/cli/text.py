@@ -9,8 +9,7 @@ import numpy as np
 
 from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.job.dataset_units import shown_unit, unit_of
-from fgsmpi.methods.levels.level_list import is_levels
-from fgsmpi.methods.levels.level_text import level_rows, level_table, level_values
+from fgsmpi.methods import view_of
 from fgsmpi.result import Observation, Result, cell
 
 _MOST_COMPONENTS = 64
@@ -32,8 +31,8 @@ def some_rows(count: int) -> list[int]:
 def last_values(observation: Observation) -> Iterator[tuple[str, Any, float]]:
     """(label, value, error): each component at the last time, a grid's L² norm, or a spectrum's peaks."""
     name = observation.name
-    if is_levels(observation):
-        yield from level_values(observation)
+    if view := view_of(observation):
+        yield from view.values()
     elif "time" not in observation.axes:
         peaks = observation.peaks
         for index, (energy, error) in enumerate(
@@ -67,8 +66,8 @@ def summarised_dataset(observation: Observation) -> str:
 
 
 def closing_table(result: Result) -> str:
-    for levels in filter(is_levels, result.values()):
-        return level_table(levels)
+    for view in filter(None, map(view_of, result.values())):
+        return view.table()
     rows = [["observable", "time", "value ± error"]]
     for observation in result.values():
         timed = "time" in observation.axes and len(observation.time)
@@ -106,8 +105,8 @@ def write_csv(rows: Iterable[Sequence[Any]], stream: TextIO) -> None:
 
 def observation_rows(observation: Observation, with_units: bool = False) -> Iterator[list[Any]]:
     """A header, and a row for each value."""
-    if is_levels(observation):
-        yield from level_rows(observation, with_units)
+    if view := view_of(observation):
+        yield from view.rows(with_units)
         return
     is_complex = np.iscomplexobj(observation.value)
     columns = [*observation.axes, *(["real", "imag"] if is_complex else ["value"]), "stderr"]

@@ -19,3 +19,8 @@ def with_error(value: Any, error: float) -> str:
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def as_text(text: str) -> str:
+    """Keep matplotlib from reading a user's text as mathematics, or hiding it from a legend."""
+    return text.replace("$", r"\$").lstrip("_") or text

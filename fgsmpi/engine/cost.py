@@ -45,8 +45,7 @@ def _leg_seconds(plan: Plan, passage: Passage, start: int, end: int) -> float:
     def leg() -> None:
         passage.place, shard.pending[:] = Place(start, end), True
         shard.state[:] = state
-        for measurement in plan.measurements:
-            measurement.start(shard, Team(), keeps_sums=False)
+        passage.start(keeps_sums=False)
         collections.deque(passage.advance(), maxlen=0)
 
     seconds = best_seconds(leg)
@@ -79,7 +78,7 @@ def seconds_by_phase(plan: Plan, ranks: int, count: int) -> dict[str, float]:
     seconds: dict[str, float] = collections.defaultdict(float)
     legs, depth = len(plan.pauses) + plan.schedule.steps / LONGEST_LEG, math.ceil(math.log2(ranks))
     # A leg has a vote, and an exchange for each measurement that collects after it.
-    each_leg = 1 + 2 * sum(bool(len(m.recorded)) for m in plan.measurements)
+    each_leg = 1 + 2 * sum(bool(len(m.recorded)) for m in plan.exchanging)
     collectives = legs * each_leg + _COLLECTIVES_AT_THE_END
     # The first legs are short, and grow fourfold.
     short_legs = math.log(min(plan.schedule.steps, LONGEST_LEG) or 1, 4)
@@ -89,7 +88,7 @@ def seconds_by_phase(plan: Plan, ranks: int, count: int) -> dict[str, float]:
     for round_, repeats in _rounds(plan, ranks, count):
         seconds["sample"] += repeats * round_.most_held * drawing
         seconds["advance"] += repeats * round_.most_held * advancing
-        costs = [(m, m.cost(sample, round_)) for m in plan.measurements]
+        costs = [(m, m.cost(sample, round_)) for m in plan.exchanging]
         for measurement, cost in costs:
             seconds[measurement.phase] += repeats * cost.seconds
         if ranks > 1:
@@ -98,6 +97,6 @@ def seconds_by_phase(plan: Plan, ranks: int, count: int) -> dict[str, float]:
             sent = sum(cost.bytes_sent for _, cost in costs)
             seconds["network"] += repeats * (messages * LATENCY + sent / BANDWIDTH)
         finishing = sum(cost.finishing_seconds for _, cost in costs)
-    stored = sum(m.value_bytes() for m in plan.measurements) + plan.sum_bytes * plan.result_has_sums
+    stored = plan.value_bytes + plan.sum_bytes * plan.result_has_sums
     seconds["finish"] = finishing + stored / _DISK_BYTES_A_SECOND
     return dict(seconds)

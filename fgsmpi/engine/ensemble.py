@@ -19,8 +19,8 @@ from fgsmpi.motion.stepper import Stepper
 from fgsmpi.sequences.blocks import shuffled_blocks
 from fgsmpi.sequences.streams import Streams
 
-ORIGIN_LENGTH = 4
-"""What a trajectory keeps of its start: its weight (real, imaginary), probability and energy."""
+ORIGIN = np.dtype([("weight", complex), ("probability", float), ("energy", float)])
+"""What a trajectory keeps of its start."""
 _MOST_SOBOL_POINTS = 2**36
 
 Draw = Callable[[Floats, Indices], tuple[Floats, Floats, Complexes, Floats]]
@@ -73,7 +73,8 @@ class Ensemble:
         """The states and origins of the trajectories that these uniform numbers stand for."""
         q, p, weight, probability = self._draw(uniforms, replicas)
         state = self.stepper.start(q, p)
-        return state, np.column_stack([weight.real, weight.imag, probability, self.stepper.energy(state)])
+        origin = np.column_stack([weight.real, weight.imag, probability, self.stepper.energy(state)])
+        return state, origin.view(ORIGIN)[:, 0]
 
     def draw(self, numbers: Indices) -> tuple[Floats, Floats]:
         points, replicas = np.divmod(numbers, self.replicas)
@@ -89,7 +90,7 @@ class Ensemble:
         """
         stepper = self.stepper
         q, p = stepper.position(state).copy(order="K"), stepper.momentum(state).copy(order="K")
-        weight = origin[:, :2].view(complex)[:, 0] * stepper.factor(state)
+        weight = origin["weight"] * stepper.factor(state)
         if not np.isfinite(weight).all():
             lost = ~np.isfinite(weight)
             q[lost], p[lost], weight[lost] = self.probe.position[0], self.probe.momentum[0], 0

@@ -9,7 +9,7 @@ _SECONDS_A_PAIR = 3e-9
 
 def _likely_count(simulation: Simulation) -> int:
     """Where the run will end, if errors fall as the inverse root of the count."""
-    tolerances, checks = simulation.plan.estimator.tolerances, simulation.plan.checks()
+    tolerances, checks = simulation.plan.method.tolerances, simulation.plan.checks()
     excess = max((error / tolerances[name] for name, error in simulation.unmet.items()), default=0.0)
     return next(
         (count for count in checks if count >= max(simulation.count * excess**2, simulation.goal)), checks[-1]
@@ -28,7 +28,7 @@ def _shares_of_round(simulation: Simulation) -> dict[str, float]:
         "sample": 1.0 if place.end or place.measuring else part,
         "advance": step / max(plan.schedule.steps, 1),
     }
-    for measurement in (measurement for measurement in plan.measurements if measurement.phase not in shares):
+    for measurement in (measurement for measurement in plan.exchanging if measurement.phase not in shares):
         # Each ket of a pair sum meets the bras before it, so its work grows along the way.
         in_hand = part ** (1 + measurement.needs_whole_batches) * (measurement.name == place.measuring)
         shares[measurement.phase] = (
@@ -45,12 +45,12 @@ def seconds_left(simulation: Simulation) -> float:
         else range(simulation.count, simulation.count)
     )
     shares, left = _shares_of_round(simulation), 0.0
-    for phase in {"sample", *(measurement.phase for measurement in plan.measurements)}:
+    for phase in {"sample", "advance", *(measurement.phase for measurement in plan.exchanging)}:
         done = (numbers.start + len(numbers) * shares.get(phase, 0.0)) / count
         if done > 0 and (phase != "pairs" or spent.get(phase, 0.0) > 0.5):
             left += spent.get(phase, 0.0) * (1 / done - 1)
         elif phase == "pairs":
-            times = sum(len(m.pauses) for m in plan.measurements if m.phase == phase)
+            times = sum(len(m.pauses) for m in plan.exchanging if m.phase == phase)
             pairs = count * min(plan.ensemble.batch or count, count) / 2
             left += (1 - done) * times * pairs * _SECONDS_A_PAIR / simulation.team.size
     return max(left, 0.0)

@@ -14,10 +14,7 @@ from .measurement import Findings, Sums
 from .pacing import Pacer, Requests
 from .passage import Passage
 from .plan import KEPT_BYTES, Plan
-from .saving import saved_sums
-
-_SEPARATOR = "/"
-"""Between a measurement's name and an array's. No observable has it in its name."""
+from .sums import flattened, merged, saved_sums
 
 
 class Simulation:
@@ -49,7 +46,7 @@ class Simulation:
                 self._end_round()
                 if self.count < goal:
                     yield self.pacer.agree()
-            if self.plan.estimator.tolerances:
+            if self.plan.method.tolerances:
                 self.unmet = self.team.from_leader(self._unmet_tolerances)
             if not self.unmet:
                 return
@@ -90,9 +87,9 @@ class Simulation:
         assert self.passage
         added, numbers = self.round_sums(), self.passage.shard.round.numbers
         if self.team.leads and self.sums:
-            for measurement in self.plan.measurements if numbers.start < self.count else ():
+            for measurement in self.plan.exchanging if numbers.start < self.count else ():
                 measurement.reopen(self.sums[measurement.name])
-            added = merged(self.plan, self.sums, added)
+            added = merged(self.sums, added)
         self.sums, self.count, self.passage = added if self.team.leads else {}, numbers.stop, None
         self._findings = None
 
@@ -120,13 +117,13 @@ class Simulation:
         return texts
 
     def _unmet_tolerances(self) -> dict[str, float]:
-        estimator, observations = self.plan.estimator, self.findings().observations
-        errors = {name: estimator.error(observations[name]) for name in estimator.tolerances}
-        return {name: error for name, error in errors.items() if not error < estimator.tolerances[name]}
+        method, observations = self.plan.method, self.findings().observations
+        errors = {name: method.error(observations[name]) for name in method.tolerances}
+        return {name: error for name, error in errors.items() if not error < method.tolerances[name]}
 
     def _closing_remarks(self, count: int, findings: Findings) -> tuple[list[str], list[str]]:
         """A finished run's last notes and warnings."""
-        tolerances = self.plan.estimator.tolerances
+        tolerances = self.plan.method.tolerances
         missed = [
             f"'{name}' has an error of {error:.2g} after all {count} trajectories, and misses its tolerance "
             f"of {tolerances[name]:.2g}. Raise sampling.trajectories, and the same command goes on."
@@ -180,23 +177,3 @@ def finish(plan: Plan, sums: Mapping[str, Sums], count: int, step: int) -> Findi
     for measurement in plan.measurements:
         measurement.finish(sums[measurement.name], findings)
     return findings
-
-
-def merged(plan: Plan, first: Mapping[str, Sums], second: Mapping[str, Sums]) -> dict[str, Sums]:
-    """`first` may be changed."""
-    return {m.name: m.merge(first[m.name], second[m.name]) for m in plan.measurements}
-
-
-def flattened(sums: Mapping[str, Sums]) -> Sums:
-    """As files hold them."""
-    return {
-        f"{name}{_SEPARATOR}{key}": array for name, arrays in sums.items() for key, array in arrays.items()
-    }
-
-
-def by_measurement(flat: Mapping[str, Any]) -> dict[str, Sums]:
-    sums: dict[str, Sums] = {}
-    for name, array in flat.items():
-        measurement, _, key = name.partition(_SEPARATOR)
-        sums.setdefault(measurement, {})[key] = array
-    return sums

@@ -32,7 +32,7 @@ class Findings:
     step: int
     """The sums are whole up to this step: the last, unless the run is unfinished."""
     observations: dict[str, Observation] = field(default_factory=dict)
-    diagnostics: dict[str, Floats] = field(default_factory=dict)
+    diagnostics: dict[str, Floats] = field(default_factory=lambda: {"time": np.zeros(0)})
     warnings: dict[str, str] = field(default_factory=dict)
     """By topic, so that each kind of trouble is named once."""
     initial_norm: tuple[float, float] = (np.nan, np.nan)
@@ -60,23 +60,22 @@ class Cost:
 class Measurement(ABC):
     """Sums over trajectories, from which values with error bars follow.
 
-    Most need only `zeros`, `add` and `finish`. A method that is given the team is called on all ranks.
+    The engine adds them up over ranks, rounds and runs, and saves them. Of one named "largest" it takes
+    the maximum.
     """
 
-    phase = "advance"
-    """Under which name the time of `measure` is reported."""
     recorded: Indices = NO_STEPS
     """The steps that `add` needs a record of."""
     record_doubles = 2**22
     """The size of record that `add` likes best."""
     pauses: Indices = NO_STEPS
-    """The steps at which all trajectories halt: `add` then sees their whole state, and `measure` runs."""
-    needs_whole_batches = False
-    """If so, a batch that a run ended in the middle of is added again, whole, when the run goes on."""
+    """The steps at which all trajectories halt, so that `add` sees their whole state."""
+    kept_columns = 0
+    """Doubles of its own to keep with each trajectory, as `Chunk.kept`."""
     warns_early = False
     """Whether to pass on its warnings while the run goes on. They must not depend on the count."""
-    kept_columns = 0
-    """Doubles to keep with each trajectory, as `Chunk.kept`. Only one measurement of a run may."""
+    since_format = 1
+    """A run that began in an earlier format goes on without this measurement."""
 
     def __init__(self, name: str, ensemble: Ensemble, schedule: Schedule) -> None:
         self.name, self.ensemble, self.schedule = name, ensemble, schedule
@@ -87,21 +86,38 @@ class Measurement(ABC):
     def zeros(self) -> Sums:
         """The sums of no trajectories."""
 
+    @abstractmethod
+    def add(self, chunk: Chunk) -> None:
+        """Take in trajectories on their way. Every chunk comes here, once drawn and after each leg."""
+
+    @abstractmethod
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        """On rank 0: add to the findings, and leave the sums as they are."""
+
+
+class Exchanging(Measurement):
+    """A measurement that moves data between ranks itself. What is given the team is called on all of them."""
+
+    phase = "advance"
+    """Under which name the time of `measure` is reported."""
+    needs_whole_batches = False
+    """If so, a batch that a run ended in the middle of is added again, whole, when the run goes on."""
+    held_bytes = value_bytes = 0.0
+    """The size of the sums that rank 0 alone holds, if all are kept; and of the observations."""
+
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
         """Begin a round. Unless the run `keeps_sums`, it is the only one, and `release` will be called."""
-        self.sums = self.zeros()
 
     def longest_leg(self, step: int) -> int:
         """The furthest step that trajectories may reach from `step` before `collect` is called."""
         return self.schedule.steps
 
-    def start_leg(self, steps: range) -> None:  # noqa: B027
+    def start_leg(self, steps: range) -> None:
         """The steps that the trajectories are about to reach."""
 
-    def add(self, chunk: Chunk) -> None:  # noqa: B027
-        """Take in trajectories on their way. Every chunk comes here, once drawn and after each leg."""
+    def add(self, chunk: Chunk) -> None: ...
 
-    def collect(self, team: Team) -> None:  # noqa: B027
+    def collect(self, team: Team) -> None:
         """All trajectories have finished a leg."""
 
     def measure(self, shard: Shard, step: int, team: Team) -> Iterator[Task]:
@@ -111,46 +127,22 @@ class Measurement(ABC):
         """
         return iter(())
 
-    def release(self, step: int, count: int) -> None:  # noqa: B027
+    def release(self, step: int, count: int) -> None:
         """On rank 0: the sums of `count` trajectories are whole up to `step`, and need not be kept."""
 
-    def parts(self) -> Sums:
-        """This rank's arrays that are to be added up over ranks, when the round's sums are saved."""
-        return self.sums
-
     def save(self, team: Team) -> Sums:
-        """The rest of the round's sums, such as those that rank 0 holds. Only its answer counts."""
+        """What rank 0 holds of the round, beside `sums`. Only its answer counts."""
         return {}
 
     def restore(self, saved: Sums, team: Team) -> None:
-        """After `start`, go on from the sums that were saved. Only rank 0 is given them."""
-        if team.leads:
-            self.sums |= saved
+        """Take that up again. Only rank 0 is given it."""
 
-    def merge(self, first: Sums, second: Sums) -> Sums:
-        """The sums of two sets of trajectories together. `first` may be changed."""
-        for key, array in second.items():
-            first[key] += array
-        return first
-
-    def reopen(self, sums: Sums) -> None:  # noqa: B027
+    def reopen(self, sums: Sums) -> None:
         """If it `needs_whole_batches`: take out a last batch that was not whole."""
 
-    @abstractmethod
-    def finish(self, sums: Sums, findings: Findings) -> None:
-        """On rank 0: add to the findings, and leave the sums as they are."""
-
-    def sum_bytes(self) -> float:
-        """The size of the sums, if all are kept."""
-        return sum(array.nbytes for array in self.zeros().values())
-
-    def value_bytes(self) -> float:
-        """The size of its observations, if that is worth counting."""
-        return 0.0
-
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
-        """Bytes on a rank that holds this many trajectories, and what rank 0 needs on top."""
-        return self.sum_bytes(), self.sum_bytes()
+        """Bytes beside `sums` on a rank that holds this many trajectories, and what rank 0 needs on top."""
+        return 0.0, 0.0
 
     def cost(self, sample: Shard, round_: Round) -> Cost:
         """An estimate, from timing the few trajectories of `sample`. `add` is timed by the caller."""

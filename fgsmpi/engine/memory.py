@@ -12,8 +12,6 @@ from fgsmpi.errors import JobError
 from .passage import RECORD_DOUBLES
 from .plan import Plan
 
-_FEWER_VALUES = "Use fewer grid points, times or replicas"
-
 
 def size_text(size: float) -> str:
     power = min(max(int(math.log10(max(size, 1)) // 3), 2), 5)
@@ -43,7 +41,7 @@ def _resident_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def require(wanted: float, key: str = "observe", remedy: str = _FEWER_VALUES) -> None:
+def require(wanted: float, key: str, remedy: str) -> None:
     """Refuse a job that wants more bytes than a node has."""
     if wanted > (available := node_memory()):
         raise JobError(
@@ -55,30 +53,28 @@ def require(wanted: float, key: str = "observe", remedy: str = _FEWER_VALUES) ->
 def require_for(plan: Plan, ranks: int, count: int, ranks_on_node: int) -> None:
     each_rank, leader_extra = needed(plan, ranks, count)
     wanted = each_rank * ranks_on_node + leader_extra
-    if plan.model.job.levels:
-        require(wanted, "levels", "Use fewer states or replicas, or a shorter time.stop")
-    elif plan.sums_pairs and each_rank * ranks_on_node >= leader_extra:
+    if plan.sums_pairs and each_rank * ranks_on_node >= leader_extra:
         require(wanted, "sampling.batch", "Use a smaller batch, or more nodes")
-    else:
-        require(wanted)
+    require(wanted, *plan.method.memory_remedy)
 
 
 def needed(plan: Plan, ranks: int, count: int) -> tuple[float, float]:
     """For `count` trajectories: bytes on each rank at its peak, and what rank 0 needs on top."""
     ensemble, held = plan.ensemble, plan.next_round(range(count), ranks).most_held
     chunk = min(held, ensemble.chunk_length)
-    record = min(chunk * (2 * ensemble.setup.dimension + 2) * len(plan.recorded), RECORD_DOUBLES)
+    record = min(chunk * ensemble.stepper.columns.recorded * len(plan.recorded), RECORD_DOUBLES)
     shard = plan.trajectory_bytes * (held + 2 * chunk) + 8 * record + ensemble.stepper.workspace_bytes
-    each_rank, leader = zip(
-        *(m.memory(held, plan.choices.keeps_sums) for m in plan.measurements), strict=True
-    )
-    return _resident_bytes() + shard + sum(each_rank), sum(leader)
+    each_rank, leader = _of_measurements(plan, held)
+    return _resident_bytes() + shard + each_rank, leader
+
+
+def _of_measurements(plan: Plan, held: int) -> tuple[float, float]:
+    own = [(0.0, 0.0), *(m.memory(held, plan.choices.keeps_sums) for m in plan.exchanging)]
+    each_rank, leader = (plan.bytes_on_each_rank + sum(column) for column in zip(*own, strict=True))
+    return each_rank, leader
 
 
 def checkpoint_bytes(plan: Plan, ranks: int) -> float:
     """About what rank 0 writes."""
     held = plan.next_round(range(plan.ensemble.size), ranks).most_held
-    return (
-        plan.trajectory_bytes * held
-        + sum(m.memory(held, plan.choices.keeps_sums)[1] for m in plan.measurements) / 2
-    )
+    return plan.trajectory_bytes * held + _of_measurements(plan, held)[1] / 2

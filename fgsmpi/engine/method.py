@@ -1,31 +1,69 @@
-"""What the loop asks of an estimator."""
+"""What the rest of the program asks of a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Protocol
 
-from fgsmpi.checks.assumptions import KinkCrossings
 from fgsmpi.common.arrays import Floats
-from fgsmpi.formula.function import Formula
-from fgsmpi.formula.kinks import switching_program
+from fgsmpi.extension.options import Table
+from fgsmpi.job.definition import Job
 from fgsmpi.motion.schedule import Schedule
+from fgsmpi.parallel.team import Team
 from fgsmpi.problem.model import Model
-from fgsmpi.result import Observation, largest_error
+from fgsmpi.result import Detail, Observation, Result, largest_error
 
 from .ensemble import Ensemble
 from .measurement import Measurement
 from .step_search import StepSearch
 
 
-class Estimator(ABC):
-    """It says how points are drawn and weighted, what a trajectory carries, and what is measured."""
+class View(Protocol):
+    """How a method shows an observation that has a form of its own."""
 
+    def values(self) -> Iterator[tuple[str, float, float]]:
+        """(label, value, error)"""
+
+    def table(self) -> str: ...
+
+    def rows(self, with_units: bool) -> Iterator[list[Any]]:
+        """For CSV, with a header."""
+
+    def comparison(self, other: Observation, names: Sequence[str]) -> str: ...
+
+    def pooled_details(self, parts: Sequence[Observation], shares: Floats) -> dict[str, Detail]:
+        """Of independent runs whose values are averaged with these weights."""
+
+    def figure(self, shown: Sequence[tuple[Any, Observation]]) -> list[tuple[Any, float, float]]:
+        """For some results' (source, observation): functions that draw on axes, with their inches."""
+
+
+class Method(ABC):
+    """It says what a job holds, how points are drawn, what a trajectory carries, and what is measured."""
+
+    tables: ClassVar[Mapping[str, type[Table]]] = {}
+    """Its own job tables, and its variants of the common ones."""
     model: Model
     ensemble: Ensemble
-    """With the estimator's own way to draw, and its own stepper."""
+    """With the method's own way to draw, and its own stepper."""
     first_check = 1024
     """The fewest trajectories at which a tolerance is checked."""
     step_search: type[StepSearch] = StepSearch
     judges_step_by_halving = True
+    memory_remedy = "observe", "Use fewer grid points, times or replicas"
+
+    @classmethod
+    def problems(cls, document: Mapping[str, Any], tables: Mapping[str, Any]) -> list[str]:
+        """The mistakes that no one table shows. A table that has its own is None."""
+        return []
+
+    @classmethod
+    def settled(cls, job: Job, team: Team) -> tuple[Job, Job]:
+        """The job with the defaults that take work to find, and the job whose keys go in the fingerprint."""
+        return job, job
+
+    @classmethod
+    def view(cls, observation: Observation) -> View | None:
+        return None
 
     @property
     def observed_times(self) -> Sequence[Floats | None]:
@@ -35,21 +73,22 @@ class Estimator(ABC):
     @property
     def tolerances(self) -> Mapping[str, float]:
         """By observation."""
-        return {track.name: track.tolerance for track in self.model.tracks if track.tolerance}
+        own = {name: table.tolerance for name, table in self.model.job.own_tables.items()}
+        own |= {track.name: track.tolerance for track in self.model.tracks}
+        return {name: tolerance for name, tolerance in own.items() if tolerance}
 
     def error(self, observation: Observation) -> float:
         """What its tolerance bounds."""
         return largest_error(observation)
 
-    def kink_checks(self, schedule: Schedule) -> list[Measurement]:
-        """One if the potential is a formula with kinks; else none."""
-        source, stop = self.model.setup.potential.source, self.model.setup.stop
-        if isinstance(source, Formula) and (
-            switching := switching_program(source, self.model.probe.position, stop)
-        ):
-            return [KinkCrossings(switching, self.ensemble, schedule)]
-        return []
-
     @abstractmethod
     def measurements(self, schedule: Schedule) -> list[Measurement]:
         """With different names, in the order in which they are to see each chunk and the findings."""
+
+    def foreseen_warnings(self) -> list[str]:
+        """What `check` can tell beyond the model's own warnings."""
+        return []
+
+    @abstractmethod
+    def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
+        """By a reference solver."""

@@ -13,7 +13,7 @@ from fgsmpi.problem.tracks import Track
 from fgsmpi.result import Observation
 
 from .ensemble import Ensemble
-from .measurement import Findings, Measurement, Sums, count_through
+from .measurement import Exchanging, Findings, Sums, count_through
 from .shard import Shard
 
 Estimate = tuple[Any, Floats]
@@ -40,7 +40,7 @@ def observation(track: Track, times: Floats, sums: Sums, rest: Estimate | None) 
     return track.observation(times[: len(value)], value, stderr)
 
 
-class ReplicaSums(Measurement):
+class ReplicaSums(Exchanging):
     """A sum for each time and replica, which may be large. So rank 0 alone holds them, as "replicas".
 
     A run that does not keep its sums holds only those of the times in hand. It turns them into values
@@ -59,6 +59,9 @@ class ReplicaSums(Measurement):
         super().__init__(f"observable {tracks[0].name}", ensemble, schedule)
         self.tracks, self.steps = tracks, schedule.steps_at(tracks[0].times)
         self.shape, self.dtype = (ensemble.replicas, *shape), np.dtype(dtype)
+        self.bytes_a_time = self.dtype.itemsize * math.prod(self.shape)
+        self.held_bytes = self.bytes_a_time * len(self.steps)
+        self.value_bytes = 24 * len(self.steps) * sum(math.prod(track.shape) for track in tracks)
         self.releases = False
         self._held: Any = None
         self._finished: Sums = {}
@@ -72,7 +75,6 @@ class ReplicaSums(Measurement):
         raise NotImplementedError
 
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
-        super().start(shard, team, keeps_sums)
         self.releases, self._finished, self._finished_count = not keeps_sums, {}, 0
         self._held = np.zeros((len(self.steps) if team.leads and keeps_sums else 0, *self.shape), self.dtype)
 
@@ -101,7 +103,6 @@ class ReplicaSums(Measurement):
         return finished | {"replicas": self._held}
 
     def restore(self, saved: Sums, team: Team) -> None:
-        super().restore({key: saved[key] for key in self.sums if key in saved}, team)
         self._held = saved.get("replicas", self._held)
         finished = {key: values for key, values in saved.items() if key.startswith(("value of", "stderr of"))}
         for key, values in finished.items():
@@ -116,13 +117,3 @@ class ReplicaSums(Measurement):
         return [
             observation(track, times, sums, rest) for track, rest in zip(self.tracks, estimates, strict=True)
         ]
-
-    @property
-    def bytes_a_time(self) -> int:
-        return self.dtype.itemsize * math.prod(self.shape)
-
-    def sum_bytes(self) -> float:
-        return self.bytes_a_time * len(self.steps)
-
-    def value_bytes(self) -> float:
-        return 24 * len(self.steps) * sum(math.prod(track.shape) for track in self.tracks)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fgsmpi.motion.named_columns import Record
 from fgsmpi.parallel.team import Team
 
-from .measurement import Task, count_through
+from .measurement import Exchanging, Task, count_through
 from .pacing import Pacer, Requests, clock
 from .plan import Plan
 from .rounds import Round
@@ -35,9 +36,14 @@ class Passage:
         self._plan, self._counted, self._team, self._pacer = plan, counted, team, pacer
         self.shard = Shard(plan.ensemble, round_, team.rank, plan.kept_columns)
         self.place = Place()
-        self._pending = 0
-        for measurement in plan.measurements:
-            measurement.start(self.shard, team, keeps_sums)
+        self._pending, self._columns = 0, plan.ensemble.stepper.columns
+        self.start(keeps_sums)
+
+    def start(self, keeps_sums: bool) -> None:
+        for measurement in self._plan.measurements:
+            measurement.sums = measurement.zeros()
+        for measurement in self._plan.exchanging:
+            measurement.start(self.shard, self._team, keeps_sums)
 
     @property
     def whole_through(self) -> int:
@@ -64,7 +70,7 @@ class Passage:
 
     def advance(self) -> Iterator[Requests]:
         """Take the pending trajectories through the present leg."""
-        start, end, measurements = self.place.start, self.place.end, self._plan.measurements
+        start, end, measurements = self.place.start, self.place.end, self._plan.exchanging
         for measurement in measurements:
             measurement.start_leg(range(start + bool(end), end + 1))
         self._has_progressed()
@@ -78,7 +84,7 @@ class Passage:
         plan, shard, step, resumed = self._plan, self.shard, self.place.end, self.place.measuring
         first = [m.name for m in plan.measurements].index(resumed) if resumed else 0
         for measurement in plan.measurements[first:]:
-            if step not in measurement.pauses:
+            if not isinstance(measurement, Exchanging) or step not in measurement.pauses:
                 continue
             if measurement.name != resumed:
                 self.place.measuring, shard.pending[:] = measurement.name, True
@@ -93,21 +99,17 @@ class Passage:
                     break
                 yield from self._work(task, measurement.phase)
         if self._team.leads and not plan.choices.keeps_sums:
-            for measurement in plan.measurements:
+            for measurement in plan.exchanging:
                 measurement.release(step, len(shard.round.numbers))
 
     def _end_of_leg(self) -> int:
         plan, step = self._plan, self.place.end
         ends = [step + self._pacer.leg, plan.pauses[count_through(plan.pauses, step)]]
         last_recorded = count_through(plan.recorded, step) + RECORD_DOUBLES // (
-            self._record_row * self._least_chunk
+            self._columns.recorded * self._least_chunk
         )
         ends += plan.recorded[last_recorded : last_recorded + 1].tolist()
-        return int(min(*ends, *(measurement.longest_leg(step) for measurement in plan.measurements)))
-
-    @property
-    def _record_row(self) -> int:
-        return 2 * self._plan.ensemble.setup.dimension + 2
+        return int(min([*ends, *(measurement.longest_leg(step) for measurement in plan.exchanging)]))
 
     @property
     def _least_chunk(self) -> int:
@@ -122,7 +124,9 @@ class Passage:
         ]
         marks, length = np.isin(np.arange(start + 1, end + 1), recorded), ensemble.chunk_length
         if end and len(recorded):
-            doubles = min(m.record_doubles for m in plan.measurements) // (len(recorded) * self._record_row)
+            doubles = min(m.record_doubles for m in plan.measurements) // (
+                len(recorded) * self._columns.recorded
+            )
             length = min(length, max(doubles // 8 * 8, self._least_chunk))
 
         def advance_chunk(rows: slice) -> None:
@@ -132,16 +136,16 @@ class Passage:
             with ensemble.stoppable():
                 if end:
                     state, origin = shard.state[rows].copy(), shard.origin[rows]
-                    record = ensemble.stepper.advance(state, times, marks)
+                    values = ensemble.stepper.advance(state, times, marks)
                 else:
                     state, origin = ensemble.draw(np.arange(numbers.start, numbers.stop))
-                    record = state.T[None, : self._record_row][: len(recorded)]
+                    values = state.T[None, : self._columns.recorded][: len(recorded)]
             ensemble.require_finite(state, numbers, plan.schedule)
-            chunk = Chunk(
-                numbers, state, origin, shard.kept[rows], range(start, end + 1), times, recorded, record
-            )
+            kept, steps = shard.kept[rows], range(start, end + 1)
+            record = Record(recorded, values, self._columns)
             for measurement in plan.measurements if numbers.start >= self._counted else ():
-                measurement.add(chunk)
+                own, kept = kept[:, : measurement.kept_columns], kept[:, measurement.kept_columns :]
+                measurement.add(Chunk(numbers, state, origin, own, steps, times, record))
             shard.state[rows], shard.origin[rows], shard.pending[rows] = state, origin, False
             self._pacer.note_leg(clock() - began, end - start or 1)
 

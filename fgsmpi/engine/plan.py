@@ -12,9 +12,11 @@ import numpy as np
 from fgsmpi.common import limits
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
+from fgsmpi.store.files import FORMAT_VERSION
 
-from .ensemble import ORIGIN_LENGTH
-from .method import Estimator
+from .ensemble import ORIGIN
+from .measurement import Exchanging
+from .method import Method
 from .rounds import Round, next_round
 
 ROUND_BYTES = 2**25
@@ -39,21 +41,23 @@ class Choices:
     """If not, all trajectories are in one round, and each time's sums become values as they come."""
     versions: dict[str, str] = dataclasses.field(default_factory=dict)
     """Of the installed plugins in use."""
+    format: int = FORMAT_VERSION
+    """That of the run's first files."""
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Choices":
-        return cls(**{**stored, "warnings": tuple(map(tuple, stored["warnings"]))})
+        return cls(**{"format": 2, **stored, "warnings": tuple(map(tuple, stored["warnings"]))})
 
 
 class Plan:
     def __init__(
-        self, estimator: Estimator, team: Team, earlier: Choices | None = None, ranks: int | None = None
+        self, method: Method, team: Team, earlier: Choices | None = None, ranks: int | None = None
     ) -> None:
         """For the team's own ranks, unless another number of `ranks` is to be planned for."""
-        self.estimator, self.model, self.ensemble = estimator, estimator.model, estimator.ensemble
+        self.method, self.model, self.ensemble = method, method.model, method.ensemble
         job, setup = self.model.job, self.model.setup
-        self._observed = [times for times in estimator.observed_times if times is not None]
-        self.search = estimator.step_search(self.ensemble, setup.stop, self._observed, team)
+        self._observed = [times for times in method.observed_times if times is not None]
+        self.search = method.step_search(self.ensemble, setup.stop, self._observed, team)
         choices = earlier or Choices(*self._choose_step(), versions=dict(job.registry.used_versions))
         self.schedule = self._schedule(choices)
         if self.schedule.longest_step > 4 * self.model.resolving_step:
@@ -61,15 +65,19 @@ class Plan:
                 "the potential has a pulse or a wave that steps this long may jump over, unseen by any error "
                 f"estimate. Try time.step = {self.model.resolving_step:.1g}."
             )
-        self.measurements = estimator.measurements(self.schedule)
+        self.measurements = [
+            m for m in method.measurements(self.schedule) if m.since_format <= choices.format
+        ]
+        self.exchanging = [m for m in self.measurements if isinstance(m, Exchanging)]
         self.pauses = np.unique(
             np.concatenate([[0, self.schedule.steps], *(m.pauses for m in self.measurements)])
         )
         self.recorded = np.unique(np.concatenate([m.recorded for m in self.measurements]))
-        self.sums_pairs = any(m.needs_whole_batches for m in self.measurements)
+        self.sums_pairs = any(m.needs_whole_batches for m in self.exchanging)
         self.kept_columns = sum(m.kept_columns for m in self.measurements)
-        self.trajectory_bytes = 8 * (
-            self.ensemble.stepper.layout.state_length + ORIGIN_LENGTH + self.kept_columns
+        self.value_bytes = sum(m.value_bytes for m in self.exchanging)
+        self.trajectory_bytes = (
+            8 * (self.ensemble.stepper.columns.width + self.kept_columns) + ORIGIN.itemsize
         )
         self.choices = earlier or dataclasses.replace(
             choices, keeps_sums=self._may_keep_sums(ranks or team.size)
@@ -81,13 +89,18 @@ class Plan:
         return step, (("step", warning),) if warning else ()
 
     def _schedule(self, choices: Choices) -> Schedule:
-        stop, every_step = self.model.setup.stop, len(self._observed) < len(self.estimator.observed_times)
+        stop, every_step = self.model.setup.stop, len(self._observed) < len(self.method.observed_times)
         schedule = Schedule(stop, choices.step, self._observed)
         return schedule.with_even_times(choices.step) if every_step and choices.even_times else schedule
 
     @cached_property
+    def bytes_on_each_rank(self) -> float:
+        """Of sums."""
+        return sum(array.nbytes for m in self.measurements for array in m.zeros().values())
+
+    @property
     def sum_bytes(self) -> float:
-        return sum(measurement.sum_bytes() for measurement in self.measurements)
+        return self.bytes_on_each_rank + sum(m.held_bytes for m in self.exchanging)
 
     def _may_keep_sums(self, ranks: int) -> bool:
         """A movie on a large grid can outweigh all its trajectories."""
@@ -100,16 +113,16 @@ class Plan:
     def trajectories_text(self) -> str:
         each = f" for each of {self.ensemble.states} states" if self.ensemble.states > 1 else ""
         count = self.model.job.sampling.trajectories
-        if self.estimator.tolerances and count >= limits.TRAJECTORIES_FOR_A_TOLERANCE:
+        if self.method.tolerances and count >= limits.TRAJECTORIES_FOR_A_TOLERANCE:
             return "as many trajectories as the tolerance needs"
-        return f"{'up to ' if self.estimator.tolerances else ''}{count} trajectories{each}"
+        return f"{'up to ' if self.method.tolerances else ''}{count} trajectories{each}"
 
     def checks(self) -> list[int]:
         """The counts of trajectories at which a run may end. They double, as a Sobol sequence likes."""
         size, replicas = self.ensemble.size, self.ensemble.replicas
-        if not self.estimator.tolerances:
+        if not self.method.tolerances:
             return [size]
-        least = math.ceil(math.log2(max(self.estimator.first_check * self.ensemble.states / replicas, 1)))
+        least = math.ceil(math.log2(max(self.method.first_check * self.ensemble.states / replicas, 1)))
         return [*(replicas << power for power in range(least, 63) if replicas << power < size), size]
 
     def restart(self, count: int) -> int:

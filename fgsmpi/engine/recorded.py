@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.common.arrays import Indices
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
 from fgsmpi.problem.tracks import Track
@@ -11,7 +11,7 @@ from .ensemble import Ensemble
 from .measurement import Cost, Sums, count_through
 from .observed import ReplicaSums
 from .rounds import Round
-from .shard import Chunk, Shard
+from .shard import Shard
 
 _LEG_BYTES = 2**25
 
@@ -48,12 +48,6 @@ class RecordedSums(ReplicaSums):
     def _steps_of_leg(self) -> Indices:
         return self.steps[self._first : self._first + len(self._leg)]
 
-    def _record_of_leg(self, chunk: Chunk) -> Floats:
-        """At this measurement's own steps."""
-        if len(self._leg) == len(chunk.record):
-            return chunk.record
-        return chunk.record[np.searchsorted(chunk.recorded, self._steps_of_leg)]
-
     def _gather(self, team: Team) -> None:
         if len(self._leg):
             total = team.collect(self._leg)
@@ -71,7 +65,7 @@ class RecordedSums(ReplicaSums):
 
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
         leg = self.bytes_a_time * min(self._times_a_leg, len(self.steps))
-        return 3 * leg, self.value_bytes() + 2 * (self.sum_bytes() if keeps_sums else leg)
+        return 3 * leg, self.value_bytes + 2 * (self.held_bytes if keeps_sums else leg)
 
     def cost(self, sample: Shard, round_: Round) -> Cost:
-        return Cost(bytes_sent=self.sum_bytes())
+        return Cost(bytes_sent=self.held_bytes)

@@ -7,8 +7,9 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.extension.protocols import Packets
+from fgsmpi.motion.named_columns import Record
 
-from .ensemble import ORIGIN_LENGTH, Ensemble
+from .ensemble import ORIGIN, Ensemble
 from .rounds import Round
 
 
@@ -20,14 +21,11 @@ class Chunk:
     state: Floats
     origin: Floats
     kept: Floats
-    """The columns that a measurement keeps for each trajectory. It may write to them."""
+    """The columns that this measurement keeps for each trajectory. It may write to them."""
     steps: range
     """From where they set out to where they are now, both included; just 0 once they are drawn."""
     times: Floats
-    recorded: Indices
-    """The steps of `record`."""
-    record: Floats
-    """(recorded step, row, trajectory). The rows are the first of a state's: Q, P and R exp(iS/ε)."""
+    record: Record
 
     @property
     def step(self) -> int:
@@ -35,15 +33,15 @@ class Chunk:
 
     @property
     def probability(self) -> Floats:
-        return self.origin[:, 2]
+        return self.origin["probability"]
 
 
 class Shard:
     def __init__(self, ensemble: Ensemble, round_: Round, rank: int, kept_columns: int = 0) -> None:
         self.ensemble, self.round = ensemble, round_
         self.numbers, self.group = round_.held(rank), round_.group(rank)
-        self.state = np.zeros((len(self.numbers), ensemble.stepper.layout.state_length))
-        self.origin = np.zeros((len(self.numbers), ORIGIN_LENGTH))
+        self.state = np.zeros((len(self.numbers), ensemble.stepper.columns.width))
+        self.origin = np.zeros(len(self.numbers), ORIGIN)
         self.kept = np.zeros((len(self.numbers), kept_columns))
         self.pending = np.ones(len(self.numbers), dtype=bool)
         """Which trajectories the present stage of the loop has yet to deal with. That says how far it
@@ -52,7 +50,7 @@ class Shard:
     @property
     def arrays(self) -> list[Floats]:
         """All that a checkpoint saves, with a row for each trajectory."""
-        return [self.state, self.origin, self.kept, self.pending[:, None]]
+        return [self.state, self.origin[:, None].view(float), self.kept, self.pending[:, None]]
 
     def all_numbers(self) -> Indices:
         return np.arange(self.numbers.start, self.numbers.stop)
@@ -71,7 +69,7 @@ class Shard:
         return first + count * np.flatnonzero(self.pending[first::count])
 
     def packets(self, rows: slice | Indices, time: float) -> tuple[Packets, Complexes]:
-        columns = 2 * self.ensemble.setup.dimension + 2  # those of a record; the rest may be far more
+        columns = self.ensemble.stepper.columns.recorded  # The rest may be far more
         return self.ensemble.packets(self.state[rows, :columns], self.origin[rows], time)
 
 

@@ -1,5 +1,6 @@
 """A validated job, and what makes two jobs the same."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,7 @@ from fgsmpi.extension.key_types import shown
 from fgsmpi.extension.options import Component, tolerance_of
 from fgsmpi.extension.registry import Registry, file_digest
 
-from .tables import Levels, Output, Sampling, System, Time
+from .tables import Output, Sampling, System, Time
 
 _TOLERANCE = "tolerance (of the error bar)"
 
@@ -25,8 +26,10 @@ class Job:
     time: Time
     observe: tuple[Component, ...]
     output: Output
-    levels: Levels | None = None
-    """It stands in place of `initial` and `observe`."""
+    method: Any
+    """A subclass of `engine.method.Method`."""
+    own_tables: Mapping[str, Any]
+    """Those that the method alone has, by name. They stand in place of `initial` and `observe`."""
 
     def document(self) -> dict[str, Any]:
         """The job as tables. Paths stay Path objects."""
@@ -38,17 +41,14 @@ class Job:
             "sampling": self.sampling.model_dump(exclude_none=True),
             "time": self.time.model_dump(exclude_none=True),
             "observe": [component.table() for component in self.observe],
-            "levels": self.levels and self.levels.model_dump(exclude_none=True),
+            **{name: table.model_dump(exclude_none=True) for name, table in self.own_tables.items()},
             "output": self.output.model_dump(exclude_none=True),
         }
-        absent = ("initial", "observe") if self.levels else ("levels",)
-        return {key: table for key, table in document.items() if key not in absent}
+        return {key: table for key, table in document.items() if table or key == "plugins"}
 
     def fingerprint(self) -> dict[str, Any]:
         """All that decides the numbers, by dotted key. Files count by their contents, not their place."""
         document: dict[str, Any] = self.document() | {"plugins": self.registry.digests, "output": {}}
-        if self.levels and not self.time.stop:
-            del document["time"]["stop"]
         for table, entry in zip(document.get("observe", []), self.observe, strict=True):
             if tolerance := tolerance_of(entry.options):
                 # A plugin's own key may have this name, and decide the values.
@@ -108,4 +108,5 @@ def is_format_1(fingerprint: Mapping[str, Any]) -> bool:
 
 def sets_effort(key: str) -> bool:
     """Whether a fingerprint's key says only how many trajectories to run."""
-    return key in ("sampling.trajectories", "levels.tolerance") or key.endswith(_TOLERANCE)
+    of_own_table = re.fullmatch(r"(?!potential|initial)\w+\.tolerance", key)
+    return key == "sampling.trajectories" or key.endswith(_TOLERANCE) or bool(of_own_table)

@@ -12,10 +12,8 @@ from fgsmpi.errors import suggestion
 from fgsmpi.extension.key_types import (
     Count,
     Number,
-    PerAxis,
     Positive,
     PositivePerAxis,
-    SpectralEnergy,
     Unit,
     shown,
 )
@@ -76,7 +74,8 @@ class Sampling(Table):
     seed: Count = Field(0, ge=0, lt=2**63)
     sequence: Literal["sobol", "random"] = "sobol"
     replicas: Count = Field(16, ge=4, le=limits.REPLICAS)
-    estimator: Literal["unbiased", "plain", "classical"] = "unbiased"
+    estimator: str = "unbiased"
+    """The name of a method."""
     batch: Annotated[int | Literal["all"] | None, BeforeValidator(_batch)] = None
     frozen_exponent: Annotated[PositivePerAxis | None, Unit("1 / length^2")] = None
     power: Annotated[Positive, Field(le=2), Unit("1")] | None = None
@@ -89,44 +88,14 @@ class Time(Table):
     integrator: Literal["symplectic4", "verlet", "rk4"] = "symplectic4"
 
 
-class LevelsTime(Time):
-    stop: Annotated[Positive, Unit("time")] = 0.0
-    """0 until the normal modes are known."""
+class MethodTable(Table):
+    """A table that one method alone has. Its `tolerance` bounds the observation of the table's name."""
 
+    tolerance: Any = None
 
-def _states(value: Any) -> str | list[list[int]]:
-    for name in ("fundamentals", "overtones"):
-        if isinstance(value, str) and same_name(value, name):
-            return name
-    try:
-        states = TypeAdapter(list[list[Count]]).validate_python(value)
-    except ValueError:
-        raise ValueError(
-            'expected "fundamentals", "overtones", or a list of quanta for each state, as in '
-            f"[[1, 0], [0, 2]], not {shown(value)}."
-        ) from None
-    if not 0 < len(states) <= limits.LEVELS or len(set(map(len, states))) > 1 or not states[0]:
-        raise ValueError(f"expected 1 to {limits.LEVELS} states, each with a number for every mode.")
-    if not all(0 <= count <= limits.QUANTA for state in states for count in state):
-        raise ValueError(f"quanta run from 0 to {limits.QUANTA}.")
-    if len(set(map(tuple, states))) < len(states):
-        raise ValueError("a state is listed twice.")
-    if not any(map(any, states)):
-        raise ValueError("the ground state is always computed, as the zero point. List an excited one.")
-    return states
-
-
-def _positive_energy(value: float | str) -> float | str:
-    if float(str(value).split()[0]) <= 0:
-        raise ValueError("must be positive.")
-    return value
-
-
-class Levels(Table):
-    states: Annotated[str | list[list[int]], BeforeValidator(_states)] = "fundamentals"
-    position: Annotated[PerAxis, Unit("length")] = 0.0
-    tolerance: Annotated[SpectralEnergy, AfterValidator(_positive_energy)] | None = None
-    action_scale: Annotated[Positive, Field(le=1), Unit("1")] | None = None
+    def dimension_clues(self) -> list[tuple[str, str, int]]:
+        """As `options.dimension_clues` gives them, for what no per-axis key shows."""
+        return []
 
 
 class Output(Table):

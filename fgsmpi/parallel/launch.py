@@ -4,12 +4,12 @@ import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, TextIO
 
 from fgsmpi.errors import JobError
 
-from .team import Team
+from .team import AbortStatus, Team
 
 # (size, rank), innermost launcher first. Slurm sets its pair in a job step only, not in a batch script.
 _LAUNCHERS = (
@@ -19,8 +19,6 @@ _LAUNCHERS = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 SERIAL = "FGSMPI_SERIAL"
-AbortStatus = Callable[[BaseException, float], int | None]
-"""From a rank's error and the seconds that it has waited for the others: a status to abort with, or None."""
 
 
 def _is_serial() -> bool:

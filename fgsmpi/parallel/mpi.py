@@ -17,8 +17,7 @@ from mpi4py import MPI
 
 from fgsmpi.errors import JobError, RunError, report
 
-from .launch import AbortStatus
-from .team import MOST_VOTES, Team, Value, Visit
+from .team import MOST_VOTES, AbortStatus, Team, Value, Visit
 
 _LARGEST_MESSAGE = 2**24
 

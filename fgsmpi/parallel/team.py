@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 Value = TypeVar("Value")
 Visit = Callable[[Any, bool, Callable[[], Any]], None]
 """visit(buffer, whether it is the last, a function to call now and then to keep transfers moving)."""
+AbortStatus = Callable[[BaseException, float], int | None]
+"""From a rank's error and the seconds that it has waited for the others: a status to abort with, or None."""
 MOST_VOTES = 7
 
 

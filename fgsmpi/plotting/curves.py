@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi.common.formatting import as_text
 from fgsmpi.result import Observation
 
-from .sources import Source, as_text, axis_label, time_label, where_sliced
+from .sources import Source, axis_label, time_label, where_sliced
 
 Shown = Sequence[tuple[Source, Observation]]
 _MOST_NAMED = 8

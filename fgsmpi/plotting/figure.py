@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from fgsmpi.errors import JobError
-from fgsmpi.methods.levels.level_list import is_levels
-from fgsmpi.methods.levels.level_spectra import figure_size, level_spectra
+from fgsmpi.methods import view_of
 
 from . import curves, maps
 from .sources import Source
@@ -24,7 +23,9 @@ _MOST_PANELS = 60
 _FRAME_MILLISECONDS = 120
 
 
-def _rows(sources: Sequence[Source], now: float | None) -> list[list[Panel]]:
+def _rows(sources: Sequence[Source], now: float | None) -> tuple[list[list[Panel]], Any]:
+    """The panels by row; and the least width and height of a row, in inches."""
+    inches = np.array([0, 3.6])
     map_rows: list[list[Panel]] = []
     panels: list[Panel] = []
     for name in dict.fromkeys(name for source in sources for name in source.result):
@@ -37,8 +38,10 @@ def _rows(sources: Sequence[Source], now: float | None) -> list[list[Panel]]:
         for form in dict.fromkeys(tuple(observation.axes) for _, observation in shown):
             alike = [entry for entry in shown if tuple(entry[1].axes) == form]
             first = alike[0][1]
-            if is_levels(first):
-                map_rows.append([functools.partial(level_spectra, shown=alike)])
+            if view := view_of(first):
+                for panel, *size in view.figure(alike):
+                    map_rows.append([panel])
+                    inches = np.maximum(inches, size)
                 continue
             if len(maps.grid_axes(first)) < 2:
                 panels.append(
@@ -68,25 +71,14 @@ def _rows(sources: Sequence[Source], now: float | None) -> list[list[Panel]]:
             f"that would be {count} panels, past the limit of {_MOST_PANELS}. Plot fewer results at once."
         )
     columns = len(panels) if len(panels) <= 3 else min(math.ceil(math.sqrt(len(panels))), 3)
-    return map_rows + [panels[start : start + columns] for start in range(0, len(panels), columns or 1)]
+    rows = [panels[start : start + columns] for start in range(0, len(panels), columns or 1)]
+    return map_rows + rows, inches
 
 
 def draw(sources: Sequence[Source], now: float | None = None, dots_per_inch: int = 110) -> Figure:
-    rows = _rows(sources, now)
-    width = max(len(row) * (3.9 if len(row) > 3 else 5.2) for row in rows)
-    least_width, row_height = np.max(
-        [
-            (width, 3.6),
-            *(
-                figure_size(entry)
-                for source in sources
-                for entry in source.result.values()
-                if is_levels(entry)
-            ),
-        ],
-        axis=0,
-    )
-    figure = Figure(figsize=(least_width, row_height * len(rows)), dpi=dots_per_inch, layout="constrained")
+    rows, (least_width, row_height) = _rows(sources, now)
+    width = max(least_width, *(len(row) * (3.9 if len(row) > 3 else 5.2) for row in rows))
+    figure = Figure(figsize=(width, row_height * len(rows)), dpi=dots_per_inch, layout="constrained")
     for part, row in zip(figure.subfigures(len(rows), 1, squeeze=False)[:, 0], rows, strict=True):
         for axes, panel in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
             panel(axes)

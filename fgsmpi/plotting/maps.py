@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi.common.formatting import as_text
 from fgsmpi.result import Observation
 
 from .curves import nearest
-from .sources import Source, as_text, axis_label, time_label, where_sliced
+from .sources import Source, axis_label, time_label, where_sliced
 
 _ARROWS = 20
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi.common.formatting import as_text
 from fgsmpi.errors import FgsError
 from fgsmpi.extension.registry import BUILT_IN, Registry
 from fgsmpi.extension.setup import Setup
@@ -57,11 +58,6 @@ class Source:
             ).value(x, time) / (read_unit(self.energy_unit).value if self.energy_unit else 1)
         except FgsError:
             return None
-
-
-def as_text(text: str) -> str:
-    """Keep matplotlib from reading a user's text as mathematics, or hiding it from a legend."""
-    return text.replace("$", r"\$").lstrip("_") or text
 
 
 def axis_label(observation: Observation, dataset: str, name: str | None = None) -> str:

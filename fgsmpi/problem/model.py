@@ -1,19 +1,16 @@
-"""Build a job's potential, initial state and observables. Both solvers start from here."""
+"""A job's problem, as both a method and a reference solver need it."""
 
 import math
-from collections.abc import Callable
-from functools import cache, cached_property, partial
-from typing import Any, cast
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import cast
 
-import numpy as np
 import tomli_w
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.errors import JobError, RunError
+from fgsmpi.errors import RunError
 from fgsmpi.extension import pulses
-from fgsmpi.extension.checked import CheckedSampler
-from fgsmpi.extension.conformance import check_form, check_observable, check_potential
-from fgsmpi.extension.options import Component, ObservableOptions, tolerance_of
+from fgsmpi.extension.conformance import check_observable, check_potential
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.registry import BUILT_IN
 from fgsmpi.extension.setup import Setup, build, use_registry
@@ -21,106 +18,38 @@ from fgsmpi.formula.function import Formula
 from fgsmpi.job.dataset_units import with_unit_names
 from fgsmpi.job.definition import Job, plain
 from fgsmpi.motion.interruption import InterruptiblePotential
-from fgsmpi.motion.schedule import multiples
 from fgsmpi.result import Result
 from fgsmpi.version import __version__
 
-from .tracks import SeriesTrack, Track, make_track
-
-_PROBE_SIZE = 5
+from .tracks import Track
 
 
-class _SamplerOnFirstUse:
-    """Stands for `setup.initial` while the observables are built, which decide its sampling power."""
-
-    def __init__(self, build_sampler: Callable[[], CheckedSampler]) -> None:
-        self.sampler = cache(build_sampler)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.sampler(), name)
+def own_setup(job: Job) -> Setup:
+    """The job's system, with its potential built. `job` has been through `complete`."""
+    system, sampling = job.system, job.sampling
+    assert system.dimension and system.epsilon
+    exponent, stop = sampling.frozen_exponent or 1.0, 1.0 if job.time.stop is None else job.time.stop
+    setup = Setup(system.dimension, system.epsilon, system.mass, exponent, sampling.power or 1.0, stop)
+    use_registry(setup, job.registry)
+    source = build("potential", job.potential.options.build, setup)
+    setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
+    return setup
 
 
 class Model:
-    _classical = False
+    probe: Packets
+    """A few likely packets, on which plugins are tried before the run. A subclass sets this."""
+    quantities: Mapping[str, str] = {}
+    """What the datasets that no observable describes are measured in."""
 
-    def __init__(self, job: Job, classical: bool = False) -> None:
-        """`job` has been through `complete`. A `classical` model is built and checked without any Hessian."""
-        self._classical = classical
-        self.job, system, sampling = job, job.system, job.sampling
-        assert system.dimension and system.epsilon
-        self.setup = setup = Setup(
-            system.dimension,
-            system.epsilon,
-            system.mass,
-            sampling.frozen_exponent,
-            sampling.power or 1.0,
-            job.time.stop,
-        )
-        use_registry(setup, job.registry)
-        source = build("potential", job.potential.options.build, setup)
-        self.potential = setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
-        self.tracks = self._build_observables()
-        self.probe = self._likely_packets()
-        for index, track in enumerate(self.tracks, 1):
-            track.probe = self.probe
-            try:
-                if self._may_try(track):
-                    check_form(track.observable, setup, self.probe)
-            except (AssertionError, RunError) as error:
-                raise JobError(f"observe[{index}]: {track.label} fails its check: {error}") from error
-            track.check()
-            if (
-                isinstance(track, SeriesTrack)
-                and track.observable.is_autocorrelation
-                and self.depends_on_time
-            ):
-                setup.warnings.append(
-                    f"V depends on time, so there are no energy levels, and the peaks of '{track.name}' are "
-                    "only frequencies of the autocorrelation. For levels, take t out of the potential."
-                )
+    def __init__(self, job: Job, setup: Setup, uses_hessian: bool = True) -> None:
+        self.job, self.setup, self._uses_hessian = job, setup, uses_hessian
+        self.potential = cast(InterruptiblePotential, setup.potential)
+        self.tracks: list[Track] = []
 
     def _may_try(self, track: Track) -> bool:
-        """The energy between packets needs a Hessian, and classical transport has no use for it."""
-        return not (self._classical and getattr(track.observable, "is_energy", False))
-
-    def _build_observables(self) -> list[Track]:
-        """And then the initial state, whose default power is the lowest that any observable likes best."""
-        job, setup = self.job, self.setup
-        tracks: dict[int, Track] = {}
-        declared = [cast(ObservableOptions, entry.options).best_power for entry in job.observe]
-
-        def build_sampler() -> CheckedSampler:
-            powers = (
-                tracks[k].best_power if k in tracks else power or 1.0 for k, power in enumerate(declared)
-            )
-            setup.power = job.sampling.power or (2.0 if self._classical else min(powers))
-            return build("initial", setup.build_initial, job.initial)
-
-        deferred = _SamplerOnFirstUse(build_sampler)
-        setup.initial = cast(CheckedSampler, deferred)
-        for index in sorted(range(len(declared)), key=lambda index: declared[index] is not None):
-            tracks[index] = self._track(f"observe[{index + 1}]", job.observe[index])
-        setup.initial = deferred.sampler()
-        return [tracks[index] for index in range(len(tracks))]
-
-    def _likely_packets(self) -> Packets:
-        """Points of which the state has plenty, on which to try the plugins before any work is done."""
-        setup = self.setup
-        q, p, _, probability = setup.initial.draw(setup.uniforms(4 * _PROBE_SIZE, setup.initial.uniforms))
-        order = np.argsort(-np.round(np.log(probability + 1e-300), 6), kind="stable")
-        likely = order[: _PROBE_SIZE + (setup.dimension == _PROBE_SIZE)]
-        return Packets(q[likely], p[likely])
-
-    def _track(self, key: str, component: Component) -> Track:
-        options: Any = component.options
-        track = make_track(options.name, component.kind, build(key, options.build, self.setup), self.setup)
-        track.times, track.tolerance = np.array(options.times or [self.setup.stop]), tolerance_of(options)
-        every = options.every or getattr(track.observable, "every", None)
-        if options.times is None and (every := track.default_every if every is None else every) is not None:
-            track.times = multiples(every, self.setup.stop) if every else None
-        if (options.every or 0) > self.setup.stop > 0:
-            self.setup.warnings.append(f"{key}.every is longer than time.stop, so only t = 0 is observed.")
-        return track
+        """The energy between packets needs a Hessian."""
+        return self._uses_hessian or not getattr(track.observable, "is_energy", False)
 
     def check_plugins(self) -> None:
         """Warn of derivatives that are not those of the value, and of elements that are no operator's."""
@@ -134,7 +63,7 @@ class Model:
                 self.probe.position[:2],
                 time,
                 tolerance=5e-3,
-                hessian=not self._classical,
+                hessian=self._uses_hessian,
             )
         for track in self.tracks:
             if self.job.registry.find("observables", track.kind).source != BUILT_IN and self._may_try(track):
@@ -162,7 +91,7 @@ class Model:
         return math.inf if values is None else pulses.resolving_step(values, self.setup)
 
     def with_unit_names(self, result: Result) -> Result:
-        return with_unit_names(result, self.job, self.potential.energy_unit)
+        return with_unit_names(result, self.job, self.potential.energy_unit, self.quantities)
 
     def versions(self) -> dict[str, str]:
         plugins = {name: version for name, version in self.job.registry.versions.items() if name != BUILT_IN}
@@ -171,10 +100,10 @@ class Model:
     def filled_job(self, step: float | None, output_name: str | None) -> str:
         """TOML that repeats this run."""
         document = self.job.document()
-        document["sampling"]["power"] = self.setup.power
+        document["sampling"] |= {"power": self.setup.power} if self.job.initial else {}
         document["time"] |= {"step": step} if step else {}
         document["output"] |= {"file": output_name} if output_name else {}
-        for table, track in zip(document["observe"], self.tracks, strict=True):
+        for table, track in zip(document.get("observe", []), self.tracks, strict=True):
             table |= track.observable.defaults
             if not table.keys() & {"times", "every"} and track.times is not None:
                 every = track.observable.every

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.common.arrays import Floats
+from fgsmpi.engine import memory
+from fgsmpi.engine.method import Method
+from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.errors import JobError
-from fgsmpi.problem.model import Model
+from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
 
 from . import hagedorn
@@ -28,9 +30,14 @@ Values = dict[str, Any]
 
 
 class Reference:
-    def __init__(self, model: Model, every_step: Floats | None, memory: float) -> None:
-        """`every_step` holds the times of the method's steps, if an observable asks for those."""
-        self._model, self._memory = model, memory
+    """Solves a job at the times that its method would observe."""
+
+    def __init__(self, method: Method, normalised: bool = True) -> None:
+        self._model = model = method.model
+        self._normalised, follows_steps = normalised, any(times is None for times in method.observed_times)
+        plan = Plan(method, Team(), None if follows_steps else Choices(model.setup.stop or 1))
+        every_step = plan.schedule.times(plan.schedule.steps_at(None)) if follows_steps else None
+        memory.require(3 * plan.value_bytes, *method.memory_remedy)
         self._tracks = [track for track in model.tracks if track.has_exact_value]
         self._asked = {
             track.name: every_step if track.times is None else np.unique(track.times)
@@ -39,11 +46,13 @@ class Reference:
         self._times = np.unique(np.concatenate([[0.0], *self._asked.values()]))
         self.notes: list[str] = []
 
-    def solve(self, solver: str | None = None, tolerance: float = TOLERANCE) -> Result:
+    def solve(self, solver: str | None, tolerance: float | None) -> Result:
         model, start = self._model, clock.perf_counter()
         solver = solver or ("hagedorn" if hagedorn.applies(model) else "split-step")
         if solver == "split-step":
-            values, errors = self._split_step(tolerance)
+            values, errors = self._split_step(tolerance or TOLERANCE)
+        elif solver != "hagedorn":
+            raise JobError(f"--solver {solver} is for a job with [levels].")
         elif hagedorn.applies(model):
             values = self._measure(hagedorn.evolve(model, self._times))[0]
             errors = {name: np.zeros_like(value) for name, value in values.items()}
@@ -75,12 +84,11 @@ class Reference:
     def _measure(self, states: Iterable[Any]) -> tuple[Values, Any]:
         """The observables, and the last state."""
         values: dict[str, list[Any]] = {track.name: [] for track in self._tracks}
-        normalised = self._model.job.sampling.estimator != "plain"
         for state in states:
             for track in self._tracks:
                 times, done = np.asarray(self._asked[track.name]), len(values[track.name])
                 if done < len(times) and times[done] == state.time:
-                    values[track.name].append(track.exact_value(state, normalised))
+                    values[track.name].append(track.exact_value(state, self._normalised))
         return {name: np.array(series) for name, series in values.items()}, state
 
     def _require_room(self, box: Box, steps: float) -> None:
@@ -89,7 +97,7 @@ class Reference:
             raise JobError(
                 "part of the state escapes to infinity, so no grid holds it. Try an earlier time.stop."
             )
-        if points * _BYTES_A_POINT > self._memory or points * steps > _MOST_POINT_STEPS:
+        if points * _BYTES_A_POINT > memory.node_memory() or points * steps > _MOST_POINT_STEPS:
             raise JobError(
                 f"a split-step solution needs {points:.2g} grid points and at least {steps:.0f} steps, "
                 "which does not "

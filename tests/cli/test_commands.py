@@ -31,7 +31,7 @@ def result(cli):
 
 def test_the_layout_of_a_result(result):
     with h5py.File("job.h5") as file:
-        assert (file.attrs["format_version"], file.attrs["complete"], file.attrs["ranks"]) == (2, True, 1)
+        assert (file.attrs["format_version"], file.attrs["complete"], file.attrs["ranks"]) == (3, True, 1)
         assert {"job", "versions", "timings"} <= set(file.attrs)
         for group in file.values():
             assert group["stderr"].shape == group["value"].shape

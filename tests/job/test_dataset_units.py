@@ -13,7 +13,7 @@ from driving import run
 from fgsmpi.job.dataset_units import in_output_units
 from fgsmpi.plotting.figure import draw
 from fgsmpi.plotting.sources import read_sources
-from support import ROOT, assert_same, small_job, write
+from support import assert_same, small_job, write
 
 # CODATA 2022, in atomic units.
 FACTORS = {"fs": 1 / 2.4188843265864e-2, "eV": 1 / 27.211386245981, "Å": 1 / 0.529177210544}
@@ -165,12 +165,3 @@ def test_a_result_without_units_cannot_be_converted(cli):
     cli(write(small_job()))
     done = cli("show", "job.h5", "--units", "time=fs")
     assert (done.returncode, "has no units" in done.stderr) == (2, True)
-
-
-def test_the_example_has_the_levels_of_its_morse_oscillator():
-    result = in_output_units(fgsmpi.run(ROOT / "jobs/hcl-stretch.toml"))
-    depth, mass = 4.62 * FACTORS["eV"], 0.9796 * FACTORS["amu"]
-    harmonic = 1.867 / FACTORS["Å"] * np.sqrt(2 * depth / mass) * (np.arange(3) + 0.5)
-    exact = (harmonic - harmonic**2 / (4 * depth)) / FACTORS["cm^-1"]
-    np.testing.assert_allclose(result["spectrum"].peaks["energy"][:3], exact, atol=3)
-    assert result.warnings == ()

@@ -5,8 +5,10 @@ from pathlib import Path
 import pytest
 
 import fgsmpi
+from fgsmpi.campaign.preparation import prepare
 from fgsmpi.campaign.reader import batch_size, complete, read_job
 from fgsmpi.extension.options import tolerance_of
+from fgsmpi.parallel.team import Team
 from support import small_job
 
 
@@ -27,7 +29,7 @@ def sampling_of(settings):
     ],
 )
 def test_the_batch(settings, batch):
-    job = complete(read_job(small_job(settings), Path()))
+    job = prepare(read_job(small_job(settings), Path()), Team())[0]
     assert batch_size(job.sampling, job.system.dimension) == batch
 
 

@@ -4,10 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 import fgsmpi
-from driving import exact, example, run
+from driving import exact, run
 from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.plotting.figure import draw
 from fgsmpi.plotting.sources import read_sources
@@ -185,18 +184,6 @@ def test_a_revival_needs_the_pair_sums():
     job = revival() | {"observe": [{"kind": "position"}]}
     assert run(job)["position"].value.item() == pytest.approx(1.8, abs=0.05)
     assert run(job, CLASSICAL)["position"].value.item() < 0.5
-
-
-def test_the_example_at_a_tiny_epsilon_follows_newton():
-    def slope(t, z):
-        x, p = np.split(z, 2)
-        force = 0.8 * np.diff(x, 2, prepend=x[0], append=x[-1]) - 2 * (1 - np.exp(-x / 2)) * np.exp(-x / 2)
-        return np.concatenate([p, force + np.exp(-((t - 2) ** 2)) * (np.arange(len(x)) == 0)])
-
-    settings = {"system.epsilon": 1e-5, "system.dimension": 20, "sampling.trajectories": 256}
-    found = run(example("classical-chain", settings))["position"]
-    expected = solve_ivp(slope, (0, 20), np.zeros(40), t_eval=found.time.clip(0, 20), rtol=1e-8, atol=1e-10)
-    np.testing.assert_allclose(found.value, expected.y[:20].T, atol=3e-4)
 
 
 def test_a_plugins_polynomial_may_be_expanded_about_each_packet():

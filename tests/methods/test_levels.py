@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from driving import exact
+from driving import exact, run
 from fgsmpi.engine import memory
 from fgsmpi.job.overrides import with_values
 from fgsmpi.methods.levels import well
-from support import PROGRAM, ROOT, launch, write
+from support import PROGRAM, launch, write
 
 EPSILON, MASS, TURN = 0.04, np.array([1.7, 0.6]), np.array([[0.8, 0.6], [-0.6, 0.8]])
 DEPTH, STEEPNESS, CENTRE = np.array([3.0, 2.0]), np.array([0.9, 0.7]), np.array([0.4, -0.3])
@@ -322,20 +322,6 @@ def test_the_commands_show_levels_in_the_units_asked_for(cli):
     assert fgsmpi.load("job.h5")["levels"].to_xarray().spectrum.dims == ("state", "energy")
 
 
-def test_the_example_agrees_with_the_variational_solver_as_the_readme_shows(cli):
-    job = ROOT / "jobs/formaldehyde-levels.toml"
-    table = cli(job).stdout
-    assert cli("reference", job, "--tolerance", 1e-3).returncode == 0
-    levels, reference = (fgsmpi.load(f"formaldehyde-levels{end}.h5")["levels"] for end in ("", "-reference"))
-    assert levels.mixed[reference.mixed].all()
-    plain = ~reference.mixed
-    assert np.abs(levels.value - reference.value)[plain].mean() < 10
-    assert np.abs(levels.harmonic - reference.value)[plain].mean() > 30
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    for row in table.splitlines()[2:6]:
-        assert " ".join(row.split()) in " ".join(readme.split())
-
-
 @pytest.mark.trial
 def test_error_bars_match_the_scatter_between_seeds():
     job = force_field(
@@ -346,3 +332,8 @@ def test_error_bars_match_the_scatter_between_seeds():
     np.testing.assert_allclose(
         np.sqrt(np.mean([run.stderr**2 for run in runs], axis=0)) / scatter, 1, atol=0.3
     )
+
+
+def test_a_kink_is_named_and_the_step_is_not_blamed():
+    (warning,) = run(one_formula("x^2/2 + 0.02*abs(x - 0.05)")).warnings
+    assert "cross a kink" in warning

@@ -6,19 +6,20 @@ so the error does not grow with the dimension. There is no interference either.
 
 import numpy as np
 
+from fgsmpi.checks.crossings import kink_checks
 from fgsmpi.checks.diagnostics import Diagnostics, some_steps
-from fgsmpi.checks.step_error import LocalStepError
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Measurement
-from fgsmpi.engine.method import Estimator
+from fgsmpi.engine.method import Method
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.motion.integrators import INTEGRATORS
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.motion.stepper import Stepper
-from fgsmpi.problem.model import Model
+from fgsmpi.problem.evolution import Evolution
 from fgsmpi.problem.tracks import FormulaTrack, GridTrack, LinearTrack, MarginalTrack, PolynomialTrack, Track
+from fgsmpi.result import Result
 
 from .averages import (
     Averages,
@@ -28,15 +29,15 @@ from .averages import (
     PolynomialAverages,
     Weights,
 )
-from .local_error import LocalStepSearch
+from .local_error import LocalStepError, LocalStepSearch
 from .wigner import CorrectedHusimiPoints, wigner_points
 
 
-class ClassicalTransport(Estimator):
+class ClassicalTransport(Method):
     step_search = LocalStepSearch
 
     def __init__(self, job: Job) -> None:
-        self.model = model = Model(job, classical=True)
+        self.model = model = Evolution(job, power=2.0, uses_hessian=False)
         for index, track in enumerate(model.tracks, 1):
             if reason := _why_not(track):
                 raise JobError(
@@ -85,9 +86,14 @@ class ClassicalTransport(Estimator):
             LocalStepError(pauses, ensemble, schedule),
             Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, overlaps_only=False),
             Weights(ensemble, schedule),
-            *self.kink_checks(schedule),
+            *kink_checks(ensemble, schedule),
             *averages,
         ]
+
+    def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
+        from fgsmpi.reference.solve import Reference
+
+        return Reference(self).solve(solver, tolerance)
 
 
 def _why_not(track: Track) -> str | None:

@@ -18,6 +18,7 @@ from fgsmpi.engine.recorded import RecordedSums
 from fgsmpi.engine.shard import Chunk, pieces
 from fgsmpi.extension.guards import finite
 from fgsmpi.extension.protocols import Packets
+from fgsmpi.motion.named_columns import Record
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.problem.tracks import MarginalTrack, PolynomialTrack, Track
 from fgsmpi.result import Observation
@@ -66,15 +67,21 @@ class Averages(RecordedSums):
         member = np.arange(first, first + weight.shape[1]) % replicas == np.arange(replicas)[:, None]
         return (weight[:, None] * member) @ values.swapaxes(1, 2)
 
+    def _record_of_leg(self, chunk: Chunk) -> Record:
+        return chunk.record.at(self._steps_of_leg)
+
     def _weights(self, chunk: Chunk) -> Any:
-        return chunk.origin[:, 0] + 1j * chunk.probability if self._checks_blur else chunk.origin[:, 0]
+        return (
+            chunk.origin["weight"].real + 1j * chunk.probability
+            if self._checks_blur
+            else chunk.origin["weight"].real
+        )
 
     def add(self, chunk: Chunk) -> None:
         if not len(self._leg):
             return
-        record, first, stepper = self._record_of_leg(chunk), chunk.numbers.start, self.ensemble.stepper
-        weight = self._weights(chunk)
-        live = np.isfinite(record[:, 2 * stepper.setup.dimension])
+        named, first, weight = self._record_of_leg(chunk), chunk.numbers.start, self._weights(chunk)
+        record, live = named.values, named.live
         if not live.all():
             harmless = np.concatenate([self.ensemble.probe.position[0], self.ensemble.probe.momentum[0]])
             record = np.where(live[:, None], record, np.resize(harmless, record.shape[1])[:, None])
@@ -131,7 +138,7 @@ class FormulaAverages(Averages):
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
         values = self.track.observable.formula.value(record.swapaxes(1, 2))
         for row, state in zip(values, record, strict=True) if not np.isfinite(values).all() else ():
-            finite(self.track.label, row, state[: self.ensemble.setup.dimension].T)
+            finite(self.track.label, row, self.ensemble.stepper.position(state.T))
         return self._by_replica(values[:, None], weight, first)
 
     def finish(self, sums: Sums, findings: Findings) -> None:
@@ -153,8 +160,8 @@ class EnergyAverages(Averages):
         super().__init__(track, ensemble, schedule)
         self.pauses, self.recorded = self.steps, NO_STEPS
 
-    def _record_of_leg(self, chunk: Chunk) -> Floats:
-        return chunk.state.T[None]
+    def _record_of_leg(self, chunk: Chunk) -> Record:
+        return Record(self._steps_of_leg, chunk.state.T[None], chunk.record.columns)
 
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
         return self._by_replica(self.ensemble.stepper.energy(record[0].T)[None, None], weight, first)
@@ -198,9 +205,11 @@ class PolynomialAverages(Averages):
         return np.add.reduceat(sums, self._starts, axis=-1) if len(self._starts) < self.columns else sums
 
     def _scale_by_packet(self, terms: Floats, record: Floats, times: Floats) -> None:
-        m = self.ensemble.setup.dimension
+        stepper = self.ensemble.stepper
         for rows, state, time in zip(terms, record, times, strict=True):
-            coefficients = self._coefficients_at(Packets(state[:m].T, state[m : 2 * m].T, time))
+            coefficients = self._coefficients_at(
+                Packets(stepper.position(state.T), stepper.momentum(state.T), time)
+            )
             for row, coefficient in zip(rows, coefficients, strict=True):
                 row *= coefficient
 
@@ -231,9 +240,9 @@ class Histograms(Averages):
             return
         weight = self._weights(chunk)
         replica = np.arange(chunk.numbers.start, chunk.numbers.stop) % self.ensemble.replicas
-        for sums, state in zip(self._leg, self._record_of_leg(chunk), strict=True):
-            live = np.isfinite(state[2 * self.ensemble.setup.dimension])
-            place = np.rint((state[list(self.track.observable.along)] - self._low) / self._spacing)
+        record = self._record_of_leg(chunk)
+        for sums, position, live in zip(self._leg, record["position"], record.live, strict=True):
+            place = np.rint((position[list(self.track.observable.along)] - self._low) / self._spacing)
             inside = live & np.all((place >= 0) & (place < self._points), axis=0)
             cells: Indices = np.ravel_multi_index(tuple(place[:, inside].astype(int)), self.track.shape)
             np.add.at(sums, (replica[inside], cells), weight[inside] / self._volume)
@@ -270,7 +279,7 @@ class Weights(Measurement):
 
     def add(self, chunk: Chunk) -> None:
         if chunk.step == 0:
-            weight = chunk.origin[:, 0]
+            weight = chunk.origin["weight"].real
             self.sums["powers"] += weight.sum(), weight @ weight
 
     def finish(self, sums: Sums, findings: Findings) -> None:

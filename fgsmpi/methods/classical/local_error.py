@@ -8,7 +8,11 @@ import itertools
 
 import numpy as np
 
+from fgsmpi.checks.step_error import StepError
 from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Sums
+from fgsmpi.engine.shard import Chunk
 from fgsmpi.engine.step_search import TRIAL_TRAJECTORIES, StepSearch
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.motion.stepper import Stepper
@@ -20,7 +24,7 @@ class LocalErrors:
     """Works on rows that hold a state, the same at half the step, and the sum of their distances so far."""
 
     def __init__(self, stepper: Stepper) -> None:
-        self._stepper, self._length = stepper, stepper.layout.state_length
+        self._stepper, self._length = stepper, stepper.columns.width
         self.row_length = 2 * self._length + 1
 
     def start(self, states: Floats) -> Floats:
@@ -69,3 +73,19 @@ class LocalStepSearch(StepSearch):
                 rows = local.advanced(rows, first, last, schedule)
                 errors[index, self._mine] = local.errors(rows)
         return self._team.sum(errors)
+
+
+class LocalStepError(StepError):
+    """For classical trajectories, by `LocalErrors`, whose rows are the `states`."""
+
+    def __init__(self, pauses: Indices, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__(pauses, ensemble, schedule)
+        self._local = LocalErrors(ensemble.stepper)
+
+    def zeros(self) -> Sums:
+        return super().zeros() | {"states": np.zeros((len(self._numbers), self._local.row_length))}
+
+    def _follow(self, coarse: Floats, fine: Floats, chunk: Chunk) -> tuple[Floats, Floats]:
+        rows = fine if chunk.step else self._local.start(coarse)
+        rows = self._local.advanced(rows, chunk.steps.start, chunk.step, self.schedule)
+        return rows, self._local.errors(rows)

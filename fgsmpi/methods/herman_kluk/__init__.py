@@ -4,53 +4,61 @@ Points z follow the sampler's density π, and w(0) = ⟨g_z|ψ₀⟩ / ((2πε)^
 the matrices A and B that give R.
 """
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fgsmpi.checks.assumptions import FullTurns
+from fgsmpi.checks.crossings import kink_checks
 from fgsmpi.checks.diagnostics import Diagnostics, some_steps
 from fgsmpi.checks.step_error import StepError
+from fgsmpi.checks.turns import FullTurns
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Measurement
-from fgsmpi.engine.method import Estimator
+from fgsmpi.engine.method import Method
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.motion.integrators import INTEGRATORS
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.motion.stepper import Stepper
-from fgsmpi.problem.model import Model
+from fgsmpi.parallel.team import Team
+from fgsmpi.problem.evolution import Evolution
 from fgsmpi.problem.tracks import FormulaTrack, GridTrack, MarginalTrack, PairTrack, SeriesTrack, Track
+from fgsmpi.result import Result
 
 from .grids.grid_integrals import GridIntegrals
 from .grids.wavefunction import GridSums
 from .linear import LinearSums, SeriesSums
-from .pairs.pair_sums import PairSums
+from .pairs.pair_sums import PairSums, noise_forecast
 
 
-class HermanKluk(Estimator):
+class HermanKluk(Method):
+    plain = False
+    """Whether a packet is paired with itself, and nothing is divided by the norm."""
+
     def __init__(self, job: Job) -> None:
-        self.model = model = Model(job)
+        self.model = model = Evolution(job)
         for index, track in enumerate(model.tracks, 1):
             _require_servable(f"observe[{index}]", track)
         integrator = INTEGRATORS[job.time.integrator]
         stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
-        sums_pairs = any(isinstance(track, PairTrack) for track in model.tracks)
+        self._sums_pairs = any(isinstance(track, PairTrack) for track in model.tracks)
         self.ensemble = Ensemble(
             job.sampling,
             stepper,
             model.probe,
             self._draw,
             model.setup.initial.uniforms,
-            sums_pairs=sums_pairs,
+            sums_pairs=self._sums_pairs,
         )
 
     def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
         return self.model.setup.initial.draw(uniforms)
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:
-        ensemble, plain = self.ensemble, self.model.job.sampling.estimator == "plain"
+        ensemble, plain = self.ensemble, self.plain
         linear: list[LinearSums] = []
         on_grids: dict[Any, list[GridTrack]] = {}
         in_pairs: list[PairTrack] = []
@@ -92,7 +100,32 @@ class HermanKluk(Estimator):
         if overlaps:
             observed = np.unique(np.concatenate(overlaps))
             checks.append(FullTurns(np.union1d(some_steps(observed), observed[-1:]), ensemble, schedule))
-        return checks + self.kink_checks(schedule)
+        return checks + kink_checks(ensemble, schedule)
+
+    def foreseen_warnings(self) -> list[str]:
+        return noise_forecast(self.ensemble) if self._sums_pairs else []
+
+    def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
+        from fgsmpi.reference.solve import Reference  # Its imports take as long as a small job.
+
+        return Reference(self, normalised=not self.plain).solve(solver, tolerance)
+
+
+class PlainHermanKluk(HermanKluk):
+    """The paper's estimator, which sums all pairs."""
+
+    plain = True
+
+    @classmethod
+    def problems(cls, document: Mapping[str, Any], tables: Mapping[str, Any]) -> list[str]:
+        has_batch = tables["sampling"] and isinstance(tables["sampling"].batch, int)
+        text = 'sampling.batch: estimator = "plain" sums all pairs. Leave batch out, or the estimator.'
+        return [text] if has_batch else []
+
+    @classmethod
+    def settled(cls, job: Job, team: Team) -> tuple[Job, Job]:
+        job = replace(job, sampling=job.sampling.model_copy(update={"batch": "all"}))
+        return job, job
 
 
 def _require_servable(key: str, track: Track) -> None:

@@ -35,9 +35,9 @@ class LinearSums(RecordedSums):
     def add(self, chunk: Chunk) -> None:
         if not len(self._leg):
             return
-        steps, record = self._steps_of_leg, self._record_of_leg(chunk)
+        steps, record = self._steps_of_leg, chunk.record.at(self._steps_of_leg).values
         if self._compiled is not None:
-            weight = chunk.origin[:, :2].view(complex)[:, 0]
+            weight = chunk.origin["weight"]
             self._leg += self._compiled.sums(record, weight, chunk.numbers.start, self.ensemble.replicas)
             return
         length = max(_VALUES_AT_ONCE // self._leg[0, 0].size, 1)

@@ -7,22 +7,29 @@ for the phase of R alone. `tori.py` has the signal f(t), and `time_averages.py` 
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from fgsmpi.checks.crossings import kink_checks
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Measurement
-from fgsmpi.engine.method import Estimator
+from fgsmpi.engine.method import Method
+from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.motion.integrators import INTEGRATORS
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.motion.stepper import Stepper
-from fgsmpi.result import Observation
+from fgsmpi.parallel.team import Team
+from fgsmpi.result import Observation, Result
 
 from .level_list import NAME
+from .level_tables import Levels, LevelsSampling, LevelsTime
 from .time_averages import TimeAverages
-from .well import Well, sampling_interval
+from .view import LevelsView
+from .well import Well, sampling_interval, settle_levels
 
 _COSTLY_TANGENT = 24
 """From this many coupled modes, a classical trajectory costs next to nothing beside A and B."""
@@ -39,7 +46,7 @@ class _StepperOfSurvivors(Stepper):
         if live.all():
             return super().advance(state, times, recorded, allow_nan)
         records = 0 if recorded is None else np.count_nonzero(recorded)
-        record = np.full((records, 2 * self.setup.dimension + 2, len(state)), np.nan)
+        record = np.full((records, self.columns.recorded, len(state)), np.nan)
         if live.any():
             survivors = state[live]
             record[:, :, live] = super().advance(survivors, times, recorded, allow_nan)
@@ -47,10 +54,34 @@ class _StepperOfSurvivors(Stepper):
         return record
 
 
-class Levels(Estimator):
+class VibrationalLevels(Method):
+    tables = {"sampling": LevelsSampling, "time": LevelsTime, NAME: Levels}
     first_check = 32
     judges_step_by_halving = False
+    memory_remedy = NAME, "Use fewer states or replicas, or a shorter time.stop"
     model: Well
+
+    @classmethod
+    def problems(cls, document: Mapping[str, Any], tables: Mapping[str, Any]) -> list[str]:
+        unused = [key for key in ("initial", "observe") if key in document]
+        if sampling := tables["sampling"]:
+            unused += [f"sampling.{key}" for key in ("frozen_exponent", "power") if getattr(sampling, key)]
+            unused += ["sampling.estimator"] * (sampling.estimator != "unbiased")
+        return [f"{key} has no meaning beside [levels]. Leave one of them out." for key in unused]
+
+    @classmethod
+    def settled(cls, job: Job, team: Team) -> tuple[Job, Job]:
+        found = settle_levels(job)  # on every rank, since each needs the derivatives that this forms
+        levels, time = team.from_leader(lambda: found)
+        keys = levels.model_copy(update={"position": job.own_tables[NAME].position})
+        return replace(job, own_tables={NAME: levels}, time=time), replace(job, own_tables={NAME: keys})
+
+    @classmethod
+    def view(cls, observation: Observation) -> LevelsView | None:
+        """A plugin's observable may have this kind's name too."""
+        return (
+            LevelsView(observation) if observation.kind == NAME and "quanta" in observation.details else None
+        )
 
     def __init__(self, job: Job) -> None:
         self.model = well = Well(job)
@@ -79,11 +110,6 @@ class Levels(Estimator):
             scout.advance(state, schedule.span(step, min(step + _SCOUTED_STEPS, schedule.steps)))
         return ~np.isfinite(scout.energy(state))
 
-    @property
-    def tolerances(self) -> Mapping[str, float]:
-        levels = self.model.job.levels
-        return {NAME: float(levels.tolerance)} if levels and levels.tolerance else {}
-
     def error(self, observation: Observation) -> float:
         """Of the levels that have a value: more trajectories would not keep the others' from escaping."""
         return float(np.fmax.reduce(observation.stderr, initial=0))
@@ -91,4 +117,13 @@ class Levels(Estimator):
     def measurements(self, schedule: Schedule) -> list[Measurement]:
         tori = self.model.tori
         interval = sampling_interval(tori.frequencies)
-        return [TimeAverages(tori, self.model.wanted, self.ensemble, schedule, interval)]
+        averages = TimeAverages(tori, self.model.wanted, self.ensemble, schedule, interval)
+        # A checkpoint of format 2 has no column for kinks.
+        return [*kink_checks(self.ensemble, schedule, since_format=3), averages]
+
+    def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
+        from .variational_levels import solve_levels
+
+        if solver not in (None, "variational"):
+            raise JobError(f"--solver {solver} follows a state in time. For [levels], leave it out.")
+        return solve_levels(self.model, tolerance)

@@ -22,11 +22,6 @@ QUANTITIES = {**dict.fromkeys(_ENERGIES, "energy_unit"), **dict.fromkeys(_NUMBER
 """What each dataset is measured in."""
 
 
-def is_levels(observation: Observation) -> bool:
-    """A plugin's observable may have this kind's name too."""
-    return observation.kind == NAME and "quanta" in observation.details
-
-
 def assignment(quanta: Sequence[int] | Indices) -> str:
     """Such as 2ν1+ν3."""
     parts = [f"{count if count > 1 else ''}ν{mode}" for mode, count in enumerate(quanta, 1) if count]
@@ -107,19 +102,3 @@ class LevelList:
                 for name, (dimensions, values) in details.items()
             },
         )
-
-
-def pooled_details(parts: Sequence[Observation], shares: Floats) -> dict[str, Detail]:
-    """Of independent runs whose values are averaged with these weights. Their spectra are left out."""
-    pooled = {
-        "zero_point": shares @ [part.zero_point for part in parts],
-        "zero_point_stderr": np.linalg.norm(shares * [part.zero_point_stderr for part in parts]),
-        "zero_point_escaped": sum(part.zero_point_escaped for part in parts),
-        "escaped": sum(part.escaped for part in parts),
-        "mixed": np.any([part.mixed for part in parts], axis=0),
-    }
-    return {
-        name: (dimensions, pooled.get(name, values))
-        for name, (dimensions, values) in parts[0].details.items()
-        if "energy" not in dimensions
-    }

@@ -1,23 +1,20 @@
 """The panel of vibrational levels: each state's spectrum, one above the other."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fgsmpi.plotting.curves import Shown
-from fgsmpi.plotting.sources import axis_label
+from fgsmpi.common.formatting import as_text
+from fgsmpi.job.dataset_units import shown_unit
 from fgsmpi.result import Observation
 
 from .level_list import assignment
 
+Shown = Sequence[tuple[Any, Observation]]
 _HEIGHT = 0.85
 """Of a pure line, where states are 1 apart."""
 _MOST_NAMED = 50
-
-
-def figure_size(levels: Observation) -> tuple[float, float]:
-    """In inches."""
-    return 8, min(1.2 + 0.35 * len(levels.value), 12)
 
 
 def level_spectra(axes: Any, shown: Shown) -> None:
@@ -52,6 +49,6 @@ def level_spectra(axes: Any, shown: Shown) -> None:
     }
     named = list(row_of)[:: -(-len(row_of) // _MOST_NAMED)]
     axes.set_yticks([row_of[name] for name in named], [name + remarks.get(name, "") for name in named])
-    axes.set(xlabel=axis_label(first, "value", "energy above the ground level"), title=first.name)
+    axes.set(xlabel="energy above the ground level" + as_text(shown_unit(first, "value")), title=first.name)
     axes.set_ylim(-0.1, len(row_of))
     axes.legend(loc="lower right", fontsize="small")

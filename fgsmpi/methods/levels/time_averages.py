@@ -64,16 +64,16 @@ class TimeAverages(Measurement):
     @np.errstate(all="ignore")
     def add(self, chunk: Chunk) -> None:
         replicas, count = np.array(chunk.numbers) % self.ensemble.replicas, len(self.recorded)
-        states, energy = replicas % self.ensemble.states, chunk.origin[:, 3]
+        states, energy = replicas % self.ensemble.states, chunk.origin["energy"]
         parts, phases, carried = np.split(chunk.kept, [2 * count, 3 * count], axis=1)
         signals = parts.view(complex)
-        if len(chunk.recorded):
-            times, places = self.schedule.times(chunk.recorded), chunk.recorded // self._stride
-            signals[:, places], live = np.nan, np.flatnonzero(np.isfinite(chunk.record[0, 0]))
-            signals[np.ix_(live, places)] = self._tori.signal(states[live], times, chunk.record[..., live])
+        if len((record := chunk.record.at(self.recorded)).steps):
+            times, places = self.schedule.times(record.steps), record.steps // self._stride
+            signals[:, places], live = np.nan, np.flatnonzero(np.isfinite(record["position"][0, 0]))
+            signals[np.ix_(live, places)] = self._tori.signal(states[live], times, record.of(live))
             close = live[~self._windings.strayed(carried[live])]
             phases[np.ix_(close, places)], carried[close] = self._windings.phase(
-                states[close], energy[close], times, chunk.record[..., close], carried[close]
+                states[close], energy[close], times, record.of(close), carried[close]
             )
         if chunk.step < self.schedule.steps:
             return
@@ -101,7 +101,6 @@ class TimeAverages(Measurement):
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         count = self.ensemble.states
-        findings.diagnostics["time"] = np.zeros(0)
         if findings.step < self.schedule.steps:
             findings.observations[NAME] = self._wanted.observation([Level()] * count)
             return
@@ -180,7 +179,7 @@ class TimeAverages(Measurement):
             "energy_drift": np.array([drift]),
             "discarded": np.array([sums["escaped"].sum()]),
         }
-        if drift > _ENERGY_DRIFT:
+        if drift > _ENERGY_DRIFT and "kink" not in findings.warnings:
             step, order = self.schedule.longest_step, self.ensemble.stepper.integrator.order
             findings.warn(
                 "step",

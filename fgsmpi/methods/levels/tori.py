@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.motion.named_columns import Record
 
 _ESCAPED = 10
 """A trajectory has left the well once its harmonic energy is this many times that of its torus."""
@@ -41,14 +42,12 @@ class Tori:
         q, p = radii * np.cos(angles), radii * np.sin(angles)
         return self.centre + q * self.widths, p * self.epsilon / self.widths
 
-    def dimensionless(self, record: Floats) -> tuple[Floats, Floats]:
+    def dimensionless(self, record: Record) -> tuple[Floats, Floats]:
         """q and p, as (trajectory, time, mode), from a record of steps."""
-        m, rows = len(self.frequencies), record.transpose(2, 0, 1)
-        return (rows[..., :m] - self.centre) / self.widths, rows[..., m : 2 * m] * (
-            self.widths / self.epsilon
-        )
+        q, p = (record[name].transpose(2, 0, 1) for name in ("position", "momentum"))
+        return (q - self.centre) / self.widths, p * (self.widths / self.epsilon)
 
-    def signal(self, states: Indices, times: Floats, record: Floats) -> Complexes:
+    def signal(self, states: Indices, times: Floats, record: Record) -> Complexes:
         """f(t) = exp(−|α|²/2 − i q·p/2) Π αⁿ exp(iS/ε + i arg R), as (trajectory, time); NaN once escaped.
 
         It is divided by its value in the harmonic well, so that only the anharmonic shift is left to turn it.
@@ -59,7 +58,7 @@ class Tori:
             self.harmonic_energies[states, None],
         )
         actions = (q * q + p * p) / 2
-        phase = np.arctan2(record[:, -1], record[:, -2]).T - np.sum(q * p, axis=-1) / 2
+        phase = np.arctan2(record["factor"][:, 1], record["factor"][:, 0]).T - np.sum(q * p, axis=-1) / 2
         phase += (self.floor + energies) * times / self.epsilon
         logarithm = 1j * phase - (actions.sum(axis=-1) - (quanta + 0.5).sum(axis=1, keepdims=True)) / 2
         excited, modes = np.nonzero(quanta)

@@ -4,7 +4,6 @@ import itertools
 import math
 
 import numpy as np
-import tomli_w
 
 from fgsmpi.common import limits
 from fgsmpi.common.arrays import Floats, Indices
@@ -12,18 +11,17 @@ from fgsmpi.errors import JobError
 from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.extension.guards import point_text
 from fgsmpi.extension.protocols import Packets, Potential
-from fgsmpi.extension.setup import Setup, build, use_registry
+from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.function import Formula
 from fgsmpi.formula.substitution import substituted
-from fgsmpi.job.dataset_units import with_unit_names
-from fgsmpi.job.definition import Job, plain
-from fgsmpi.job.tables import Levels, Time
+from fgsmpi.job.definition import Job
+from fgsmpi.job.tables import Time
 from fgsmpi.motion.interruption import InterruptiblePotential
 from fgsmpi.motion.normal_modes import NormalModes, find_minimum, normal_modes
-from fgsmpi.problem.model import Model
-from fgsmpi.result import Result
+from fgsmpi.problem.model import Model, own_setup
 
-from .level_list import QUANTITIES, LevelList
+from .level_list import NAME, QUANTITIES, LevelList
+from .level_tables import Levels
 from .tori import Tori
 
 _FAST_PERIODS, _SLOW_PERIODS = 64, 6
@@ -42,9 +40,8 @@ def sampling_interval(frequencies: Floats) -> float:
 
 def settle_levels(job: Job) -> tuple[Levels, Time]:
     """The tables with `position` at the minimum, and with the times that the modes there call for."""
-    assert job.levels
-    setup = _own_setup(job)
-    minimum = setup.per_axis(job.levels.position)
+    setup, levels = own_setup(job), job.own_tables[NAME]
+    minimum = setup.per_axis(levels.position)
     minimum = find_minimum(setup.potential, minimum, setup.mass, setup.epsilon)
     if _fit_differences(setup, job, minimum):
         minimum = find_minimum(setup.potential, minimum, setup.mass, setup.epsilon)
@@ -63,22 +60,11 @@ def settle_levels(job: Job) -> tuple[Levels, Time]:
             f"limit of {limits.OBSERVED_TIMES:.0e} observed times. The slowest mode has the period "
             f"{slowest:.3g}. Shorten the run, or take such a mode out of the potential."
         )
-    tolerance = job.levels.tolerance and setup.in_energy_unit(job.levels.tolerance)
+    tolerance = levels.tolerance and setup.in_energy_unit(levels.tolerance)
     return (
-        job.levels.model_copy(update={"position": minimum.tolist(), "tolerance": tolerance}),
+        levels.model_copy(update={"position": minimum.tolist(), "tolerance": tolerance}),
         job.time.model_copy(update={"stop": stop, "step": step}),
     )
-
-
-def _own_setup(job: Job) -> Setup:
-    """In the potential's own coordinates."""
-    system = job.system
-    assert system.dimension and system.epsilon
-    setup = Setup(system.dimension, system.epsilon, system.mass, stop=job.time.stop or 1.0)
-    use_registry(setup, job.registry)
-    source = build("potential", job.potential.options.build, setup)
-    setup.potential = CheckedPotential(job.potential.kind, source, setup.width)
-    return setup
 
 
 def _fit_differences(setup: Setup, job: Job, minimum: Floats) -> bool:
@@ -119,20 +105,21 @@ class _Rotated(Potential):
 class Well(Model):
     """Its `setup` has γ = μω, and ε times `levels.action_scale`. There is no initial state or observable."""
 
+    quantities = QUANTITIES
+
     def __init__(self, job: Job) -> None:
-        """`job` has been through `prepare`."""
-        assert job.levels
-        self.job, self.tracks, own = job, [], _own_setup(job)
-        minimum = own.per_axis(job.levels.position)
+        own, levels = own_setup(job), job.own_tables[NAME]
+        minimum = own.per_axis(levels.position)
         _fit_differences(own, job, minimum)
         modes = normal_modes(own.potential, minimum, own.mass, own.epsilon)
         source, mass, centre = _along_modes(own, modes)
-        epsilon, m = own.epsilon * (job.levels.action_scale or 1), own.dimension
-        self.setup = setup = Setup(m, epsilon, mass, mass * modes.frequencies, stop=job.time.stop)
-        self.potential = setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
+        epsilon, m = own.epsilon * (levels.action_scale or 1), own.dimension
+        setup = Setup(m, epsilon, mass, mass * modes.frequencies, stop=job.time.stop)
+        setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
+        super().__init__(job, setup)
         self.potential.energy_unit = own.potential.energy_unit
         name, unit = own.potential.energy_unit or ("", 1.0)
-        self.wanted = LevelList(_quanta(job.levels.states, m), modes, own.epsilon, unit)
+        self.wanted = LevelList(_quanta(levels.states, m), modes, own.epsilon, unit)
         self.tori = Tori(self.wanted.quanta, modes.frequencies, centre, mass, epsilon, modes.energy)
         self.probe = Packets(*self.tori.points(np.zeros(_PROBE_SIZE, int), setup.uniforms(_PROBE_SIZE, m)))
         if self.depends_on_time:
@@ -146,17 +133,9 @@ class Well(Model):
             )
         if epsilon != own.epsilon:
             setup.notes.append(
-                f"the shifts are extrapolated from {job.levels.action_scale:g} of the action, "
+                f"the shifts are extrapolated from {levels.action_scale:g} of the action, "
                 "and so are no better than second-order perturbation theory"
             )
-
-    def with_unit_names(self, result: Result) -> Result:
-        return with_unit_names(result, self.job, self.potential.energy_unit, QUANTITIES)
-
-    def filled_job(self, step: float | None, output_name: str | None) -> str:
-        document = self.job.document()
-        document["output"] |= {"file": output_name} if output_name else {}
-        return tomli_w.dumps(plain(document))
 
 
 def _along_modes(own: Setup, modes: NormalModes) -> tuple[object, Floats, Floats]:

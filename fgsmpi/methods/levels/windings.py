@@ -8,6 +8,7 @@ a mode's own anharmonic shift. The angles have no such start-up. They fail where
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.motion.named_columns import Record
 
 from .tori import Tori
 
@@ -26,7 +27,7 @@ class Windings:
         return carried[:, 1] > 0
 
     def phase(
-        self, states: Indices, energy: Floats, times: Floats, record: Floats, carried: Floats
+        self, states: Indices, energy: Floats, times: Floats, record: Record, carried: Floats
     ) -> tuple[Floats, Floats]:
         """The phase (trajectory, time), less its harmonic part and a constant; and what to carry on."""
         tori, omega = self._tori, self._tori.frequencies

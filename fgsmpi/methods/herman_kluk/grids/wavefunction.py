@@ -174,9 +174,9 @@ class GridSums(ReplicaSums):
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
         field = self.bytes_a_time / self.ensemble.replicas
         forms = sum(24 * self.ensemble.replicas * math.prod(t.shape) for t in self.tracks if t.is_quadratic)
-        sums = 2 * self.sum_bytes() if keeps_sums else self.bytes_a_time
+        sums = 2 * self.held_bytes if keeps_sums else self.bytes_a_time
         in_hand = min(self._replicas_a_task, self.ensemble.replicas)
-        return field * (2 + in_hand), self.value_bytes() + sums + forms + 3 * field
+        return field * (2 + in_hand), self.value_bytes + sums + forms + 3 * field
 
     def cost(self, sample: Shard, round_: Round) -> Cost:
         replicas, parts, summed = self.ensemble.replicas, len(self._derivatives), self._summed[0]
@@ -198,6 +198,6 @@ class GridSums(ReplicaSums):
         return Cost(
             seconds=(adding + moving) * parts * times,
             collectives=3 * times * math.ceil(replicas / self._replicas_a_task),
-            bytes_sent=self.sum_bytes(),
+            bytes_sent=self.held_bytes,
             finishing_seconds=finishing * times,
         )

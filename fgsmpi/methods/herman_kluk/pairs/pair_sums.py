@@ -11,7 +11,7 @@ from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.common.statistics import jackknife_error, pair_means
 from fgsmpi.common.timing import best_seconds
 from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Cost, Findings, Measurement, Sums, Task, count_through, position_in
+from fgsmpi.engine.measurement import Cost, Exchanging, Findings, Sums, Task, count_through, position_in
 from fgsmpi.engine.observed import Estimate, finished_count, observation
 from fgsmpi.engine.rounds import Round
 from fgsmpi.engine.shard import Shard
@@ -27,7 +27,7 @@ from .tiles import PairTiles
 CLASSICAL_ADVICE = 'For expectation values alone, sampling.estimator = "classical" has no such noise.'
 
 
-class PairSums(Measurement):
+class PairSums(Exchanging):
     """`sums` is (whole batches or a short last one, time, cross or own, replica, output), as `pair_means`
     takes its last three dimensions. `pairs` counts the pairs of points between two replicas."""
 
@@ -50,7 +50,7 @@ class PairSums(Measurement):
         return {"sums": np.zeros(self._shape), "pairs": np.zeros(2)}
 
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
-        super().start(shard, team, keeps_sums)
+        self._from_format_1: Sums = {}
         if team.leads:
             size, replicas = len(shard.round.numbers), self.ensemble.replicas
             whole, rest = divmod(size, self.ensemble.batch) if self.ensemble.batch else (0, size)
@@ -59,11 +59,11 @@ class PairSums(Measurement):
                 (rest / replicas) ** 2,
             )
 
-    def parts(self) -> Sums:
-        return {"sums": self.sums["sums"]}
-
     def save(self, team: Team) -> Sums:
-        return {key: array for key, array in self.sums.items() if key != "sums"}
+        return self._from_format_1
+
+    def restore(self, saved: Sums, team: Team) -> None:
+        self._from_format_1 = {key: array for key, array in saved.items() if key not in self.sums}
 
     def reopen(self, sums: Sums) -> None:
         sums["sums"][SHORT], sums["pairs"][SHORT] = 0, 0
@@ -77,7 +77,7 @@ class PairSums(Measurement):
         """Far from the origin, small ε would cancel the exponents' digits away."""
         some = slice(0, self.ensemble.chunk_length)
         packets, weight = shard.packets(some, time)
-        probability = shard.origin[some, 2] * (weight != 0)
+        probability = shard.origin["probability"][some] * (weight != 0)
         total = team.sum(
             probability @ np.column_stack([packets.position, packets.momentum, np.ones(len(weight))])
         )
@@ -145,7 +145,7 @@ class PairSums(Measurement):
         row = 16 * (self._sample_tiles.row_length + self._sample_tiles.mixed_count)
         in_a_batch = min(held, self.ensemble.batch or held)
         turn = 48 * min(NUMBERS_PER_TURN, held * self._sample_tiles.row_length)
-        return (row + 24) * held + 2 * row * in_a_batch + turn + self.sum_bytes(), self.sum_bytes()
+        return (row + 24) * held + 2 * row * in_a_batch + turn, 0.0
 
     def cost(self, sample: Shard, round_: Round) -> Cost:
         """Times the sum of one ket replica, with as many bras and kets as the real one has, up to a limit."""
@@ -175,7 +175,7 @@ class PairSums(Measurement):
         )
 
 
-def noise_forecast(ensemble: Ensemble) -> str | None:
+def noise_forecast(ensemble: Ensemble) -> list[str]:
     """A warning, if the pair sums would be lost in noise even at t = 0.
 
     The norm's variance is the mean of |w̄ⱼ wₖ ⟨gⱼ|gₖ⟩|² over the number of pairs. The few close pairs that
@@ -186,7 +186,7 @@ def noise_forecast(ensemble: Ensemble) -> str | None:
 
     setup, initial = ensemble.setup, ensemble.setup.initial
     if initial.draws_weighted:
-        return None
+        return []
     uniforms = setup.uniforms(512, initial.uniforms + 2 * setup.dimension)
     q, p, weight, probability = initial.draw(uniforms[:, : initial.uniforms])
     dq, dp = np.split(ndtri(uniforms[:, initial.uniforms :]), 2, axis=1)
@@ -199,8 +199,8 @@ def noise_forecast(ensemble: Ensemble) -> str | None:
         pairs = float(ensemble.size) * min(ensemble.batch or ensemble.size, ensemble.size)
         error = np.sqrt(np.mean(np.abs(weight) ** 2 * inner) / pairs) / probability.mean()
     if error < noise.NOISE_LIMIT:
-        return None
-    return (
+        return []
+    return [
         f"the pair sums are likely to be lost in noise: the norm's error would be about {error:.2g} of it. "
         f"Use more trajectories. {CLASSICAL_ADVICE}"
-    )
+    ]

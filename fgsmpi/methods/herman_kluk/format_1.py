@@ -19,9 +19,10 @@ from fgsmpi.engine.passage import Place
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.engine.shard import Shard
 from fgsmpi.job.definition import Job, is_format_1
-from fgsmpi.methods.herman_kluk.pairs.ring import SHORT
 from fgsmpi.problem.tracks import PairTrack, PolynomialTrack, SeriesTrack, Track
 from fgsmpi.store import trajectories
+
+from .pairs.ring import SHORT
 
 
 def with_its_defaults(
@@ -48,7 +49,9 @@ def with_its_defaults(
 def choices(facts: Mapping[str, Any], versions: dict[str, str]) -> Choices:
     # The figures in two of its warnings may still grow, and the sums give those again.
     said = tuple(item for item in facts["warnings"].items() if item[0] not in ("step", "discarded"))
-    return Choices(facts["longest_step"], said, even_times=False, keeps_sums=False, versions=versions)
+    return Choices(
+        facts["longest_step"], said, even_times=False, keeps_sums=False, versions=versions, format=1
+    )
 
 
 def _old_numbers(numbers: Indices, plan: Plan) -> Indices:
@@ -67,9 +70,7 @@ def place(facts: Mapping[str, Any], arrays: Mapping[str, Any], plan: Plan) -> Pl
 
 def read_shard(generation: Path, facts: Mapping[str, Any], shard: Shard, plan: Plan) -> None:
     numbers = _old_numbers(shard.all_numbers(), plan)
-    trajectories.read_format_1(
-        generation, facts["ranks"], plan.ensemble.size, numbers, (shard.state, shard.origin)
-    )
+    trajectories.read_format_1(generation, facts["ranks"], plan.ensemble.size, numbers, shard.arrays[:2])
     shard.pending[:] = numbers >= (facts["next_ket"] or 0)
 
 
@@ -113,7 +114,7 @@ def _fill_pairs(sums: Sums, step: int, partial: Floats | None, tracks: list[Pair
 def _fill_diagnostics(
     sums: dict[str, Sums], facts: Mapping[str, Any], arrays: Mapping[str, Any], plan: Plan
 ) -> None:
-    """Sums that give its rows again."""
+    """Format 1 stored the diagnostics themselves. These sums give the same ones."""
     size, replicas, (norm, error) = plan.ensemble.size, plan.ensemble.replicas, facts["initial_norm"]
     drift, step_error, variance, share, prefactor, discarded = np.reshape(arrays["diagnostics"], (-1, 6)).T
     total, ones, done = norm * size, np.ones(len(drift)), slice(len(drift))
