@@ -60,7 +60,7 @@ def process(
     launcher = [str(BIN / "mpirun"), "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w+", encoding="utf-8") as log:
         Path(folder, "job.toml").write_text(tomli_w.dumps(plain(job)), encoding="utf-8")
-        environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if cache else {})
+        environment = os.environ | ({"FGSMPI_CACHE_DIR": cache} if cache else {})
         start = time.perf_counter()
         arguments = [*launcher, str(BIN / "fgs-mpi"), command, "job.toml", *flags]
         child = subprocess.Popen(arguments, cwd=folder, env=environment, stdout=log, stderr=log)

@@ -1,11 +1,13 @@
 """Compile a formula's straight-line program to vector machine code.
 
-The program runs in *passes* over the batch. Arithmetic is written out, a piece to a pass. Elementary
+The program runs in *passes* over the lanes. Arithmetic is written out, a piece to a pass. Elementary
 functions wait until all of one kind and depth have their arguments, and then share one loop. That keeps
 the code short, and the processor busy with many at once. The code holds nothing of a user's text.
 """
 
 import ctypes
+import functools
+import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,10 +16,11 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.jit import elementary
-from fgsmpi.jit.code import Code, Int, Memory, Routine
+from fgsmpi.jit.code import Code, Memory
 from fgsmpi.jit.machine import MachineCode
+from fgsmpi.jit.routine import FLOATS, Routine
 from fgsmpi.jit.target import PAIR, WIDTH, aligned_zeros, round_up
-from fgsmpi.jit.vectors import Real
+from fgsmpi.jit.vectors import Int, Real, Value
 
 FORCE_CALLBACK = ctypes.CFUNCTYPE(
     ctypes.c_int64, ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64
@@ -33,41 +36,16 @@ _SHORT_PIECE = 24
 # A series is one chain of dependent operations, so several vectors go through it side by side.
 _SERIES_WIDTH = 4 * WIDTH
 _LEAVES = ("constant", "variable", "time")
-# In LLVM's own language, since llvmlite's builder would take ten times as long as all the rest.
-# V stands for the type of a vector, and W for its width.
-_ARITHMETIC = {
-    "add": "{0} = fadd V {1}, {2}",
-    "mul": "{0} = fmul V {1}, {2}",
-    "fma": "{0} = call V @llvm.fmuladd.vWf64(V {1}, V {2}, V {3})",
-    "div": "{0} = fdiv V {1}, {2}",
-    "abs": "{0} = call V @llvm.fabs.vWf64(V {1})",
-    "sqrt": "{0} = call V @llvm.sqrt.vWf64(V {1})",
-    "max": "{0}.m = fcmp ogt V {1}, {2}\n{0} = select <W x i1> {0}.m, V {1}, V {2}",
-    "step": "{0}.m = fcmp ogt V {1}, zeroinitializer\n{0} = uitofp <W x i1> {0}.m to V",
+_ARITHMETIC: dict[str, Callable[..., Real]] = {
+    "add": operator.add,
+    "mul": operator.mul,
+    "fma": Real.fused,
+    "div": operator.truediv,
+    "abs": abs,
+    "sqrt": Real.sqrt,
+    "max": Real.maximum,
+    "step": lambda x: (x > 0.0).choose(1.0, 0.0),
 }
-_DECLARATIONS = """declare V @llvm.fabs.vWf64(V)
-declare V @llvm.sqrt.vWf64(V)
-declare V @llvm.fmuladd.vWf64(V, V, V)"""
-_BROADCAST = (
-    "{0}.f = insertelement V undef, double {1}, i32 0\n"
-    "{0} = shufflevector V {0}.f, V undef, <W x i32> zeroinitializer"
-)
-_PIECE = """
-define internal void @piece{0}(double %time, ptr %x, ptr %out, ptr %slots, ptr %constants, i64 %count) {{
-start:
-br label %body
-body:
-%lane = phi i64 [0, %start], [%next, %body]
-%x.l = getelementptr double, ptr %x, i64 %lane
-%out.l = getelementptr double, ptr %out, i64 %lane
-%slots.l = getelementptr double, ptr %slots, i64 %lane
-{1}
-%next = add i64 %lane, W
-%more = icmp slt i64 %next, %count
-br i1 %more, label %body, label %end
-end:
-ret void
-}}"""
 _SERIES: dict[str, Callable[..., Sequence[Real]]] = {
     "exp": lambda x: [elementary.exp(x)],
     "cis": lambda x: [(z := elementary.cis(x)).real, z.imag],
@@ -77,12 +55,17 @@ _SERIES: dict[str, Callable[..., Sequence[Real]]] = {
 }
 
 
+@functools.cache
+def _function_routine(name: str) -> Routine:
+    return Routine(_emit_function, name, [FLOATS, FLOATS, int])
+
+
 def _emit_function(code: Code, name: str, first: Memory, second: Memory, length: Int) -> None:
     """Replace arguments by values. `second` holds second arguments, or takes the sines."""
     width = _SERIES_WIDTH if name in _SERIES else WIDTH
     for offset in code.range(0, length, width):
-        arguments = [rows.vector(offset, width) for rows in (first, second)[: 1 + (name in ("pow", "atan2"))]]
-        values = _SERIES[name](*arguments) if name in _SERIES else [elementary.libm(name, *arguments)]
+        x, *others = (rows.wide(width)[offset] for rows in (first, second)[: 1 + (name in ("pow", "atan2"))])
+        values = _SERIES[name](x) if name in _SERIES else [x.libm(name, *others)]
         for rows, value in zip((first, second), values, strict=False):
             rows[offset] = value
 
@@ -117,38 +100,31 @@ class _Pass:
 
 
 class NativeForce(MachineCode):
-    """A force function that writes `outputs[k]` of `program` to row k. Rows are `lanes` long,
-    in whole pairs of vectors.
-
-    It ends by calling addition(positions, out, count), if that is given.
-    """
+    """A force function that writes `outputs[k]` of `program` to row k. Rows are `lanes` long, in whole
+    pairs of vectors. It ends by calling addition(positions, out, count), if that is given."""
 
     def __init__(
-        self,
-        program: Sequence[Instruction],
-        outputs: Sequence[int],
-        lanes: int,
-        addition: Routine | None = None,
+        self, program: Sequence[Instruction], outputs: Sequence[int], lanes: int, addition: Routine | None
     ) -> None:
-        # The code holds the addresses of the emitter's arrays and functions.
-        self._emitter = _Emitter(_fused(program, outputs), outputs, lanes)
-        super().__init__(self._emitter.text(addition), "force", optimisation=1)
-
-
-class _Emitter:
-    def __init__(self, program: Sequence[Instruction], outputs: Sequence[int], lanes: int) -> None:
-        self._program, self._lanes = program, lanes
-        self._operands = [() if operation in _LEAVES else tuple(rest) for operation, *rest in program]
+        self._program, self._lanes, self._addition = _fused(program, outputs), lanes, addition
+        self._operands = [() if operation in _LEAVES else tuple(rest) for operation, *rest in self._program]
         self._targets: dict[int, list[tuple[str, int]]] = {}
         """The rows to which each value is stored."""
         self._slots: dict[int, int] = {}
         """Where later passes find a value."""
         self._slot_count = 0
-        self._constants: list[float] = []
-        self._keep_alive: list[Any] = []
+        self._computed: set[int] = set()
         for row, index in enumerate(outputs):
             self._targets.setdefault(index, []).append(("out", row))
         self._passes = list(self._schedule(outputs))
+        self._share_between_passes()
+        # The code holds the addresses of these arrays. It reads its constants in order, each once.
+        self._workspace = aligned_zeros(self._slot_count + 1, lanes)
+        self._constants, self._constant_count = np.empty(sum(map(len, self._operands)) + len(outputs)), 0
+        code = Code(fuses=False, table=False)
+        forms = (Value, "double", 0), (Memory, "double"), (Memory, "double"), (Int, "i64", 0)
+        code.define("force", functools.partial(self._emit, code), [code.argument(*form) for form in forms])
+        super().__init__(code.text(), "force", transient=True)
 
     def _is_function(self, index: int) -> bool:
         return bool(self._operands[index]) and self._program[index][0] not in _ARITHMETIC
@@ -215,83 +191,43 @@ class _Emitter:
                     self._slot_count += 1
             earlier.update(arithmetic)
 
-    def _piece(self, instructions: list[int], computed: set[int]) -> str:
-        lines: list[str] = []
-        known: set[int] = set()
-
-        def address(rows: str, offset: int) -> str:
-            lines.append(f"%a{len(lines)} = getelementptr double, ptr %{rows}, i64 {offset}")
-            return f"ptr %a{len(lines) - 1}, align 8"
-
-        def value(index: int) -> str:
-            name, (operation, *rest) = f"%v{index}", self._program[index]
-            if index in known:
-                return name
-            known.add(index)
-            if operation == "variable":
-                lines.append(f"{name} = load V, {address('x.l', rest[0] * self._lanes)}")
-            elif operation == "constant":
-                lines.append(f"{name}.s = load double, {address('constants', len(self._constants))}")
-                lines.append(_BROADCAST.format(name, f"{name}.s"))
-                self._constants.append(rest[0])
-            elif operation == "time":
-                lines.append(_BROADCAST.format(name, "%time"))
-            elif index in computed or operation not in _ARITHMETIC:
-                lines.append(f"{name} = load V, {address('slots.l', self._slots[index] * self._lanes)}")
-            else:
-                lines.append(_ARITHMETIC[operation].format(name, *map(value, rest)))
-                computed.add(index)
-            return name
-
-        for index in instructions:
-            name = value(index)
-            for rows, row in self._targets.pop(index, ()):
-                # Volatile, or LLVM would spend most of its time trying to merge stores.
-                lines.append(f"store volatile V {name}, {address(f'{rows}.l', row * self._lanes)}")
-        return "\n".join(lines)
-
-    def text(self, addition: Routine | None) -> str:
-        self._share_between_passes()
-        slots, computed = aligned_zeros(self._slot_count + 1, self._lanes), set[int]()
-        pieces, calls = [], []
-
-        def pointer(address: int) -> str:
-            return f"inttoptr (i64 {address} to ptr)"
-
-        def call(routine: Routine, arguments: str) -> str:
-            self._keep_alive.append(routine)
-            return (
-                f"call i64 {pointer(routine.machine_code.address)}(ptr {pointer(routine.table)}, {arguments})"
-            )
-
-        for number, each in enumerate(self._passes):
+    def _emit(self, code: Code, time: Value, x: Memory, out: Memory, count: Int) -> None:
+        slots, constants = (code.memory_at(array.ctypes.data) for array in (self._workspace, self._constants))
+        for each in self._passes:
             if each.function:
-                routine = Routine(_emit_function, each.function, [np.ndarray, np.ndarray, int])
-                first, second = (pointer(slots[each.first_slot + k].ctypes.data) for k in (0, each.room))
-                calls.append(f"%length{number} = add i64 %count, {(len(each.arguments) - 1) * self._lanes}")
-                calls.append(call(routine, f"ptr {first}, ptr {second}, i64 %length{number}"))
+                first, second = (slots + (each.first_slot + k) * self._lanes for k in (0, each.room))
+                length = count + (len(each.arguments) - 1) * self._lanes
+                _function_routine(each.function).emit_call(code, first, second, length)
             else:
-                width = PAIR if len(each.instructions) <= _SHORT_PIECE else WIDTH
-                pieces.append(
-                    _for_width(_PIECE.format(number, self._piece(each.instructions, computed)), width)
-                )
-                arguments = f"ptr %x, ptr %out, ptr {pointer(slots.ctypes.data)}, ptr %constants, i64 %count"
-                calls.append(f"call void @piece{number}(double %time, {arguments})")
-        if addition:
-            calls.append(call(addition, "ptr %x, ptr %out, i64 %count"))
-        constants = np.array(self._constants, dtype=float)
-        self._keep_alive += [slots, constants]
-        return "\n".join(
-            [
-                *(_for_width(_DECLARATIONS, width) for width in (WIDTH, PAIR)),
-                *pieces,
-                "define i64 @force(double %time, ptr %x, ptr %out, i64 %count) {",
-                f"%constants = inttoptr i64 {constants.ctypes.data} to ptr",
-                *calls,
-                "ret i64 0\n}",
-            ]
-        )
+                piece = functools.partial(self._emit_piece, code, each.instructions)
+                code.call(piece, time, constants, count, x, out, slots)
+        if self._addition:
+            self._addition.emit_call(code, x, out, count)
 
+    def _emit_piece(
+        self, code: Code, instructions: list[int], time: Value, constants: Memory, count: Int, *arrays: Memory
+    ) -> None:
+        width = PAIR if len(instructions) <= _SHORT_PIECE else WIDTH
 
-def _for_width(text: str, width: int) -> str:
-    return text.replace("V", "<W x double>").replace("W", str(width))
+        @functools.cache
+        def value(index: int) -> Real:
+            operation, *rest = self._program[index]
+            if operation == "variable":
+                return rows["x"][rest[0] * self._lanes]
+            if operation == "constant":
+                self._constants[self._constant_count] = rest[0]
+                self._constant_count += 1
+                return code.real(constants.double(self._constant_count - 1), width)
+            if operation == "time":
+                return code.real(time, width)
+            if index in self._computed or operation not in _ARITHMETIC:
+                return rows["slots"][self._slots[index] * self._lanes]
+            self._computed.add(index)
+            return _ARITHMETIC[operation](*map(value, rest))
+
+        for lane in code.range(0, count, width):
+            rows = dict(zip(("x", "out", "slots"), (each.wide(width) + lane for each in arrays), strict=True))
+            for index, result in zip(instructions, map(value, instructions), strict=True):
+                for name, row in self._targets.pop(index, ()):
+                    # Volatile, or LLVM would spend most of its time trying to merge stores.
+                    rows[name].store(row * self._lanes, result, volatile=True)

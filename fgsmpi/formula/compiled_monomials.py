@@ -7,14 +7,13 @@ import functools
 import operator
 from typing import Any
 
-import numpy as np
-
-from fgsmpi.jit.code import Code, Int, Memory, Routine
+from fgsmpi.jit.code import Code, Memory
+from fgsmpi.jit.routine import FLOATS, Routine
 from fgsmpi.jit.target import WIDTH, aligned_zeros
-from fgsmpi.jit.vectors import Real
+from fgsmpi.jit.vectors import Int
 
 SPAN = 4 * WIDTH
-"""The lanes that share each reading of the tables. A batch must be a multiple of it."""
+"""The lanes that share each reading of the tables. A row's length must be a multiple of it."""
 
 
 def compile_monomials(tables: Any, dimension: int, lanes: int) -> Routine:
@@ -22,17 +21,17 @@ def compile_monomials(tables: Any, dimension: int, lanes: int) -> Routine:
     assert lanes % SPAN == 0
     products = aligned_zeros(dimension + len(tables.factors), SPAN)
     offsets = tables._replace(factors=tables.factors * SPAN, products=tables.products * SPAN)
-    return Routine(_emit, (offsets, products, lanes), [np.ndarray, np.ndarray, int])
+    return Routine(_emit, (offsets, products, lanes), [FLOATS, FLOATS, int])
 
 
 def _emit(code: Code, data: Any, positions: Memory, forces: Memory, count: Int) -> None:
     tables, products, lanes = data[0], data[1].wide(SPAN), data[2]
-    dimension, zero = products.shape[0] - tables.factors.shape[0], Real.broadcast(code.builder, 0, SPAN)
+    dimension, zero = products.shape[0] - tables.factors.shape[0], code.real(0.0, SPAN)
     degrees = len(tables.weights[0])
     for lane in code.range(0, count, SPAN):
         out = (forces + lane).wide(SPAN)
         for axis in code.range(dimension):
-            products[axis, 0] = positions.vector(axis * lanes + lane, SPAN)
+            products[axis, 0] = positions.wide(SPAN)[axis * lanes + lane]
         for index in code.range(tables.factors.shape[0]):
             left, right = (products[tables.factors.integer((index, side))] for side in range(2))
             products[dimension + index, 0] = left * right
@@ -48,7 +47,7 @@ def _emit(code: Code, data: Any, positions: Memory, forces: Memory, count: Int) 
                 functools.reduce(operator.add, map(operator.mul, parts, weights))
                 for weights in tables.weights
             )
-            out[row * lanes] += curvature * (code.count(i.equals(j)) + 1).real()
+            out[row * lanes] += curvature * ((i == j).count() + 1).real()
             out[(1 + i) * lanes] += slope * products[j, 0]
             out[(1 + j) * lanes] += slope * products[i, 0]
             out[0] += value * products[i, 0] * products[j, 0]

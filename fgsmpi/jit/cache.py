@@ -1,33 +1,26 @@
-"""The folder of compiled kernels. It is safe to share, safe to do without, and may be read-only."""
+"""The folder of compiled kernels. It is safe to share, safe to do without, and may be read-only.
+
+A kernel's key is its whole LLVM text, and each target has a folder of its own.
+"""
 
 import contextlib
-import functools
 import hashlib
 import os
-import sys
 import uuid
 from pathlib import Path
 
 import llvmlite
 
-from .target import CPU_FEATURES, CPU_NAME
+from .target import CPU_FEATURES, CPU_NAME, TRIPLE, setting
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-@functools.cache
-def _version() -> str:
-    """Of everything that machine code depends on. Kernels take in code from their neighbours."""
-    digest = hashlib.sha256(f"{CPU_NAME} {CPU_FEATURES} {llvmlite.__version__} {sys.version}".encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]
-
-
 def directory() -> Path:
     """It need not exist. Raises RuntimeError for a user who has no home."""
-    root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(root, "fgs-mpi", _version())
+    root = setting("CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    target = f"{TRIPLE} {CPU_NAME} {CPU_FEATURES} {llvmlite.__version__}"
+    return Path(root, "fgs-mpi", hashlib.sha256(target.encode()).hexdigest()[:16])
 
 
 def _path(key: str) -> Path:

@@ -1,341 +1,242 @@
-"""Write a kernel as Python that emits it: integers, memory, variables, loops and calls.
+"""Write a kernel as Python that emits its LLVM text: memory, variables, loops and calls.
 
 The Python runs once, while compiling. So its own `for` and `if` shape the code, and `code.range` and
-`code.when` are the loops and branches in it. Floating-point numbers are the vectors of `vectors.py`;
-a scalar is a vector whose lanes are equal.
+`code.when` are the loops and branches in it. docs/kernels.md has an example.
 """
 
 from __future__ import annotations
 
-import ctypes
-import functools
+import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from llvmlite import ir
-
-from .machine import INT, MachineCode
 from .target import WIDTH
-from .vectors import DOUBLE, INDEX, Complex, Real, declare
+from .vectors import Complex, Int, Mask, Real, Unknown, Value, Words, literal
 
-POINTER = DOUBLE.as_pointer()
-
-
-class Int:
-    """A 64-bit integer. Comparisons give conditions for `code.when`."""
-
-    def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
-
-    def _apply(self, instruction: str, other: Int | int) -> Int:
-        return Int(self.builder, getattr(self.builder, instruction)(self.value, raw(other)))
-
-    def __add__(self, other: Int | int) -> Int:
-        return self if other == 0 else self._apply("add", other)
-
-    def __sub__(self, other: Int | int) -> Int:
-        return self._apply("sub", other)
-
-    def __mul__(self, other: Int | int) -> Int:
-        return self if other == 1 else self._apply("mul", other)
-
-    def __floordiv__(self, other: int) -> Int:
-        """Of a number that is not negative, as is the remainder."""
-        return self._apply("udiv", other)
-
-    def __mod__(self, other: int) -> Int:
-        return self._apply("urem", other)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def __rsub__(self, other: int) -> Int:
-        return Int(self.builder, INT(other)) - self
-
-    def __lt__(self, other: Int | int) -> Any:
-        return self.builder.icmp_signed("<", self.value, raw(other))
-
-    def __gt__(self, other: Int | int) -> Any:
-        return self.builder.icmp_signed(">", self.value, raw(other))
-
-    def equals(self, other: Int | int) -> Any:
-        return self.builder.icmp_signed("==", self.value, raw(other))
-
-    def minimum(self, other: Int | int) -> Int:
-        return Int(self.builder, self.builder.select(self < other, self.value, raw(other)))
-
-    def real(self) -> Real:
-        return Real.broadcast(self.builder, self.builder.sitofp(self.value, DOUBLE))
+_WEIGHTS = {True: "i32 99, i32 1", False: "i32 1, i32 99"}
 
 
-def raw(value: Any) -> Any:
-    """The LLVM value."""
-    return INT(value) if isinstance(value, int) else value.value
+class Memory(Value):
+    """An array that `holds` "double" or "i64". An index has an entry for each dimension, or is one flat
+    offset. `memory[index]` is the vector of `lanes` numbers that starts there. No bound is checked."""
 
+    def __init__(self, code: Code, name: str, holds: str, shape: tuple[int, ...] = (), lanes: int = WIDTH):
+        super().__init__(code, "ptr", 0, name)
+        self.holds, self.shape, self.lanes = holds, shape, lanes
 
-@dataclass
-class Memory:
-    """Doubles or 64-bit integers. An index has an entry for each dimension, or is one flat offset.
-
-    `memory[index]` is the vector that starts there.
-    """
-
-    _code: Code
-    _address: Callable[[], Any]
-    shape: tuple[int, ...] = ()
-    _whole: bool = False
-    """Whether the address is known from the start of every function."""
-    _width: int = WIDTH
-
-    @property
-    def value(self) -> Any:
-        return self._address()
-
-    def _element(self, index: Any) -> Any:
+    def _address(self, index: Any, element: str) -> str:
+        if element != self.holds:
+            raise TypeError(f"a kernel uses an array of {self.holds} as one of {element}.")
         if isinstance(index, tuple):
             index = sum(entry * math.prod(self.shape[place + 1 :]) for place, entry in enumerate(index))
-        return self._code.builder.gep(self.value, [raw(index)])
-
-    def _from(self, index: Any, shape: tuple[int, ...]) -> Memory:
-        element = self._element(index)
-        return Memory(self._code, lambda: element, shape, _width=self._width)
+        return self.code.emit(f"getelementptr {element}, {self.text}, {self.code.integer(index).text}")
 
     def part(self, *index: Int | int) -> Memory:
         """As NumPy's `array[index]`, for fewer indices than dimensions."""
-        return self._from(index, self.shape[len(index) :])
+        return (self + index).shaped(*self.shape[len(index) :])
 
-    def __add__(self, offset: Int | int) -> Memory:
-        return self._from(offset, self.shape)
+    def __add__(self, index: Any) -> Memory:
+        return Memory(self.code, self._address(index, self.holds), self.holds, self.shape, self.lanes)
 
-    def wide(self, width: int) -> Memory:
+    def shaped(self, *shape: int) -> Memory:
+        return Memory(self.code, self.name, self.holds, shape, self.lanes)
+
+    def wide(self, lanes: int) -> Memory:
         """The same memory, read in vectors of this width."""
-        return replace(self, _width=width)
+        return Memory(self.code, self.name, self.holds, self.shape, lanes)
 
-    def _typed(self, index: Any, kind: Any) -> Any:
-        return self._code.builder.bitcast(self._element(index), kind.as_pointer())
+    def _load(self, index: Any, kind: type[Value], element: str, width: int = 0, note: str = "") -> Any:
+        model = kind(self.code, element, width, "")
+        return model.result(f"load {model.type}, ptr {self._address(index, element)}, align 8{note}")
 
-    def __getitem__(self, index: Any) -> Real:
-        return self.vector(index, self._width)
+    def __getitem__(self, index: Any) -> Any:
+        return self._load(index, Real if self.holds == "double" else Words, self.holds, self.lanes)
 
-    def vector(self, index: Any, width: int) -> Real:
-        builder = self._code.builder
-        return Real(builder, builder.load(self._typed(index, ir.VectorType(DOUBLE, width)), align=8))
+    def __setitem__(self, index: Any, value: Value | float, volatile: bool = False) -> None:
+        value = value if isinstance(value, Value) else self.code.real(value, self.lanes)
+        address = self._address(index, value.element)
+        self.code.lines.append(f"store {'volatile ' * volatile}{value.text}, ptr {address}, align 8")
 
-    def __setitem__(self, index: Any, value: Real | float) -> None:
-        vector = self._code.real(value).value
-        self._code.builder.store(vector, self._typed(index, vector.type), align=8)
+    store = __setitem__
 
-    def complex(self, offset: Int | int, gap: int = WIDTH) -> Complex:
+    def complex(self, offset: Int | int, gap: Int | int = WIDTH) -> Complex:
         """The imaginary parts lie `gap` after the real ones."""
         return Complex(self[offset], self[offset + gap])
 
     def put_complex(self, offset: Int | int, value: Complex, gap: int = WIDTH) -> None:
         self[offset], self[offset + gap] = value.real, value.imag
 
-    def _unchanging(self, index: Any, kind: Any) -> Any:
-        value = self._code.builder.load(self._typed(index, kind))
-        value.set_metadata("invariant.load", self._code.module.add_metadata([]))
-        return value
+    def double(self, index: Any) -> Value:
+        """One double, to store elsewhere or to give to `code.real`."""
+        return self._load(index, Value, "double")
 
     def scalar(self, index: Any) -> Real:
         """One double, in every lane, from a table that the kernel does not change."""
-        if self._whole and isinstance(index, int):  # Ahead of all loops.
-            entry = self._code.entry
-            value = Real.broadcast(entry, entry.load(entry.gep(self.value, [INT(index)]))).value
-            return Real(self._code.builder, value)
-        return Real.broadcast(self._code.builder, self._unchanging(index, DOUBLE))
+        code = self.code
+        if not (self.name.startswith("%array") and isinstance(index, int)):
+            return code.real(self._load(index, Value, "double", note=", !invariant.load !{}"))
+        lines, code.lines = code.lines, code.entry  # Ahead of all loops.
+        value, code.lines = code.real(self.double(index)), lines
+        return value
 
     def integer(self, index: Any) -> Int:
         """From a table that the kernel does not change."""
-        return Int(self._code.builder, self._unchanging(index, INT))
+        return self._load(index, Int, "i64", note=", !invariant.load !{}")
 
     def prefetch(self, index: Any) -> None:
         """Ask for a cache line that will be written. Its address need not be valid."""
-        builder, address = self._code.builder, self._element(index)
-        function = declare(builder, "llvm.prefetch.p0", ir.VoidType(), [POINTER, INDEX, INDEX, INDEX])
-        builder.call(function, [address, INDEX(1), INDEX(2), INDEX(1)])
-
-    def copy_double(self, index: Any, source: Memory, source_index: Any) -> None:
-        builder = self._code.builder
-        builder.store(builder.load(source._element(source_index)), self._element(index))
+        hints = [Value(self.code, "i32", 0, hint) for hint in "121"]
+        self.code.lines.append(self.code.external("llvm.prefetch.p0", "void", [self + index, *hints]))
 
 
-class Variable:
-    """An Int, Real or Complex that a loop or a branch changes."""
+class Variable(Unknown):
+    """A number or a vector that a loop or a branch changes. It keeps the type of its first value."""
 
     def __init__(self, code: Code, initial: Any) -> None:
-        self._code = code
-        self._slots = [code.entry.alloca(part.type) for part in self._parts(initial)]
+        parts = [initial.real, initial.imag] if isinstance(initial, Complex) else [code.value(initial)]
+        self._code, self._slots = code, {code.new_name(): part for part in parts}
+        code.entry += [f"{slot} = alloca {part.type}" for slot, part in self._slots.items()]
         self.value = initial
-
-    def _parts(self, value: Any) -> list[Any]:
-        if isinstance(value, Complex):
-            return [value.real.value, value.imag.value]
-        return [raw(self._code.real(value) if isinstance(value, float) else value)]
 
     @property
     def value(self) -> Any:
-        parts = [self._code.wrap(self._code.builder.load(slot)) for slot in self._slots]
+        parts = [part.result(f"load {part.type}, ptr {slot}") for slot, part in self._slots.items()]
         return Complex(*parts) if len(parts) == 2 else parts[0]
 
     @value.setter
     def value(self, value: Any) -> None:
-        for part, slot in zip(self._parts(value), self._slots, strict=True):
-            self._code.builder.store(part, slot)
+        parts = [value.real, value.imag] if isinstance(value, Complex) else [value]
+        for part, (slot, first) in zip(parts, self._slots.items(), strict=True):
+            self._code.lines.append(f"store {first.type} {first.like(part).name}, ptr {slot}")
 
 
 class Code:
-    """A module under construction. Each function's first argument is the table of its arrays' addresses."""
+    """A module under construction. With `fuses`, LLVM may join a product and a sum in one operation.
+    With `table`, each function's first argument is the table of its arrays' addresses."""
 
-    builder: Any
-    entry: Any
-    """A builder at the start of the present function."""
+    def __init__(self, fuses: bool = True, table: bool = True) -> None:
+        # Full fast-math would reorder range reductions and assume away NaN.
+        self.flags = " contract" if fuses else ""
+        self.entry: list[str] = []
+        """The instructions with which the present function starts. `lines` has the rest."""
+        self.lines: list[str] = []
+        self.new_name: Callable[[], str] = map("%v{}".format, itertools.count()).__next__
+        self._block, self._table = "", ["ptr %table"] * table
+        self._array_loads: list[str] = []
+        self._functions: dict[str, str] = {}
+        self._called: dict[Any, str] = {}
 
-    def __init__(self) -> None:
-        self.module = ir.Module("kernel")
-        self.builder = self.entry = self._table = None
-        self._addresses: dict[int, Any] = {}
-        self._functions: dict[Any, Any] = {}
+    def text(self) -> str:
+        return "\n".join(self._functions.values())
 
-    def wrap(self, value: Any, shape: Sequence[int] = ()) -> Any:
-        if value.type == POINTER:
-            return Memory(self, lambda: value, tuple(shape))
-        return (Int if value.type == INT else Real)(self.builder, value)
+    def emit(self, instruction: str) -> str:
+        """Returns the name of its result."""
+        self.lines.append(f"{(name := self.new_name())} = {instruction}")
+        return name
 
-    def real(self, value: Real | float) -> Real:
-        return value if isinstance(value, Real) else Real.broadcast(self.builder, value)
+    def external(self, name: str, result: str, values: Sequence[Value]) -> str:
+        """Declare a function of LLVM or of the C library. Returns the instruction that calls it."""
+        if name not in self._functions:
+            self._functions[name] = f"declare {result} @{name}({', '.join(each.type for each in values)})"
+        return f"call {result} @{name}({', '.join([each.text for each in values])})"
+
+    def integer(self, value: Int | int) -> Int:
+        return Int(self, "i64", 0, str(value)) if type(value) is int else Int(self, "i64", 0, "").like(value)
+
+    def real(self, value: Value | float, width: int = WIDTH) -> Real:
+        return Real(self, "double", width, "").like(value)
+
+    def reals(self, lanes: Sequence[float]) -> Real:
+        return Real(self, "double", len(lanes), f"<{', '.join(f'double {literal(x)}' for x in lanes)}>")
 
     def complex(self, value: complex) -> Complex:
         return Complex(self.real(value.real), self.real(value.imag))
 
-    def count(self, condition: Any) -> Int:
-        """1 or 0."""
-        return Int(self.builder, self.builder.zext(condition, INT))
-
-    def whole_part(self, value: Real) -> Int:
-        return Int(self.builder, self.builder.fptosi(self.first_lane(value), INT))
-
-    def first_lane(self, value: Real) -> Any:
-        return self.builder.extract_element(value.value, INDEX(0))
+    def value(self, value: Any) -> Value:
+        return (
+            value if isinstance(value, Value) else (self.integer if type(value) is int else self.real)(value)
+        )
 
     def variable(self, initial: Any) -> Variable:
         return Variable(self, initial)
 
-    def array(self, number: int, shape: Sequence[int]) -> Memory:
-        def address() -> Any:
-            if number not in self._addresses:
-                self._addresses[number] = self.entry.load(self.entry.gep(self._table, [INT(number)]))
-            return self._addresses[number]
+    def memory_at(self, address: int) -> Memory:
+        """Doubles at a fixed address, for code that is not cached."""
+        return Memory(self, f"inttoptr (i64 {address} to ptr)", "double")
 
-        return Memory(self, address, tuple(shape), _whole=True)
+    def array(self, holds: str, shape: tuple[int, ...]) -> Memory:
+        """The next one in the table of addresses."""
+        k = len(self._array_loads)
+        place = f"%place{k} = getelementptr ptr, ptr %table, i64 {k}"
+        self._array_loads.append(f"{place}\n%array{k} = load ptr, ptr %place{k}")
+        return Memory(self, f"%array{k}", holds, shape)
+
+    def _start(self, block: str, after: str) -> None:
+        """End the present block with the instruction `after`."""
+        self.lines += [after, f"{block[1:]}:"]
+        self._block = block
 
     def range(self, start: Any, end: Any = None, step: int = 1, unroll: int = 1) -> Iterator[Any]:
-        """A loop. One with fixed ends and at most `unroll` turns is written out."""
+        """A loop upwards. One with fixed ends and at most `unroll` turns is written out."""
         start, end = (0, start) if end is None else (start, end)
+        if step < 1:
+            raise ValueError(f"a kernel's loop needs a positive step, not {step}.")
         if isinstance(start, int) and isinstance(end, int) and len(range(start, end, step)) <= unroll:
             yield from range(start, end, step)
             return
-        builder = self.builder
-        before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
-        builder.cbranch(builder.icmp_signed("<", raw(start), raw(end)), body, after)
-        builder.position_at_end(body)
-        counter = builder.phi(INT)
-        yield Int(builder, counter)
-        following = builder.add(counter, INT(step), flags=["nsw"])
-        counter.add_incoming(raw(start), before)
-        counter.add_incoming(following, builder.block)
-        builder.cbranch(builder.icmp_signed("<", following, raw(end)), body, after)
-        builder.position_at_end(after)
+        start, before, body, after = self.integer(start), self._block, self.new_name(), self.new_name()
+        self._start(body, f"br {(start < end).text}, label {body}, label {after}")
+        place, counter = len(self.lines), start.result(f"phi i64 [{start.name}, {before}]")
+        yield counter
+        following = counter.result(f"add nsw {counter.text}, {step}")
+        self.lines[place] += f", [{following.name}, {self._block}]"
+        self._start(after, f"br {(following < end).text}, label {body}, label {after}")
 
-    def when(self, condition: Any, likely: bool | None = None) -> Any:
-        """A branch, as a `with` block."""
-        return self.builder.if_then(condition, likely)
+    @contextlib.contextmanager
+    def when(self, condition: Mask, likely: bool | None = None) -> Iterator[None]:
+        """A branch, as a `with` block. It takes a comparison of Ints, or the `any()` of one of vectors."""
+        body, after = self.new_name(), self.new_name()
+        weights = "" if likely is None else f', !prof !{{!"branch_weights", {_WEIGHTS[likely]}}}'
+        self._start(body, f"br {condition.text}, label {body}, label {after}{weights}")
+        yield
+        self._start(after, f"br label {after}")
 
     def leave(self, status: int) -> None:
-        self.builder.ret(INT(status))
+        self._start(self.new_name(), f"ret i64 {status}")
 
-    def define(self, name: str, body: Callable[..., None], kinds: Sequence[Any], shapes: Any = None) -> Any:
+    def define(
+        self, name: str, body: Callable[..., None], arguments: Sequence[Value], link: str = ""
+    ) -> None:
         """A function that returns 0, unless it leaves with another status."""
-        function = ir.Function(self.module, ir.FunctionType(INT, [POINTER.as_pointer(), *kinds]), name)
-        outer = self.builder, self.entry, self._table, self._addresses
-        self.entry, self.builder = (ir.IRBuilder(function.append_basic_block()) for _ in range(2))
-        self._table, self._addresses, first = function.args[0], {}, self.builder.block
-        body(*map(self.wrap, function.args[1:], shapes or [()] * len(kinds)))
-        self.leave(0)
-        self.entry.branch(first)
-        self.builder, self.entry, self._table, self._addresses = outer
-        return function
+        outer = self.entry, self.lines, self._block
+        self.entry, self.lines, self._block = self._array_loads.copy(), [], "%start"
+        body(*arguments)
+        head = f"define {link} i64 @{name}({', '.join(self._table + [each.text for each in arguments])}) {{"
+        lines = [head, "entry:", *self.entry, "br label %start\nstart:", *self.lines, "ret i64 0\n}"]
+        self._functions[name] = "\n".join(lines)
+        self.entry, self.lines, self._block = outer
 
     def call(self, body: Callable[..., None], *arguments: Any) -> None:
-        """Call `body`, which is emitted just once, with Ints, Reals and Memory."""
-        values = [raw(argument) for argument in arguments]
-        if body not in self._functions:
-            shapes = [getattr(argument, "shape", ()) for argument in arguments]
-            name = self.module.get_unique_name(body.__name__)
-            self._functions[body] = self.define(name, body, [value.type for value in values], shapes)
-            self._functions[body].linkage = "internal"
-        self.builder.call(self._functions[body], [self._table, *values])
+        """Call `body`, which is emitted once for arguments of these types and shapes."""
+        values = [self.value(each) for each in arguments]
+        forms = tuple(
+            (Memory, each.holds, each.shape, each.lanes) if isinstance(each, Memory) else
+            (type(each), each.element, each.width) for each in values
+        )  # fmt: skip
+        if (body, forms) not in self._called:
+            self._called[body, forms] = name = f"function{len(self._called)}"
+            self.define(name, body, [self.argument(*form) for form in forms], "internal")
+        texts = self._table + [each.text for each in values]
+        self.emit(f"call i64 @{self._called[body, forms]}({', '.join(texts)})")
 
-    def call_address(self, address: Int, *arguments: Any) -> Int:
+    def argument(self, kind: Any, *form: Any) -> Any:
+        """A new one for `define`, such as (Int, "i64", 0) or (Memory, "double")."""
+        return kind(self, self.new_name(), *form) if kind is Memory else kind(self, *form, self.new_name())
+
+    def call_address(self, address: Int | int, *arguments: Any) -> Int:
         """Call a C function that returns an integer. A Real is passed as one double."""
-        values = [self.first_lane(each) if isinstance(each, Real) else raw(each) for each in arguments]
-        kind = ir.FunctionType(INT, [value.type for value in values])
-        function = self.builder.inttoptr(address.value, kind.as_pointer())
-        return Int(self.builder, self.builder.call(function, values))
-
-
-@dataclass(frozen=True)
-class _Slot:
-    """Stands for an array: its place in the table of addresses, and its shape."""
-
-    number: int
-    shape: tuple[int, ...]
-
-
-def _replace(data: Any, kind: type, replacement: Callable[[Any], Any]) -> Any:
-    """Replace each instance of `kind` within tuples and named tuples."""
-    if isinstance(data, tuple):
-        return getattr(type(data), "_make", tuple)(_replace(part, kind, replacement) for part in data)
-    return replacement(data) if isinstance(data, kind) else data
-
-
-class Routine:
-    """The kernel that `emit(code, data, *arguments)` writes. It runs without the GIL.
-
-    `data` holds constants and contiguous arrays, in tuples and named tuples. The code is compiled, and
-    cached, for those constants and the arrays' shapes; `emit` sees each array as Memory. The arguments
-    of a call are integers and arrays, of the `kinds` int and np.ndarray.
-    """
-
-    def __init__(self, emit: Callable[..., None], data: Any, kinds: Sequence[type]) -> None:
-        self._arrays: list[Any] = []
-        self.machine_code = _compile(emit, _replace(data, np.ndarray, self._keep), tuple(kinds))
-        self._addresses = (ctypes.c_void_p * len(self._arrays))(*(a.ctypes.data for a in self._arrays))
-        self.table = ctypes.addressof(self._addresses)
-        """The first argument of the machine code."""
-        signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * len(kinds))
-        self._function = signature(self.machine_code.address)
-
-    def _keep(self, array: Any) -> _Slot:
-        assert array.flags.c_contiguous and array.itemsize == 8
-        self._arrays.append(array)
-        return _Slot(len(self._arrays) - 1, array.shape)
-
-    def __call__(self, *arguments: Any) -> int:
-        values = [each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments]
-        return int(self._function(self.table, *values))
-
-
-@functools.lru_cache(maxsize=64)
-def _compile(emit: Callable[..., None], outline: Any, kinds: tuple[type, ...]) -> MachineCode:
-    def module() -> Any:
-        code = Code()
-        data = _replace(outline, _Slot, lambda slot: code.array(slot.number, slot.shape))
-        arguments = [INT if kind is int else POINTER for kind in kinds]
-        code.define("kernel", functools.partial(emit, code, data), arguments)
-        return code.module
-
-    return MachineCode(module, "kernel", 2, key=f"{emit.__module__} {emit.__qualname__} {outline}")
+        texts = [(each.lane(0) if isinstance(each, Real) else self.value(each)).text for each in arguments]
+        function = self.integer(address).converted("inttoptr", Value, "ptr", 0)
+        return self.integer(0).result(f"call i64 {function.name}({', '.join(texts)})")

@@ -5,12 +5,9 @@ The C library's exp, sin and cos take one number at a time, and would be most of
 
 import math
 from collections.abc import Sequence
-from typing import Any
-
-from llvmlite import ir
 
 from .target import WIDTH
-from .vectors import DOUBLE, INDEX, Complex, Real, declare
+from .vectors import Complex, Real
 
 # Adding this rounds to an integer, and leaves that integer in the low bits.
 ROUNDER = 1.5 * 2.0**52
@@ -25,11 +22,7 @@ _SIN_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _COS_SERIES = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
 
 
-def shifted(x: Real, places: int) -> Any:
-    return x.builder.shl(x.bits(), x.integers(places))
-
-
-def horner(x: Real, coefficients: Sequence[float]) -> Real:
+def _horner(x: Real, coefficients: Sequence[float]) -> Real:
     total = x.like(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -39,22 +32,22 @@ def horner(x: Real, coefficients: Sequence[float]) -> Real:
 def _series(x: Real, coefficients: Sequence[float]) -> Real:
     """Even and odd terms apart: Horner's one long chain would leave the processor waiting."""
     square = x * x
-    return horner(square, coefficients[1::2]) * x + horner(square, coefficients[::2])
+    return _horner(square, coefficients[1::2]) * x + _horner(square, coefficients[::2])
 
 
 def _exp_parts(x: Real) -> tuple[Real, Real]:
     """(s, f) with exp x = s (1 + f). Clamping makes s exactly 0 or infinite at the ends."""
-    x = x.if_above(710.0, 710.0, x)
-    x = x.like(-709.0).if_above(x, -709.0, x)
+    x = (x > 710.0).choose(710.0, x)
+    x = (x.like(-709.0) > x).choose(-709.0, x)
     rounded = x * (1 / math.log(2)) + (ROUNDER + 1023)
     doublings = rounded - (ROUNDER + 1023)
     rest = x - doublings * _LOG2_PARTS[0] - doublings * _LOG2_PARTS[1]
-    scale = x.with_bits(shifted(rounded, 52))
+    scale = (rounded.bits() << 52).as_real()
     if WIDTH == 8:  # A division of so many lanes takes longer than the whole series.
         return scale, rest * _series(rest, _EXP_SERIES)
     square = rest * rest
-    odd = rest * horner(square, _TANH_ODD)
-    return scale, odd / (horner(square, _TANH_EVEN) - 0.5 * odd)
+    odd = rest * _horner(square, _TANH_ODD)
+    return scale, odd / (_horner(square, _TANH_EVEN) - 0.5 * odd)
 
 
 def exp(x: Real) -> Real:
@@ -84,32 +77,18 @@ def tanh(x: Real) -> Real:
 
 def cis(x: Real) -> Complex:
     """cos x + i sin x."""
-    builder = x.builder
     rounded = x * (2 / math.pi) + ROUNDER
     quarter_turns = rounded - ROUNDER
     rest = x - quarter_turns * _HALF_PI_PARTS[0] - quarter_turns * _HALF_PI_PARTS[1]
     square = rest * rest
-    sine, cosine = rest * horner(square, _SIN_SERIES), horner(square, _COS_SERIES)
-    odd = builder.icmp_unsigned("!=", builder.and_(rounded.bits(), x.integers(1)), x.integers(0))
-    half_turn = builder.and_(shifted(rounded, 62), x.integers(1 << 63))
-    real, imag = x.choose(odd, -sine, cosine), x.choose(odd, cosine, sine)
-    return Complex(*(x.with_bits(builder.xor(part.bits(), half_turn)) for part in (real, imag)))
+    sine, cosine = rest * _horner(square, _SIN_SERIES), _horner(square, _COS_SERIES)
+    odd, half_turn = (rounded.bits() & 1) != 0, rounded.bits() << 62 & 1 << 63
+    real, imag = odd.choose(-sine, cosine), odd.choose(cosine, sine)
+    return Complex(*((part.bits() ^ half_turn).as_real() for part in (real, imag)))
 
 
 def principal_root(z: Complex) -> Complex:
     larger = (0.5 * (z.squared_modulus().sqrt() + abs(z.real))).sqrt()
     smaller = 0.5 * z.imag / larger
-    return Complex(
-        z.real.if_above(0.0, larger, abs(smaller)),
-        z.real.if_above(0.0, smaller, larger.intrinsic("copysign", z.imag)),
-    )
-
-
-def libm(name: str, *arguments: Real) -> Real:
-    """A rarer function, lane by lane from the C library."""
-    builder = arguments[0].builder
-    function = declare(builder, name, DOUBLE, [DOUBLE] * len(arguments))
-    result = ir.Constant(arguments[0].value.type, ir.Undefined)
-    for lane, scalars in enumerate(zip(*(argument.lanes() for argument in arguments), strict=True)):
-        result = builder.insert_element(result, builder.call(function, scalars), INDEX(lane))
-    return Real(builder, result)
+    signed, right = larger.intrinsic("copysign", z.imag), z.real > 0.0
+    return Complex(right.choose(larger, abs(smaller)), right.choose(smaller, signed))

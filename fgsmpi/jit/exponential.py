@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .code import Memory
-from .elementary import ROUNDER, shifted
+from .elementary import ROUNDER
 from .target import WIDTH, aligned_zeros
 from .vectors import Real
 
@@ -69,10 +69,10 @@ def split(constants: Constants, doublings: Real, half_turns: Real) -> list[Real]
     """f, r and ±2ⁿ, such that 2^doublings exp(iπ half_turns) = ±2ⁿ 2^f exp(iπr)."""
     to_sign, biased, least = (constants.rounding[number, 0] for number in range(3))
     doublings = doublings.maximum(least)
-    n, turns = doublings.rounded(), half_turns.rounded()
+    n, turns = doublings.intrinsic("rint"), half_turns.intrinsic("rint")
     # The low twelve bits of this sum become a double's sign and exponent.
     packed = turns.fused(to_sign, n) + biased
-    return [doublings - n, half_turns - turns, n.with_bits(shifted(packed, 52))]
+    return [doublings - n, half_turns - turns, (packed.bits() << 52).as_real()]
 
 
 def approximate(constants: Constants, f: Real, r: Real, scale: Real) -> list[Real]:

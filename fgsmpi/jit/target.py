@@ -15,9 +15,14 @@ def _host_features() -> str:
         return ""
 
 
-# NUMBA_CPU_NAME and NUMBA_CPU_FEATURES choose another target, as they do for Numba.
-CPU_NAME: str = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
-CPU_FEATURES = os.environ.get("NUMBA_CPU_FEATURES", "" if CPU_NAME == "generic" else _host_features())
+def setting(name: str, default: str = "") -> str:
+    """FGSMPI_<name> from the environment, or else its older name."""
+    return os.environ.get(f"FGSMPI_{name}", os.environ.get(f"NUMBA_{name}", default))
+
+
+TRIPLE: str = llvm.get_process_triple()
+CPU_NAME: str = setting("CPU_NAME") or llvm.get_host_cpu_name()
+CPU_FEATURES = setting("CPU_FEATURES", "" if CPU_NAME == "generic" else _host_features())
 
 WIDTH = 8 if "+avx512f" in CPU_FEATURES else 4
 """Doubles in a vector. Each lane holds one trajectory, one column of a tile or one grid point."""

@@ -1,96 +1,175 @@
-"""Real and complex SIMD values that emit LLVM instructions when Python computes with them."""
+"""A kernel's numbers, which write LLVM instructions when Python computes with them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
-from llvmlite import ir
+import operator
+import struct
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Self
 
 from .target import WIDTH
 
-DOUBLE = ir.DoubleType()
-VECTOR = ir.VectorType(DOUBLE, WIDTH)
-INDEX = ir.IntType(32)
-# Fused multiply-adds only. Full fast-math would reorder range reductions and assume away NaN.
-_FLAGS = ("contract",)
+if TYPE_CHECKING:
+    from .code import Code
 
 
-def declare(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
-    module = builder.module
-    return module.globals.get(name) or ir.Function(module, ir.FunctionType(result, arguments), name)
+class Unknown:
+    """Something whose value exists only when the kernel runs, so Python may not branch on it."""
+
+    def _refuse(self, *_: object) -> Any:
+        raise TypeError(f"Python cannot test a kernel's {type(self).__name__}. Use code.when or Mask.choose.")
+
+    __bool__ = __eq__ = __ne__ = _refuse
 
 
-class Real:
-    """WIDTH doubles, or a multiple, which LLVM spreads over registers that it works on in step."""
+class Value(Unknown):
+    """A vector of `width` elements, or a single element if that is 0."""
 
-    def __init__(self, builder: Any, value: Any) -> None:
-        self.builder = builder
-        self.value = value
-        self.width: int = value.type.count
+    def __init__(self, code: Code, element: str, width: int, name: str) -> None:
+        self.code, self.element, self.width, self.name = code, element, width, name
+        self.type = f"<{width} x {element}>" if width else element
+        self.text = f"{self.type} {name}"
 
-    @classmethod
-    def broadcast(cls, builder: Any, scalar: Any, width: int = WIDTH) -> Real:
-        vector = ir.VectorType(DOUBLE, width)
-        if isinstance(scalar, int | float):
-            return cls(builder, ir.Constant(vector, [float(scalar)] * width))
-        first = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, INDEX(0))
-        every_lane = ir.Constant(ir.VectorType(INDEX, width), None)
-        return cls(builder, builder.shuffle_vector(first, first, every_lane))
+    def result(self, instruction: str) -> Self:
+        """What an instruction gives, if that is of this type."""
+        return type(self)(self.code, self.element, self.width, self.code.emit(instruction))
 
-    @classmethod
-    def load(cls, builder: Any, pointer: Any, offset: Any, width: int = WIDTH) -> Real:
-        address = builder.bitcast(builder.gep(pointer, [offset]), ir.VectorType(DOUBLE, width).as_pointer())
-        return cls(builder, builder.load(address, align=8))
+    def converted(self, instruction: str, kind: type[Value], element: str, width: int) -> Any:
+        model = kind(self.code, element, width, "")
+        return model.result(f"{instruction} {self.text} to {model.type}")
 
-    def store(self, pointer: Any, offset: Any) -> None:
-        address = self.builder.bitcast(self.builder.gep(pointer, [offset]), self.value.type.as_pointer())
-        self.builder.store(self.value, address, align=8)
-
-    def like(self, other: Real | float) -> Real:
-        """`other`, at least as wide as this. A narrower vector is repeated."""
-        if not isinstance(other, Real):
-            return Real.broadcast(self.builder, other, self.width)
+    def like(self, other: Any) -> Self:
+        """`other` with these elements, and at least as wide. A number or a narrower vector is repeated."""
+        if not isinstance(other, Value):
+            name = literal(other) if self.element == "double" else str(operator.index(other))
+            name = f"splat ({self.element} {name})" if self.width else name
+            return type(self)(self.code, self.element, self.width, name)
+        if other.element != self.element:
+            raise TypeError(f"a kernel cannot combine {self.type} with {other.type}. Convert one of them.")
         if other.width >= self.width:
-            return other
-        lanes = ir.Constant(ir.VectorType(INDEX, self.width), [k % other.width for k in range(self.width)])
-        return Real(self.builder, self.builder.shuffle_vector(other.value, other.value, lanes))
+            return other  # type: ignore[return-value]
+        if other.width:
+            return other.shuffled(lane % other.width for lane in range(self.width))  # type: ignore[return-value]
+        first = self.result(f"insertelement {self.type} undef, {other.text}, i32 0").text
+        return self.result(f"shufflevector {first}, {first}, <{self.width} x i32> zeroinitializer")
 
-    def _arithmetic(self, instruction: str, other: Any) -> Any:
+    def lane(self, number: int) -> Value:
+        return Value(self.code, self.element, 0, self.code.emit(f"extractelement {self.text}, i32 {number}"))
+
+    def shuffled(self, lanes: Iterable[int], other: Value | None = None) -> Self:
+        """These lanes. Those of `other` are numbered after this vector's."""
+        order, second = [f"i32 {lane}" for lane in lanes], self if other is None else other
+        text = f"shufflevector {self.text}, {second.text}, <{len(order)} x i32> <{', '.join(order)}>"
+        return type(self)(self.code, self.element, len(order), self.code.emit(text))
+
+
+def literal(number: float) -> str:
+    return "0x" + struct.pack(">d", number).hex()
+
+
+def _operator(instruction: str, neutral: int | None = None) -> Callable[[Any, Any], Any]:
+    def apply(self: Value, other: Any) -> Any:
         if isinstance(other, Complex):
             return NotImplemented
-        emit, other = getattr(self.builder, instruction), self.like(other)
-        return Real(self.builder, emit(other.like(self).value, other.value, flags=_FLAGS))
+        if type(other) is int and other == neutral:
+            return self
+        right = self.like(other)
+        left = right.like(self)
+        name = self.code.emit(f"{instruction.replace(' *', self.code.flags)} {left.text}, {right.name}")
+        kind, element = (Mask, "i1") if "cmp" in instruction else (type(left), left.element)
+        return kind(self.code, element, left.width, name)
 
-    def __add__(self, other: Any) -> Any:
-        return self._arithmetic("fadd", other)
+    return apply
 
-    def __sub__(self, other: Any) -> Any:
-        return self._arithmetic("fsub", other)
 
-    def __mul__(self, other: Any) -> Any:
-        return self._arithmetic("fmul", other)
+class Mask(Value):
+    """The outcome of a comparison: one for Ints, and one in each lane for vectors."""
 
-    def __truediv__(self, other: Any) -> Any:
-        return self._arithmetic("fdiv", other)
+    __and__, __or__, __xor__ = _operator("and"), _operator("or"), _operator("xor")
 
-    __radd__ = __add__
-    __rmul__ = __mul__
+    def __invert__(self) -> Mask:
+        return self ^ 1
 
-    def __rsub__(self, other: float) -> Any:
+    def any(self) -> Mask:
+        """Whether it holds in some lane."""
+        return self.converted("bitcast", Int, f"i{self.width}", 0) != 0
+
+    def count(self) -> Int:
+        """1 or 0."""
+        return self.converted("zext", Int, "i64", 0)
+
+    def choose(self, then: Any, otherwise: Any) -> Any:
+        model = then if isinstance(then, Int | Words) else self.code.real(0.0, self.width or WIDTH)
+        then, otherwise = model.like(then), model.like(otherwise)
+        return then.result(f"select {self.text}, {then.text}, {otherwise.text}")
+
+
+class Int(Value):
+    """A 64-bit integer. `//` and `%` are for numbers that are not negative."""
+
+    __add__ = __radd__ = _operator("add", neutral=0)
+    __mul__ = __rmul__ = _operator("mul", neutral=1)
+    __sub__, __floordiv__, __mod__ = _operator("sub"), _operator("udiv"), _operator("urem")
+    __lt__, __le__, __eq__ = _operator("icmp slt"), _operator("icmp sle"), _operator("icmp eq")
+    __gt__, __ge__, __ne__ = _operator("icmp sgt"), _operator("icmp sge"), _operator("icmp ne")
+
+    def __rsub__(self, other: int) -> Int:
         return self.like(other) - self
 
-    def __rtruediv__(self, other: float) -> Any:
+    def minimum(self, other: Int | int) -> Int:
+        return (self < other).choose(self, other)
+
+    def real(self) -> Real:
+        return self.code.real(self.converted("sitofp", Value, "double", 0))
+
+
+class Words(Value):
+    """A vector of unsigned integers, which wrap round."""
+
+    __add__, __mul__, __eq__, __ne__ = map(_operator, ("add", "mul", "icmp eq", "icmp ne"))
+    __and__, __or__, __xor__, __lshift__, __rshift__ = map(_operator, ("and", "or", "xor", "shl", "lshr"))
+
+    def resized(self, bits: int) -> Words:
+        """From 64 bits to the low 32, or back."""
+        return self.converted("zext" if bits == 64 else "trunc", Words, f"i{bits}", self.width)
+
+    def as_real(self) -> Real:
+        """The doubles that have these bits."""
+        return self.converted("bitcast", Real, "double", self.width)
+
+
+class Real(Value):
+    """WIDTH doubles, or a multiple, which LLVM spreads over registers. As in Python, only != holds of NaN."""
+
+    # A star stands for the code's flags.
+    __add__ = __radd__ = _operator("fadd *")
+    __mul__ = __rmul__ = _operator("fmul *")
+    __sub__, __truediv__, neither_is_nan = _operator("fsub *"), _operator("fdiv *"), _operator("fcmp ord")
+    __lt__, __le__, __eq__ = _operator("fcmp olt"), _operator("fcmp ole"), _operator("fcmp oeq")
+    __gt__, __ge__, __ne__ = _operator("fcmp ogt"), _operator("fcmp oge"), _operator("fcmp une")
+
+    def __rsub__(self, other: float) -> Real:
+        return self.like(other) - self
+
+    def __rtruediv__(self, other: float) -> Real:
         return self.like(other) / self
 
     def __neg__(self) -> Real:
-        return Real(self.builder, self.builder.fneg(self.value))
+        return self.result(f"fneg {self.text}")
 
     def intrinsic(self, name: str, *others: Real | float) -> Real:
-        values = [self.value, *(self.like(other).value for other in others)]
-        vector = self.value.type
-        function = declare(self.builder, f"llvm.{name}.v{self.width}f64", vector, [vector] * len(values))
-        return Real(self.builder, self.builder.call(function, values))
+        """One of LLVM's functions, such as copysign."""
+        values = [self, *map(self.like, others)]
+        return self.result(self.code.external(f"llvm.{name}.v{self.width}f64", self.type, values))
+
+    def libm(self, name: str, *others: Real) -> Real:
+        """A function of the C library, lane by lane."""
+        result = self.like(0.0)
+        for lane in range(self.width):
+            scalars = [each.lane(lane) for each in (self, *others)]
+            value = self.code.emit(self.code.external(name, "double", scalars))
+            result = self.result(f"insertelement {result.text}, double {value}, i32 {lane}")
+        return result
 
     def fused(self, factor: Real | float, addend: Real | float) -> Real:
         """self × factor + addend, in one operation wherever the processor has it."""
@@ -102,57 +181,26 @@ class Real:
     def sqrt(self) -> Real:
         return self.intrinsic("sqrt")
 
-    def rounded(self) -> Real:
-        """To the nearest integer."""
-        return self.intrinsic("rint")
-
-    def above(self, bound: Real | float) -> Any:
-        """A mask. NaN is above nothing."""
-        return self.builder.fcmp_ordered(">", self.value, self.like(bound).value)
-
-    def if_above(self, bound: Real | float, then: Real | float, otherwise: Real | float) -> Real:
-        return self.choose(self.above(bound), then, otherwise)
-
-    def choose(self, mask: Any, then: Real | float, otherwise: Real | float) -> Real:
-        chosen = self.builder.select(mask, self.like(then).value, self.like(otherwise).value)
-        return Real(self.builder, chosen)
-
-    def any_above(self, bound: Real | float) -> Any:
-        """A condition: whether some lane is above the bound."""
-        mask = ir.IntType(self.width)
-        return self.builder.icmp_unsigned("!=", self.builder.bitcast(self.above(bound), mask), mask(0))
-
     def maximum(self, other: Real | float) -> Real:
         """`other` where either is NaN."""
-        return self.if_above(other, self, other)
+        return (self > other).choose(self, other)
 
-    def bits(self) -> Any:
-        return self.builder.bitcast(self.value, ir.VectorType(ir.IntType(64), self.width))
+    def bits(self) -> Words:
+        return self.converted("bitcast", Words, "i64", self.width)
 
-    def integers(self, value: int) -> Any:
-        """A constant to combine with `bits`."""
-        return ir.Constant(ir.VectorType(ir.IntType(64), self.width), [value] * self.width)
-
-    def with_bits(self, bits: Any) -> Real:
-        return Real(self.builder, self.builder.bitcast(bits, self.value.type))
-
-    def lanes(self) -> list[Any]:
-        return [self.builder.extract_element(self.value, INDEX(lane)) for lane in range(self.width)]
+    def whole_part(self) -> Int:
+        """Of the first lane."""
+        return self.lane(0).converted("fptosi", Int, "i64", 0)
 
     def spread(self, combine: Callable[[Real, Real], Real]) -> Real:
         """All lanes, combined, in every lane."""
         x = self
         for level in range(self.width.bit_length() - 1):
-            x = combine(x, x._rotated(1 << level))
+            x = combine(x, x.shuffled((lane + 2**level) % self.width for lane in range(self.width)))
         return x
 
-    def _rotated(self, shift: int) -> Real:
-        lanes = [(lane + shift) % self.width for lane in range(self.width)]
-        order = ir.Constant(ir.VectorType(INDEX, self.width), lanes)
-        return Real(self.builder, self.builder.shuffle_vector(self.value, self.value, order))
 
-
-class Complex:
+class Complex(Unknown):
     """WIDTH complex numbers, as a vector of real parts and a vector of imaginary parts."""
 
     def __init__(self, real: Real, imag: Real) -> None:

@@ -16,9 +16,9 @@ rows of a panel: a 2×2 complex matrix in each lane. An odd block is padded with
 import math
 from typing import Any, NamedTuple
 
-from fgsmpi.jit.code import Code, Int, Memory
+from fgsmpi.jit.code import Code, Memory
 from fgsmpi.jit.target import QUICK_FMA, WIDTH
-from fgsmpi.jit.vectors import Complex, Real
+from fgsmpi.jit.vectors import Complex, Int, Real
 
 from .roots import RootProduct
 
@@ -96,9 +96,9 @@ class Frames:
                 for part in range(2):
                     offset = self._entry(row, column) + part * WIDTH
                     if saving:
-                        triangle.copy_double(field.value + part, frame, offset)
+                        triangle[field.value + part] = frame.double(offset)
                     else:
-                        frame.copy_double(offset, triangle, field.value + part)
+                        frame[offset] = triangle.double(field.value + part)
                 field.value += 2
 
     def complete(self, frame: Memory) -> None:
@@ -237,7 +237,7 @@ class Frames:
             for index in code.range(first, end):
                 panel = frame + index * self._panel
                 self._kick_panel(panel, width)
-                with code.when(abs(drift).any_above(0.0), likely=True):
+                with code.when((abs(drift) > 0.0).any(), likely=True):
                     for row in code.range(self.size, unroll=_UNROLLED):
                         a, rate = panel + row * ROW, drift * mobility.scalar(row)
                         for part in range(0, width * ENTRY, WIDTH):
@@ -253,7 +253,7 @@ class Frames:
                 return before + Complex(kick_norm * (1.0 + before.imag * before.imag), drift_norm)
 
             spent, drifted = after(), frame[self._spent + WIDTH]
-            with code.when((spent.real + abs(spent.imag).maximum(abs(drifted))).any_above(REACH)):
+            with code.when((spent.real + abs(spent.imag).maximum(abs(drifted)) > REACH).any()):
                 code.call(self.anchor, frame, root)
             frame.put_complex(self._spent, after())
             code.call(self._shear_panels, frame, block, drift)
@@ -265,14 +265,14 @@ class Frames:
         strength = self._gather_hessian(block, forces, kick)
         drift_norm, zero = drift * self.blocks.mobility.scalar((block, self.size)), code.real(0.0)
         # A shear is exactly the product of its pieces, so one that is too long is split: kicks, then drifts.
-        with code.when((strength + abs(drift_norm)).any_above(REACH), likely=False):
-            root[0] = strength.if_above(LARGEST_KICK, math.nan, root[0])
-            kick_norm = strength.if_above(LARGEST_KICK, 0.0, strength)
-            kicks = code.whole_part(kick_norm.spread(Real.maximum) / REACH) + 1
+        with code.when((strength + abs(drift_norm) > REACH).any(), likely=False):
+            root[0] = (strength > LARGEST_KICK).choose(math.nan, root[0])
+            kick_norm = (strength > LARGEST_KICK).choose(0.0, strength)
+            kicks = (kick_norm.spread(Real.maximum) / REACH).whole_part() + 1
             scale_hessian(1.0 / kicks.real())
             for _ in code.range(kicks):
                 piece(kick_norm / kicks.real(), zero, zero)
-            drifts = code.whole_part(abs(drift_norm) / REACH) + 1
+            drifts = (abs(drift_norm) / REACH).whole_part() + 1
             scale_hessian(zero)
             for _ in code.range(drifts):
                 piece(zero, drift_norm / drifts.real(), drift / drifts.real())
@@ -282,7 +282,7 @@ class Frames:
     def include_root(self, frame: Memory, root: Memory, rest: Memory) -> None:
         """Multiply `rest` by sqrt det Z; or `root`, by anchoring, if that would soon be due."""
         spent = frame.complex(self._spent)
-        with self.code.when((spent.real + abs(spent.imag)).any_above(REACH / 2)):
+        with self.code.when((spent.real + abs(spent.imag) > REACH / 2).any()):
             self.code.call(self.anchor, frame, root)
             self.code.leave(0)
         self.code.call(self.factorise, frame, rest)

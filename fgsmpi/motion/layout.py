@@ -12,14 +12,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.jit.target import WIDTH, aligned_zeros
 
 from . import frames
-
-Floats = NDArray[np.float64]
-Indices = NDArray[np.int64]
 
 # Offsets after Q and P. FACTOR is R exp(iS/ε); ROOT is the blocks' running product; both are complex.
 FACTOR, POTENTIAL, ACTION, HALF_TURNS, ROOT, SCALARS = 0, 2, 3, 4, 5, 7

@@ -15,17 +15,17 @@ from . import layout, stepping
 from .integrators import Integrator, scheme
 from .plugin_force import PluginForce
 
-# Doubles in a batch. Compiled forces want the first-level cache; calls into Python want long arrays.
-_COMPILED_BATCH, _PYTHON_BATCH = 3_000, 300_000
+# Doubles in all lanes. Compiled forces want the first-level cache; calls into Python want long arrays.
+_COMPILED_DOUBLES, _PYTHON_DOUBLES = 3_000, 300_000
 _POWER_ITERATIONS = 8
 
 
 def _lanes(row_doubles: int, frame_doubles: int, program: ForceProgram | None) -> int:
-    """The trajectories in a batch. Frames pass through the first-level cache one by one."""
+    """How many trajectories step together. Frames pass through the first-level cache one by one."""
     if program:
-        fitting = _COMPILED_BATCH // row_doubles
+        fitting = _COMPILED_DOUBLES // row_doubles
     else:
-        fitting = max(_PYTHON_BATCH // (row_doubles + frame_doubles), 128)
+        fitting = max(_PYTHON_DOUBLES // (row_doubles + frame_doubles), 128)
     unit = SPAN if program and program.monomials else PAIR
     # An odd number keeps the rows from landing in the same cache sets.
     return unit * (fitting // unit | 1)
@@ -48,7 +48,7 @@ class Stepper:
         tangent: bool = True,
         spare_hessians: bool = False,
     ) -> None:
-        """`probe` is a batch of positions at which the potential can be called.
+        """`probe` holds positions at which the potential can be called.
 
         Without `tangent`, trajectories are classical: no Hessian is formed, S stays 0 and the factor 1.
         With `spare_hessians`, a Hessian that comes from differences is formed only at the integrator's
@@ -102,9 +102,9 @@ class Stepper:
         """
         times, steps = np.ascontiguousarray(times, dtype=float), len(times) - 1
         marks = np.zeros(steps, np.int64) if recorded is None else np.not_equal(recorded, 0).astype(np.int64)
-        # The kernel trusts these.
+        # The kernel checks types and strides, but trusts these.
         fits = state.shape[1:] == (self.layout.state_length,) and marks.shape == (steps,)
-        if not (fits and state.dtype == float and state.flags.c_contiguous and state.flags.writeable):
+        if not (fits and state.flags.writeable):
             raise ValueError(
                 f"cannot advance the shape {state.shape} by {steps} steps with {len(marks)} marks."
             )

@@ -1,4 +1,4 @@
-"""Advance trajectories through many steps, a cache-sized batch at a time.
+"""Advance trajectories through many steps, as many at a time as fit the cache, one in each lane.
 
 A splitting scheme alternates kicks and drifts:
 
@@ -7,7 +7,7 @@ A splitting scheme alternates kicks and drifts:
 
 Q, P and S go through a step first, and each stage's forces are kept in a buffer. A and B then follow.
 A step starts and ends with a kick, so its last force call serves the next step too. That last kick
-stays *pending* until the next step's first: whatever is measured in between allows for it.
+is *deferred* until the next step's first: whatever is measured in between allows for it.
 """
 
 import functools
@@ -15,12 +15,11 @@ import math
 import operator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from fgsmpi.jit import elementary
-from fgsmpi.jit.code import Code, Int, Memory, Routine
+from fgsmpi.jit.code import Code, Memory
+from fgsmpi.jit.routine import FLOATS, INDICES, Routine
 from fgsmpi.jit.target import PAIR, WIDTH
-from fgsmpi.jit.vectors import Complex, Real
+from fgsmpi.jit.vectors import Complex, Int, Real
 
 from .frames import Blocks
 from .layout import ACTION, FACTOR, POTENTIAL, Axes
@@ -66,11 +65,11 @@ class Flow(NamedTuple):
 def compile_advance(flow: Flow) -> Routine:
     """advance(force, states, their count, times, steps, recorded, history, its row length) → status.
 
-    `force` is the address of status = force(time, positions, out, count), on rows of the batch's length.
+    `force` is the address of status = force(time, positions, out, count), on rows as long as `flow.rows`.
     After each step whose entry in `recorded` is not zero, Q, P and FACTOR are appended to `history`,
     which is (record, row, trajectory) with room to round the last up to whole vectors.
     """
-    return Routine(_emit, flow, [int, np.ndarray, int, np.ndarray, int, np.ndarray, np.ndarray, int])
+    return Routine(_emit, flow, [int, FLOATS, int, FLOATS, int, INDICES, FLOATS, int])
 
 
 def _emit(
@@ -85,40 +84,40 @@ def _emit(
     history: Memory,
     row_length: Int,
 ) -> None:
-    batch = _Batch(code, flow, force)
-    all_states.shape = (0, flow.state_length)  # Rows, of a number that is not fixed.
-    for first in code.range(0, total, batch.lanes):
-        states, count = all_states + first * flow.state_length, (total - first).minimum(batch.lanes)
-        batch.load(states, count)
-        batch.evaluate(count, times.scalar(0), 0)
+    lanes = _Lanes(code, flow, force)
+    all_states = all_states.shaped(0, flow.state_length)  # Rows, of a number that is not fixed.
+    for first in code.range(0, total, lanes.length):
+        states, count = all_states + first * flow.state_length, (total - first).minimum(lanes.length)
+        lanes.load(states, count)
+        lanes.evaluate(count, times.scalar(0), 0)
         record = code.variable(first)
         for index in code.range(steps):
-            batch.step(count, times.scalar(index), times.scalar(index + 1))
-            due = code.variable(recorded.integer(index) + code.count(steps.equals(index + 1)))
+            lanes.step(count, times.scalar(index), times.scalar(index + 1))
+            due = code.variable(recorded.integer(index) + (steps == index + 1).count())
             if flow.checks_every_step:
-                with code.when(due.value.equals(0)):
-                    due.value = batch.may_pass_limit(count)
+                with code.when(due.value == 0):
+                    due.value = lanes.may_pass_limit(count)
             with code.when(due.value > 0):
-                batch.update_factor(count)
+                lanes.update_factor(count)
             with code.when(recorded.integer(index) > 0):
-                batch.record(count, history + record.value, row_length)
-                record.value += row_length * (2 * batch.dimension + 2)
+                lanes.record(count, history + record.value, row_length)
+                record.value += row_length * (2 * lanes.dimension + 2)
         with code.when(steps > 0):
-            batch.make_pending_kick(count)
-        batch.save(states, count)
+            lanes.make_deferred_kick(count)
+        lanes.save(states, count)
 
 
-class _Batch:
+class _Lanes:
     """Emits the passes over the `count` trajectories that are in `flow.rows`."""
 
     def __init__(self, code: Code, flow: Flow, force: Int) -> None:
         self.code, self._flow, self._force, self._rows = code, flow, force, flow.rows
-        self.dimension, self.lanes = flow.axes.inverse_mass.shape[0], flow.rows.shape[1]
+        self.dimension, self.length = flow.axes.inverse_mass.shape[0], flow.rows.shape[1]
         self._scalars = 2 * self.dimension
         self._tangent = Tangent(code, flow.rows, flow.axes, flow.blocks)
         self._blends = flow.scheme.hessian_weights is not None
-        # The blocks make their pending kick before their factorisation, and so have one of their own.
-        self._pending, self._blocks_pending = code.variable(0.0), code.variable(0.0)
+        # The blocks make their deferred kick before their factorisation, and so have one of their own.
+        self._deferred, self._blocks_deferred = code.variable(0.0), code.variable(0.0)
 
     def _vectors(self, count: Int) -> Any:
         return self.code.range(0, count, WIDTH)
@@ -126,7 +125,7 @@ class _Batch:
     def load(self, states: Memory, count: Int) -> None:
         self._copy_rows(states, count, saving=False)
         self._tangent.load(states, count)
-        self._pending.value = self._blocks_pending.value = 0.0
+        self._deferred.value = self._blocks_deferred.value = 0.0
 
     def save(self, states: Memory, count: Int) -> None:
         for lane in self._vectors(count):
@@ -144,13 +143,13 @@ class _Batch:
                 lanes = self._rows.part(row, first)
                 for lane in reversed(range(PAIR)):
                     if saving:
-                        own[lane].copy_double(row, lanes, lane)
+                        own[lane][row] = lanes.double(lane)
                     else:
-                        lanes.copy_double(lane, own[lane], row)
+                        lanes[lane] = own[lane].double(row)
 
     def evaluate(self, count: Int, time: Real, buffer: Int | int) -> None:
         status = self.code.call_address(self._force, time, self._rows, self._flow.forces.part(buffer), count)
-        with self.code.when(self.code.builder.not_(status.equals(0)), likely=False):
+        with self.code.when(status != 0, likely=False):
             self.code.leave(1)
 
     def step(self, count: Int, start: Real, end: Real) -> None:
@@ -165,7 +164,7 @@ class _Batch:
                 if stage < 3:
                     self.evaluate(count, end if stage == 2 else start + step * 0.5, stage + 1)
         else:
-            self.code.call(self._move_after_pending, count, self._pending.value, kicks[0], drifts[0])
+            self.code.call(self._move_after_deferred, count, self._deferred.value, kicks[0], drifts[0])
             for stage in range(1, len(kicks) - 1):
                 buffer = 0 if self._flow.classical else stage
                 self.evaluate(count, start + functools.reduce(operator.add, drifts[:stage]), buffer)
@@ -176,24 +175,24 @@ class _Batch:
             self._tangent.shear_blocks(count, blends, kicks, drifts)
         elif not self._flow.classical:
             first, later = kicks[0], kicks[1:-1]
-            self._tangent.shear_uncoupled(count, forces, [self._pending.value + first, *later], drifts[:-1])
-            merged = self._blocks_pending.value + first
+            self._tangent.shear_uncoupled(count, forces, [self._deferred.value + first, *later], drifts[:-1])
+            merged = self._blocks_deferred.value + first
             self._tangent.shear_blocks(count, forces, [merged, *later], drifts[:-1])
         if not scheme.runge_kutta:
-            self._pending.value = self._blocks_pending.value = kicks[-1]
+            self._deferred.value = self._blocks_deferred.value = kicks[-1]
         self.evaluate(count, end, 0)
 
-    def make_pending_kick(self, count: Int) -> None:
-        """That of the blocks has been made by `update_factor`."""
+    def make_deferred_kick(self, count: Int) -> None:
+        """For P, S and the uncoupled axes. `update_factor` has made the blocks' deferred kick."""
         zero = self.code.real(0.0)
         if not self._flow.scheme.runge_kutta:
-            self.code.call(self._move_after_pending, count, self._pending.value, zero, zero)
+            self.code.call(self._move_after_deferred, count, self._deferred.value, zero, zero)
         if not self._blends:
-            self._tangent.shear_uncoupled(count, self._flow.forces, [self._pending.value], [zero])
+            self._tangent.shear_uncoupled(count, self._flow.forces, [self._deferred.value], [zero])
 
-    def _move_after_pending(self, count: Int, pending: Real, kick: Real, drift: Real) -> None:
+    def _move_after_deferred(self, count: Int, deferred: Real, kick: Real, drift: Real) -> None:
         """The kicks are made in turn, so that a pause between steps changes no bit of Q, P or S."""
-        self._move(count, self._flow.forces.part(0), pending, kick, drift)
+        self._move(count, self._flow.forces.part(0), deferred, kick, drift)
 
     def _move(self, count: Int, forces: Memory, *kicks_and_drift: Real) -> None:
         code, rows, forces, m = self.code, self._rows.wide(PAIR), forces.wide(PAIR), self.dimension
@@ -203,7 +202,7 @@ class _Batch:
             return functools.reduce(lambda total, kick: rate.fused(-kick, total), kicks, quantity)
 
         for lane in code.range(0, count, PAIR):
-            kinetic = code.variable(Real.broadcast(code.builder, 0.0, PAIR))
+            kinetic = code.variable(code.real(0.0, PAIR))
             for axis in code.range(m):
                 momentum = kicked(rows[m + axis, lane], forces[1 + axis, lane])
                 shift = momentum * (drift * self._flow.axes.inverse_mass.scalar(axis))
@@ -244,47 +243,47 @@ class _Batch:
                     forces[calls + kick, row, lane] = functools.reduce(operator.add, terms)
         return forces + calls * math.prod(forces.shape[1:])
 
-    def _tangent_pending(self) -> Real | None:
-        return None if self._blends else self._pending.value
+    def _tangent_deferred(self) -> Real | None:
+        return None if self._blends else self._deferred.value
 
     def _momentum(self, axis: Any, lane: Int) -> Real:
         slope = self._flow.forces[0, 1 + axis, lane]
-        return slope.fused(-self._pending.value, self._rows[self.dimension + axis, lane])
+        return slope.fused(-self._deferred.value, self._rows[self.dimension + axis, lane])
 
     def may_pass_limit(self, count: Int) -> Int:
         """1 if a bound on the prefactor of some live trajectory is near the limit or beyond; else 0."""
         code, rows = self.code, self._rows.wide(PAIR)
-        largest = code.variable(Real.broadcast(code.builder, 0.0, PAIR))
-        for lane, bound in self._tangent.each_bound(count, self._flow.forces, self._tangent_pending()):
+        largest = code.variable(code.real(0.0, PAIR))
+        for lane, bound in self._tangent.each_bound(count, self._flow.forces, self._tangent_deferred()):
             largest.value = (bound + 0.0 * rows[self._scalars + ACTION, lane]).maximum(largest.value)
-        return code.count(largest.value.sqrt().any_above(0.999 * self._flow.limit.scalar(0)))
+        return (largest.value.sqrt() > 0.999 * self._flow.limit.scalar(0)).any().count()
 
     def update_factor(self, count: Int) -> None:
         """Set FACTOR to R exp(iS/ε). If that is too large or not finite, it becomes NaN for good."""
         code, flow, zero = self.code, self._flow, self.code.real(0.0)
         rows, forces = self._rows.wide(PAIR), flow.forces.wide(PAIR)
         if not self._blends:
-            self._tangent.shear_blocks(count, flow.forces, [self._blocks_pending.value], [zero])
-            self._blocks_pending.value = zero
-        prefactors = self._tangent.each_prefactor(count, flow.forces, self._tangent_pending())
+            self._tangent.shear_blocks(count, flow.forces, [self._blocks_deferred.value], [zero])
+            self._blocks_deferred.value = zero
+        prefactors = self._tangent.each_prefactor(count, flow.forces, self._tangent_deferred())
         for lane, prefactor, turned in prefactors:
-            action = forces[lane].fused(-self._pending.value, rows[self._scalars + ACTION, lane])
+            action = forces[lane].fused(-self._deferred.value, rows[self._scalars + ACTION, lane])
             # A last force that is not finite has yet to reach P and S.
             total = code.variable(action)
             for axis in code.range(self.dimension):
                 total.value += forces[0, 1 + axis, lane]
             size = prefactor.squared_modulus() + 0.0 * total.value
-            lost = size.like(flow.limit.scalar(0)).if_above(size, 0.0, math.nan)
+            lost = (flow.limit.scalar(0) > size).choose(0.0, math.nan)
             rows[self._scalars + ACTION, lane] += lost
             rows[0, lane] += lost
             factor = rows.part(self._scalars + FACTOR, lane)
-            factor.put_complex(0, prefactor + Complex(lost, lost), self.lanes)
-            # POTENTIAL is free until the batch is saved.
+            factor.put_complex(0, prefactor + Complex(lost, lost), self.length)
+            # POTENTIAL is free until the states are saved.
             rows[self._scalars + POTENTIAL, lane] = action * flow.inverse_epsilon.scalar(0) - turned
         # A second loop: one chain through roots and sines is too long for the processor to overlap.
         for lane in () if flow.classical else code.range(0, count, PAIR):
             factor, phase = rows.part(self._scalars + FACTOR, lane), rows[self._scalars + POTENTIAL, lane]
-            factor.put_complex(0, factor.complex(0, self.lanes) * elementary.cis(phase), self.lanes)
+            factor.put_complex(0, factor.complex(0, self.length) * elementary.cis(phase), self.length)
 
     def record(self, count: Int, record: Memory, row_length: Int) -> None:
         m = self.dimension

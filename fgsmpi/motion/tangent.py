@@ -1,4 +1,4 @@
-"""The tangent (A, B) and prefactor of a batch of trajectories: uncoupled axes here, blocks by `frames`.
+"""The tangent (A, B) and prefactor of the trajectories in the lanes: uncoupled axes here, blocks by `frames`.
 
 On an uncoupled axis a kick leaves A alone, and a drift moves it along a straight line, clockwise
 about the origin. So sign changes of Im A count its half turns exactly, at any step. Z/A lies in
@@ -11,9 +11,9 @@ import operator
 from collections.abc import Iterator
 from typing import Any
 
-from fgsmpi.jit.code import Code, Int, Memory
+from fgsmpi.jit.code import Code, Memory
 from fgsmpi.jit.target import PAIR, WIDTH
-from fgsmpi.jit.vectors import Complex, Real
+from fgsmpi.jit.vectors import Complex, Int, Real
 
 from .frames import Blocks, Frames
 from .layout import FACTOR, HALF_TURNS, ROOT, SCALARS, Axes
@@ -21,9 +21,9 @@ from .roots import RootProduct
 
 
 class Tangent:
-    """Emits that work. `rows` holds the batch's state as (row of the layout, lane).
+    """Emits the work on A, B and the prefactor. `rows` holds the states as (row of the layout, lane).
 
-    `forces` is a buffer of forces, and a `pending` kick is one by its Hessian that is yet to be made.
+    `forces` is a buffer of forces, and a `deferred` kick is one by its Hessian that is yet to be made.
     """
 
     def __init__(self, code: Code, rows: Memory, axes: Axes, blocks: tuple[Blocks, ...]) -> None:
@@ -45,14 +45,14 @@ class Tangent:
         return rows, rows.complex(0, self._lanes), rows.complex(2 * self._lanes, self._lanes)
 
     def _each_axis(
-        self, lane: Int, forces: Memory, pending: Real | None
+        self, lane: Int, forces: Memory, deferred: Real | None
     ) -> Iterator[tuple[Complex, Complex]]:
-        """Loop over the uncoupled axes. Yields A and B after the pending kick."""
+        """Loop over the uncoupled axes. Yields A and B after the deferred kick."""
         for axis in self.code.range(self._uncoupled):
             _, a, b = self._axis(axis, lane)
-            if pending is not None:
+            if deferred is not None:
                 curvature = (forces + lane).wide(PAIR)[self._axes.sources.integer(axis)]
-                b = b - a * (pending * self._axes.scales.scalar(axis) * curvature)
+                b = b - a * (deferred * self._axes.scales.scalar(axis) * curvature)
             yield a, b
 
     def shear_uncoupled(self, count: Int, buffers: Memory, kicks: list[Real], drifts: list[Real]) -> None:
@@ -68,8 +68,8 @@ class Tangent:
                 turns = self._row(HALF_TURNS, lane).wide(PAIR)[0]
                 for stage, (push, rate, direction) in enumerate(zip(pushes, rates, directions, strict=True)):
                     b = b - a * (push * curvatures[stage, 0, lane])
-                    was_above, a = a.imag.above(0.0), a + b * rate
-                    turns += turns.choose(code.builder.xor(was_above, a.imag.above(0.0)), direction, 0.0)
+                    was_above, a = a.imag > 0.0, a + b * rate
+                    turns += (was_above ^ (a.imag > 0.0)).choose(direction, 0.0)
                 rows.put_complex(0, a, self._lanes)
                 rows.put_complex(2 * self._lanes, b, self._lanes)
                 self._row(HALF_TURNS, lane)[0] = turns
@@ -82,10 +82,10 @@ class Tangent:
                     forces = buffers.part(stage) + lane
                     self.code.call(frames.shear, frame, block, forces, self._row(ROOT, lane), *shear)
 
-    def each_prefactor(self, count: Int, forces: Memory, pending: Real | None) -> Iterator[Any]:
+    def each_prefactor(self, count: Int, forces: Memory, deferred: Real | None) -> Iterator[Any]:
         """Loop over pairs of vectors. Yields the first lane, r and θ, with R = r exp(−iθ).
 
-        The pending kick is for the uncoupled axes alone. The row FACTOR is overwritten.
+        The deferred kick is for the uncoupled axes alone. The row FACTOR is overwritten.
         """
         code, lanes = self.code, self._lanes
         for lane in code.range(0, count, WIDTH) if self.frames else ():
@@ -98,14 +98,14 @@ class Tangent:
             parts = [self._row(FACTOR, lane).wide(PAIR).complex(0, lanes)] if self.frames else []
             if self._uncoupled or not parts:
                 roots = RootProduct(code, PAIR, headroom=2.0**200)  # No |Z| is below 1.
-                for a, b in self._each_axis(lane, forces, pending):
+                for a, b in self._each_axis(lane, forces, deferred):
                     # Turned back by (half turns + ½)π, Z is off the cut. θ undoes that.
-                    roots.include((a.times_i() - b) * a.imag.if_above(0.0, -0.5, 0.5))
+                    roots.include((a.times_i() - b) * (a.imag > 0.0).choose(-0.5, 0.5))
                 parts.append(roots.value())
             turns = self._row(HALF_TURNS, lane).wide(PAIR)[0] + 0.5 * self._uncoupled
             yield lane, functools.reduce(operator.mul, parts), turns * (math.pi / 2)
 
-    def each_bound(self, count: Int, forces: Memory, pending: Real | None) -> Iterator[tuple[Int, Real]]:
+    def each_bound(self, count: Int, forces: Memory, deferred: Real | None) -> Iterator[tuple[Int, Real]]:
         """Loop over pairs of vectors. Yields the first lane and a bound on |R|⁴, which takes no root and no
         factorisation. The row FACTOR is overwritten."""
         code = self.code
@@ -113,12 +113,12 @@ class Tangent:
             square = self._row(ROOT, lane).complex(0, self._lanes).squared_modulus()
             bound = code.variable(square * square)
             for frames, block, frame in self._each_frame(lane):
-                bound.value *= frames.determinant_bound(frame, block, forces + lane, pending)
+                bound.value *= frames.determinant_bound(frame, block, forces + lane, deferred)
             self._row(FACTOR, lane)[0] = bound.value
         for lane in code.range(0, count, PAIR):
             of_blocks = self._row(FACTOR, lane).wide(PAIR)[0]
             bound = code.variable(of_blocks if self.frames else of_blocks.like(1.0))
-            for a, b in self._each_axis(lane, forces, pending):
+            for a, b in self._each_axis(lane, forces, deferred):
                 bound.value *= 0.25 * (a + b.times_i()).squared_modulus()
             yield lane, bound.value
 

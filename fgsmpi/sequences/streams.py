@@ -6,12 +6,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from fgsmpi.common.arrays import Indices
 from fgsmpi.jit.target import round_up
 
 from .directions import sobol_directions
 from .uniforms import LANES, uniforms
 
-Indices = NDArray[np.int64]
 _TABLE_BITS = 6
 
 
@@ -48,6 +48,8 @@ class Streams:
             replicas, indices = (np.append(array, [0] * spare) for array in (replicas, indices))
         keys = self._keys.take(replicas, axis=0)
         if self._sobol:
-            return uniforms(True)(keys, _sobol_digits(indices, dimension))[:count]
-        counters = indices.astype(np.uint64).repeat(dimension).reshape(keys.shape)
-        return uniforms(False)(keys, counters)[:count]
+            numbers = _sobol_digits(indices, dimension)
+        else:
+            numbers = indices.astype(np.uint64).repeat(dimension).reshape(keys.shape)
+        uniforms(self._sobol)(keys, numbers, numbers.size)
+        return numbers.view(np.float64)[:count]

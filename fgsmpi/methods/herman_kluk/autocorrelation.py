@@ -15,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fgsmpi.jit import exponential
-from fgsmpi.jit.code import Code, Int, Memory, Routine
+from fgsmpi.jit.code import Code, Memory
+from fgsmpi.jit.routine import FLOATS, ArrayOf, Routine
 from fgsmpi.jit.target import WIDTH, aligned_empty, aligned_zeros, round_up
-from fgsmpi.jit.vectors import Complex
+from fgsmpi.jit.vectors import Complex, Int
 
 Array = NDArray[Any]
 _BLOCK = 520
@@ -62,10 +63,10 @@ def _emit(code: Code, tables: _Tables, *arguments: Any) -> None:
                 size, real, imag = exponential.divide(*exponential.approximate(tables.constants, *parts))
                 weight = weights.complex(first + lane, count) * factors.complex(lane, stride)
                 term = weight * Complex(real, imag + imag) * size
-                alive = code.builder.fcmp_ordered("ord", term.real.value, term.imag.value)
+                alive = term.real.neither_is_nan(term.imag)
                 for part, place in ((term.real, slot.value), (term.imag, slot.value + period)):
-                    totals[place] += part.choose(alive, part, 0.0)
-                slot.value = (slot.value + WIDTH) * code.count(slot.value + WIDTH < period)
+                    totals[place] += alive.choose(part, 0.0)
+                slot.value = (slot.value + WIDTH) * (slot.value + WIDTH < period).count()
 
 
 class GaussianAutocorrelation:
@@ -85,7 +86,7 @@ class GaussianAutocorrelation:
             [q0, p0, a * gamma * decay, decay, -a * share / math.pi, -p0 / epsilon / math.pi]
         )
         tables, self._dimension = _Tables(axes, np.array([log_peak]), exponential.constant_tables()), len(a)
-        self.routine = Routine(_emit, tables, [*[np.ndarray] * 4, *[int] * 5])
+        self.routine = Routine(_emit, tables, [ArrayOf(float, strided=True), *[FLOATS] * 3, *[int] * 5])
 
     def sums(self, record: Array, weight: Array, first: int, replicas: int) -> Array:
         """(record, replica): Σ weight · factor · conj ⟨g|ψ₀⟩. A lost trajectory counts zero.

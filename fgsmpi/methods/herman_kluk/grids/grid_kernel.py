@@ -7,29 +7,24 @@ import functools
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numpy.typing import NDArray
 
-from fgsmpi.jit.code import Code, Int, Memory, Routine
+from fgsmpi.jit.code import Code, Memory
 from fgsmpi.jit.elementary import cis, exp
+from fgsmpi.jit.routine import COMPLEXES, FLOATS, INDICES, Routine
 from fgsmpi.jit.target import WIDTH
-from fgsmpi.jit.vectors import INDEX, VECTOR, Complex, Real
+from fgsmpi.jit.vectors import Complex, Int
 
 Array = NDArray[Any]
 # The recurrence's rounding error grows as the square of its length, so it restarts this often.
 _RUN = 16 * WIDTH
 
 
-def _shuffled(first: Real, second: Real, lanes: list[int]) -> Real:
-    order = ir.Constant(ir.VectorType(INDEX, len(lanes)), lanes)
-    return Real(first.builder, first.builder.shuffle_vector(first.value, second.value, order))
-
-
 def _emit_factors(code: Code, differentiates: bool, packets: Int, *arrays: Memory) -> None:
     """From one vector of points to the next, a Gaussian changes by a ratio, and that by a constant."""
     target, windows, numbers, axis = arrays
     spacing, curvature = axis.scalar(0), axis.scalar(1)
-    leap, lanes = spacing * WIDTH, Real(code.builder, ir.Constant(VECTOR, [*map(float, range(WIDTH))]))
+    leap, lanes = spacing * WIDTH, code.reals(range(WIDTH))
     decay = exp(-curvature * leap * leap)
     for packet in code.range(packets):
         start, count = (windows.integer(2 * packet + k) for k in range(2))
@@ -46,9 +41,9 @@ def _emit_factors(code: Code, differentiates: bool, packets: Int, *arrays: Memor
                 term = value.value
                 if differentiates:
                     term *= Complex(-curvature * (point.value * spacing + first), wavenumber)
-                real, imag = (end.if_above(point.value, part, 0.0) for part in (term.real, term.imag))
-                terms = _shuffled(real, imag, [lane + part for lane in range(WIDTH) for part in (0, WIDTH)])
-                target[2 * place] = target.vector(2 * place, 2 * WIDTH) + terms
+                real, imag = ((end > point.value).choose(part, 0.0) for part in (term.real, term.imag))
+                terms = real.shuffled([lane + part for lane in range(WIDTH) for part in (0, WIDTH)], imag)
+                target[2 * place] = target.wide(2 * WIDTH)[2 * place] + terms
                 value.value *= ratio.value
                 ratio.value *= decay
                 point.value += WIDTH
@@ -56,7 +51,7 @@ def _emit_factors(code: Code, differentiates: bool, packets: Int, *arrays: Memor
 
 def _emit_products(code: Code, _: None, packets: Int, lines: Int, length: Int, *arrays: Memory) -> None:
     field, starts, offsets, heights, profiles = arrays
-    signs = Real(code.builder, ir.Constant(VECTOR, [-1.0, 1.0] * (WIDTH // 2)))
+    signs = code.reals([-1.0, 1.0] * (WIDTH // 2))
     for packet in code.range(packets):
         corner, profile = field + 2 * starts.integer(packet), profiles + 2 * packet * length
         for number in code.range(lines):
@@ -65,18 +60,18 @@ def _emit_products(code: Code, _: None, packets: Int, lines: Int, length: Int, *
             for point in code.range(0, 2 * length, 2 * WIDTH):
                 for place in (point, point + WIDTH):
                     values = profile[place]
-                    swapped = _shuffled(values, values, [lane ^ 1 for lane in range(WIDTH)])
+                    swapped = values.shuffled(lane ^ 1 for lane in range(WIDTH))
                     line[place] = swapped.fused(imag, values.fused(real, line[place]))
 
 
 @functools.cache
 def factors_routine(differentiates: bool) -> Routine:
-    return Routine(_emit_factors, differentiates, [int, *[np.ndarray] * 4])
+    return Routine(_emit_factors, differentiates, [int, COMPLEXES, INDICES, FLOATS, FLOATS])
 
 
 @functools.cache
 def products_routine() -> Routine:
-    return Routine(_emit_products, None, [*[int] * 3, *[np.ndarray] * 5])
+    return Routine(_emit_products, None, [int, int, int, COMPLEXES, INDICES, INDICES, COMPLEXES, COMPLEXES])
 
 
 def add_factors(

@@ -18,9 +18,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fgsmpi.jit import exponential
-from fgsmpi.jit.code import Code, Int, Memory, Routine, Variable
+from fgsmpi.jit.code import Code, Memory, Variable
+from fgsmpi.jit.routine import FLOATS, INDICES, Routine
 from fgsmpi.jit.target import QUICK_FMA, WIDTH, aligned_empty, aligned_zeros, round_up
-from fgsmpi.jit.vectors import Real
+from fgsmpi.jit.vectors import Int, Mask, Real
 
 Array = NDArray[Any]
 BAND, SPAN = 2 if WIDTH == 4 and QUICK_FMA else 3, 4 * WIDTH
@@ -114,19 +115,19 @@ def _exponents(code: Code, m: int, bras: list[Memory], kets: Memory, out: Memory
     store(1, add_products(2 * m, phases))
 
 
-def _are_far(first: Memory, second: Memory) -> Any:
+def _are_far(first: Memory, second: Memory) -> Mask:
     """NaN is not far, so that it reaches the sums."""
     (low, high, reach), (other_low, other_high, other_reach) = (
-        [box.vector(part * BOX_SIDES, BOX_SIDES) for part in range(3)] for box in (first, second)
+        [box.wide(BOX_SIDES)[part * BOX_SIDES] for part in range(3)] for box in (first, second)
     )
     gap = (low - other_high).maximum(other_low - high).maximum(0.0)
-    return (gap * gap).spread(Real.__add__).any_above(reach + other_reach)
+    return ((gap * gap).spread(Real.__add__) > reach + other_reach).any()
 
 
 def _emit(code: Code, shape: _Shape, height: Int, width: Int, *arrays: Memory) -> None:
     bras, band_boxes, groups, kets, span_boxes, row_sums, column_sums, tile, room = arrays
     length, block = 3 * shape.dimension + 2, shape.block
-    scratch = code.wrap(room.value, (BAND, 2, block))
+    scratch = room.shaped(BAND, 2, block)
 
     def add_row(row: Int, exponents: Memory, left: Int, columns: Int) -> None:
         sums = column_sums + (groups.integer(row) * 2 * width + left)
@@ -163,7 +164,7 @@ def _emit(code: Code, shape: _Shape, height: Int, width: Int, *arrays: Memory) -
         for column in code.range(left, end + SPAN, SPAN):
             span = column.minimum(end - SPAN) // SPAN
             far = _are_far(band_boxes + row // BAND * (3 * BOX_SIDES), span_boxes + span * (3 * BOX_SIDES))
-            with code.when(code.count(far) + code.count(column.equals(end)) > 0):
+            with code.when(far | (column == end)):
                 with code.when(first.value < column):
                     add_band(row, first.value, column - first.value)
                 first.value = column + SPAN
@@ -200,7 +201,7 @@ def _block(dimension: int) -> int:
 @functools.cache
 def routine(dimension: int, keeps_tile: bool, skips: bool) -> Routine:
     shape = _Shape(dimension, keeps_tile, skips, exponential.constant_tables(), _block(dimension))
-    return Routine(_emit, shape, [int, int, *[np.ndarray] * 9])
+    return Routine(_emit, shape, [int, int, FLOATS, FLOATS, INDICES, *[FLOATS] * 6])
 
 
 def overlaps(
@@ -215,7 +216,7 @@ def overlaps(
     height, width, dimension = len(bras), len(kets) * SPAN, bras.shape[1] // 3
     rows, columns = aligned_zeros(2 * height, WIDTH), aligned_zeros(groups[-1] + 1, 2, width)
     tile = (aligned_zeros if boxes else aligned_empty)(2, height * keeps_tile, width)
-    band_boxes, span_boxes = boxes or (0, 0)
+    band_boxes, span_boxes = boxes or (np.empty(0),) * 2
     kernel, room = routine(dimension, keeps_tile, bool(boxes)), aligned_empty(BAND, 2, _block(dimension))
     kernel(height, width, bras, band_boxes, groups, kets, span_boxes, rows, columns, tile, room)
     row_sums = rows @ np.ones(WIDTH)
