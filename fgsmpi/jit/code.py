@@ -31,7 +31,8 @@ class Memory(Value):
             raise TypeError(f"a kernel uses an array of {self.holds} as one of {element}.")
         if isinstance(index, tuple):
             index = sum(entry * math.prod(self.shape[place + 1 :]) for place, entry in enumerate(index))
-        return self.code.emit(f"getelementptr {element}, {self.text}, {self.code.integer(index).text}")
+        offset = index if type(index) is int else self.code.integer(index).name
+        return self.code.emit(f"getelementptr {element}, {self.text}, i64 {offset}")
 
     def part(self, *index: Int | int) -> Memory:
         """As NumPy's `array[index]`, for fewer indices than dimensions."""
@@ -48,8 +49,10 @@ class Memory(Value):
         return Memory(self.code, self.name, self.holds, self.shape, lanes)
 
     def _load(self, index: Any, kind: type[Value], element: str, width: int = 0, note: str = "") -> Any:
-        model = kind(self.code, element, width, "")
-        return model.result(f"load {model.type}, ptr {self._address(index, element)}, align 8{note}")
+        value = kind(self.code, element, width, self.code.new_name())
+        address = self._address(index, element)
+        self.code.lines.append(f"{value.name} = load {value.type}, ptr {address}, align 8{note}")
+        return value
 
     def __getitem__(self, index: Any) -> Any:
         return self._load(index, Real if self.holds == "double" else Words, self.holds, self.lanes)
@@ -102,7 +105,7 @@ class Variable(Unknown):
 
     @property
     def value(self) -> Any:
-        parts = [part.result(f"load {part.type}, ptr {slot}") for slot, part in self._slots.items()]
+        parts: Any = [part.result(f"load {part.type}, ptr {slot}") for slot, part in self._slots.items()]
         return Complex(*parts) if len(parts) == 2 else parts[0]
 
     @value.setter
@@ -143,7 +146,7 @@ class Code:
         return f"call {result} @{name}({', '.join([each.text for each in values])})"
 
     def integer(self, value: Int | int) -> Int:
-        return Int(self, "i64", 0, str(value)) if type(value) is int else Int(self, "i64", 0, "").like(value)
+        return value if isinstance(value, Int) else Int(self, "i64", 0, "").like(value)
 
     def real(self, value: Value | float, width: int = WIDTH) -> Real:
         return Real(self, "double", width, "").like(value)
@@ -155,9 +158,8 @@ class Code:
         return Complex(self.real(value.real), self.real(value.imag))
 
     def value(self, value: Any) -> Value:
-        return (
-            value if isinstance(value, Value) else (self.integer if type(value) is int else self.real)(value)
-        )
+        convert: Any = self.integer if isinstance(value, int) else self.real
+        return value if isinstance(value, Value) else convert(value)
 
     def variable(self, initial: Any) -> Variable:
         return Variable(self, initial)

@@ -19,7 +19,9 @@ class Unknown:
     def _refuse(self, *_: object) -> Any:
         raise TypeError(f"Python cannot test a kernel's {type(self).__name__}. Use code.when or Mask.choose.")
 
-    __bool__ = __eq__ = __ne__ = _refuse
+    __bool__ = _refuse
+    __eq__: Any = _refuse
+    __ne__: Any = _refuse
 
 
 class Value(Unknown):
@@ -67,15 +69,15 @@ def literal(number: float) -> str:
     return "0x" + struct.pack(">d", number).hex()
 
 
-def _operator(instruction: str, neutral: int | None = None) -> Callable[[Any, Any], Any]:
+def _operator(instruction: str, neutral: int | None = None, fuses: bool = False) -> Callable[[Any, Any], Any]:
     def apply(self: Value, other: Any) -> Any:
         if isinstance(other, Complex):
             return NotImplemented
         if type(other) is int and other == neutral:
             return self
         right = self.like(other)
-        left = right.like(self)
-        name = self.code.emit(f"{instruction.replace(' *', self.code.flags)} {left.text}, {right.name}")
+        left = self if self.width == right.width else right.like(self)
+        name = self.code.emit(f"{instruction}{self.code.flags * fuses} {left.text}, {right.name}")
         kind, element = (Mask, "i1") if "cmp" in instruction else (type(left), left.element)
         return kind(self.code, element, left.width, name)
 
@@ -141,10 +143,10 @@ class Words(Value):
 class Real(Value):
     """WIDTH doubles, or a multiple, which LLVM spreads over registers. As in Python, only != holds of NaN."""
 
-    # A star stands for the code's flags.
-    __add__ = __radd__ = _operator("fadd *")
-    __mul__ = __rmul__ = _operator("fmul *")
-    __sub__, __truediv__, neither_is_nan = _operator("fsub *"), _operator("fdiv *"), _operator("fcmp ord")
+    __add__ = __radd__ = _operator("fadd", fuses=True)
+    __mul__ = __rmul__ = _operator("fmul", fuses=True)
+    __sub__, __truediv__ = _operator("fsub", fuses=True), _operator("fdiv", fuses=True)
+    neither_is_nan = _operator("fcmp ord")
     __lt__, __le__, __eq__ = _operator("fcmp olt"), _operator("fcmp ole"), _operator("fcmp oeq")
     __gt__, __ge__, __ne__ = _operator("fcmp ogt"), _operator("fcmp oge"), _operator("fcmp une")
 
