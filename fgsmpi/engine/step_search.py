@@ -10,7 +10,6 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.errors import JobError
-from fgsmpi.motion import layout
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.motion.stepper import Stepper
 from fgsmpi.parallel.team import Team
@@ -101,7 +100,7 @@ def distance(stepper: Stepper, coarse: Floats, fine: Floats) -> Floats:
         change = coarse - fine
         dq, dp = stepper.position(change), stepper.momentum(change)
         # The action is compared directly: in the factor, an error of 2πε would go unseen.
-        action = stepper.scalar(change, layout.ACTION) / setup.epsilon
+        action = stepper.column(change, "action") / setup.epsilon
         prefactor = np.log(stepper.factor(coarse) / stepper.factor(fine) * np.exp(-1j * action))
         phase = action - np.sum(stepper.momentum(fine) * dq, axis=1) / setup.epsilon
         shift = (dq**2 @ setup.frozen_exponent + dp**2 @ (1 / setup.frozen_exponent)) / (2 * setup.epsilon)

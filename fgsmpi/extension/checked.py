@@ -126,7 +126,7 @@ class CheckedPotential:
         return self.source.polynomial(t) if isinstance(self.source, Formula) else None
 
     def hessian_entries(self, x: Floats) -> list[tuple[int, int]]:
-        """The upper triangle's entries that may be non-zero. `x` is a batch on which V can be called."""
+        """The upper triangle's entries that may be non-zero. V can be called at the points `x`."""
         if isinstance(self.source, Formula):
             return force_program(self.source)[0]
         m, diagonal = x.shape[1], self.derivatives(x, 0.0, allow_nan=True)[2].ndim == 2

@@ -172,7 +172,7 @@ def check_form(observable: Any, setup: Setup, packets: Packets) -> None:
     if isinstance(observable, LinearObservable):
         values = _checked_call(f"{label}, for its values,", observable.values, packets)
         fewer = _checked_call(f"{label}, for its values,", observable.values, few)
-        _agree("a packet's value depends on the rest of its batch", fewer, values[:3], 1e-9)
+        _agree("a packet's value depends on the other packets", fewer, values[:3], 1e-9)
     elif isinstance(observable, PairObservable):
         ratios = _checked_call(f"{label}, for its ratios,", observable.ratios, few, packets)
         swapped = _checked_call(f"{label}, for its ratios,", observable.ratios, packets, few)
@@ -183,10 +183,10 @@ def check_form(observable: Any, setup: Setup, packets: Packets) -> None:
         _grid_form(observable, setup, 1)
 
 
-def _checked_call(label: str, method: Any, *batches: Packets) -> Any:
-    """What a method returns, which must have a leading dimension for each batch."""
-    array = as_array(label, call(label, method, *batches)).copy()
-    return finite(label, shaped(label, array, (*map(len, batches), *array.shape[len(batches) :])))
+def _checked_call(label: str, method: Any, *arguments: Packets) -> Any:
+    """What a method returns, which must have a leading dimension for each argument."""
+    array = as_array(label, call(label, method, *arguments)).copy()
+    return finite(label, shaped(label, array, (*map(len, arguments), *array.shape[len(arguments) :])))
 
 
 def _check_polynomials(label: str, returned: Any, dimension: int, count: int) -> None:

@@ -1,4 +1,4 @@
-"""Finite differences of functions on batches."""
+"""Finite differences of functions of many points at once."""
 
 from collections.abc import Callable
 

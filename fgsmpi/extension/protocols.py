@@ -1,4 +1,4 @@
-"""What a potential and a sampler offer. Arrays are batches: n points in m dimensions."""
+"""What a potential and a sampler offer. Arrays hold n points in m dimensions."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,41 +1,23 @@
-"""Where the stepping kernel keeps things, given which entries of the Hessian can be non-zero.
+"""What a trajectory carries, and where the stepping kernel finds the derivatives of V for that.
 
-A trajectory's state is one row of doubles, which checkpoints store as it is:
-
-    Q (m), P (m), the SCALARS below, (A, B) of each uncoupled axis (4), and for each block of
-    coupled axes the upper triangle of its anchored A, row by row, as (real, imaginary) pairs.
-
-A force call fills the rows: V, ∇V (m), the Hessian's listed entries; one more row stays zero.
+A trajectory's state is one row of doubles, which checkpoints store as it is. A force call fills the rows
+V, ∇V (m) and the listed entries of the Hessian; one more row stays zero.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.jit.target import WIDTH, aligned_zeros
 
-from . import frames
-
-# Offsets after Q and P. FACTOR is R exp(iS/ε); ROOT is the blocks' running product; both are complex.
-FACTOR, POTENTIAL, ACTION, HALF_TURNS, ROOT, SCALARS = 0, 2, 3, 4, 5, 7
-
-
-class Axes(NamedTuple):
-    inverse_mass: Any
-    # For the uncoupled axes: where each one's ∂²V is in a buffer of forces, 1/γ and γ/μ.
-    sources: Any
-    scales: Any
-    mobility: Any
+from . import centre, frames, tangent
+from .named_columns import Columns
 
 
 class Layout:
     def __init__(self, entries: Sequence[tuple[int, int]] | None, mass: Floats, exponent: Floats) -> None:
-        """`entries` lists the Hessian's upper triangle, in the order that a force call writes it.
-
-        With None, trajectories are classical, and a row ends with the SCALARS.
-        """
+        """`entries` lists the Hessian's upper triangle, as a force call writes it; None for no tangent."""
         groups = [] if entries is None else _connected_axes(len(mass), entries)
         entries = entries or []
         self.dimension = len(mass)
@@ -44,28 +26,18 @@ class Layout:
         self.force_rows = 2 + self.dimension + len(entries)
         self.uncoupled = [group[0] for group in groups if len(group) == 1]
         self.coupled = [group for group in groups if len(group) > 1]
-        self.lane_rows = 2 * self.dimension + SCALARS + 4 * len(self.uncoupled)
-        self.state_length = self.lane_rows + sum(len(group) * (len(group) + 1) for group in self.coupled)
+        carried = tangent.columns(len(self.uncoupled), list(map(len, self.coupled)))
+        self.columns = Columns(centre.columns(self.dimension) | carried)
+        self.lane_rows = self.columns["triangles"].start
         self.frame_doubles = sum(frames.frame_length(len(group)) for group in self.coupled) // WIDTH
-
-    def initial_state(self, position: Floats, momentum: Floats) -> Floats:
-        scalars = np.zeros(SCALARS)
-        scalars[[FACTOR, ROOT]] = 1
-        triangles = [np.eye(len(group), dtype=complex)[np.triu_indices(len(group))] for group in self.coupled]
-        tangent = np.concatenate([np.tile([1, -1j], len(self.uncoupled)), *triangles]).view(float)
-        state = np.empty((len(position), self.state_length))
-        state[:, : self.dimension] = position
-        state[:, self.dimension : 2 * self.dimension] = momentum
-        state[:, 2 * self.dimension :] = np.concatenate([scalars, tangent])
-        return state
 
     def _row_of(self, i: int, j: int) -> int:
         return self._source.get((min(i, j), max(i, j)), self.force_rows - 1)
 
-    def axes(self, lanes: int) -> Axes:
+    def axes(self, lanes: int) -> tangent.Axes:
         lone = self.uncoupled
         sources = np.array([self._row_of(axis, axis) * lanes for axis in lone], dtype=np.int64)
-        return Axes(1 / self._mass, sources, 1 / self._exponent[lone], (self._exponent / self._mass)[lone])
+        return tangent.Axes(sources, 1 / self._exponent[lone], (self._exponent / self._mass)[lone])
 
     def blocks(self, lanes: int) -> tuple[frames.Blocks, ...]:
         sizes = np.array([len(group) for group in self.coupled], dtype=np.int64)

@@ -3,24 +3,43 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.jit.code import Memory
 
 
 class Columns:
     """Where each named quantity lies in a trajectory's row. A complex number is (real, imaginary)."""
 
-    def __init__(self, widths: Mapping[str, int]) -> None:
-        edges = itertools.accumulate(widths.values(), initial=0)
-        self._places = dict(zip(widths, itertools.starmap(slice, itertools.pairwise(edges)), strict=True))
-        self.width = sum(widths.values())
+    def __init__(self, initial: Mapping[str, Any]) -> None:
+        """From the values with which each starts, in the order in which checkpoints store them."""
+        parts = [np.asarray(values).view(float) for values in initial.values()]
+        edges = itertools.pairwise(itertools.accumulate(map(len, parts), initial=0))
+        self._places = dict(zip(initial, itertools.starmap(slice, edges), strict=True))
+        self.initial = np.concatenate(parts)
+        self.width = len(self.initial)
         self.recorded = self["factor"].stop
         """A record holds this many: the position, the momentum and the factor R exp(iS/ε)."""
 
     def __getitem__(self, name: str) -> slice:
         return self._places[name]
+
+
+@dataclass(frozen=True)
+class InLanes:
+    """The same in a kernel, where each trajectory has a lane. `lanes["momentum"]` is (axis, lane)."""
+
+    memory: Memory
+    columns: Columns
+
+    def __getitem__(self, name: str) -> Memory:
+        return self.memory + (self.columns[name].start, 0)  # noqa: RUF005
+
+    def wide(self, width: int) -> "InLanes":
+        return replace(self, memory=self.memory.wide(width))
 
 
 @dataclass(frozen=True)

@@ -64,8 +64,8 @@ class Stepper:
             # Forward and backward in turn, so that their errors cancel over a step.
             steps = dict(zip(integrator.hessian_stages, (forward, -forward), strict=True))
         self.layout = layout.Layout(entries, setup.mass, setup.frozen_exponent)
-        plan = scheme(integrator, tangent, spare_hessians=bool(steps))
-        buffers = plan.buffer_count(classical=not tangent)
+        self.columns, stages = self.layout.columns, scheme(integrator, tangent, spare_hessians=bool(steps))
+        buffers = stages.buffer_count(tangent)
         doubles = self.layout.lane_rows + buffers * self.layout.force_rows
         program = None
         if isinstance(source, Formula):
@@ -73,11 +73,12 @@ class Stepper:
         lanes = _lanes(doubles, self.layout.frame_doubles, program)
         limit = max_prefactor if tangent and max_prefactor else math.inf
         flow = stepping.Flow(
-            scheme=plan,
+            scheme=stages,
+            columns=self.columns,
+            inverse_mass=1 / setup.mass,
             axes=self.layout.axes(lanes),
             blocks=self.layout.blocks(lanes),
-            state_length=self.layout.state_length,
-            classical=not tangent,
+            has_tangent=tangent,
             checks_every_step=limit < math.inf,
             inverse_epsilon=np.array([1 / setup.epsilon]),
             limit=np.array([limit * limit], dtype=float),
@@ -96,19 +97,19 @@ class Stepper:
     def advance(
         self, state: Floats, times: Floats, recorded: Floats | None = None, allow_nan: bool = False
     ) -> Floats:
-        """Step `state` in place. Returns (record, row, trajectory) for the steps marked in `recorded`.
+        """Step `state` in place. Returns (record, column, trajectory) for the steps marked in `recorded`.
 
-        Its rows are the first of a state's, so the accessors below work on a transposed record.
+        Its columns are the first of a state's, so the accessors below work on a transposed record.
         """
         times, steps = np.ascontiguousarray(times, dtype=float), len(times) - 1
         marks = np.zeros(steps, np.int64) if recorded is None else np.not_equal(recorded, 0).astype(np.int64)
         # The kernel checks types and strides, but trusts these.
-        fits = state.shape[1:] == (self.layout.state_length,) and marks.shape == (steps,)
+        fits = state.shape[1:] == (self.columns.width,) and marks.shape == (steps,)
         if not (fits and state.flags.writeable):
             raise ValueError(
                 f"cannot advance the shape {state.shape} by {steps} steps with {len(marks)} marks."
             )
-        history = aligned_empty(int(marks.sum()), 2 * self.setup.dimension + 2, round_up(len(state)))
+        history = aligned_empty(int(marks.sum()), self.columns.recorded, round_up(len(state)))
         arguments = self.force.address, state, len(state), times, steps, marks, history, history.shape[2]
         if isinstance(self.force, PluginForce):
             with self.force.serving(times[-1], allow_nan or self.discards):
@@ -145,26 +146,28 @@ class Stepper:
         return largest
 
     def position(self, state: Floats) -> Floats:
-        return state[:, : self.setup.dimension]
+        return state[:, self.columns["position"]]
 
     def momentum(self, state: Floats) -> Floats:
-        return state[:, self.setup.dimension : 2 * self.setup.dimension]
+        return state[:, self.columns["momentum"]]
 
-    def scalar(self, state: Floats, offset: int) -> Floats:
-        return state[:, 2 * self.setup.dimension + offset]
+    def column(self, state: Floats, name: str) -> Floats:
+        """The first of that name."""
+        return state[:, self.columns[name].start]
 
     def factor(self, state: Floats) -> Complexes:
         """R exp(iS/ε); NaN for a lost trajectory."""
         factor = np.empty(len(state), dtype=complex)
-        factor.real, factor.imag = self.scalar(state, layout.FACTOR), self.scalar(state, layout.FACTOR + 1)
+        factor.real, factor.imag = state[:, self.columns["factor"]].T
         return factor
 
     def energy(self, state: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            return self.momentum(state) ** 2 @ (0.5 / self.setup.mass) + self.scalar(state, layout.POTENTIAL)
+            return self.momentum(state) ** 2 @ (0.5 / self.setup.mass) + self.column(state, "potential")
 
     def start(self, position: Floats, momentum: Floats, allow_nan: bool = False) -> Floats:
-        state = self.layout.initial_state(position, momentum)
+        state = np.tile(self.columns.initial, (len(position), 1))
+        self.position(state)[:], self.momentum(state)[:] = position, momentum
         self.advance(state, np.zeros(1), allow_nan=allow_nan)
-        self.scalar(state, layout.FACTOR)[~np.isfinite(self.energy(state))] = np.nan
+        self.column(state, "factor")[~np.isfinite(self.energy(state))] = np.nan
         return state

@@ -10,7 +10,6 @@ import twins
 from driving import plan
 from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.motion.integrators import INTEGRATORS
-from fgsmpi.motion.layout import ACTION
 from fgsmpi.motion.stepper import Stepper
 from support import small_job
 
@@ -199,7 +198,7 @@ def test_a_pause_changes_no_bit_of_a_centre():
     np.testing.assert_array_equal(paused[:, :16], record[0, :16].T)
     stepper.advance(paused, times[4:])
     np.testing.assert_array_equal(paused[:, :16], whole[:, :16])
-    np.testing.assert_array_equal(stepper.scalar(paused, ACTION), stepper.scalar(whole, ACTION))
+    np.testing.assert_array_equal(stepper.column(paused, "action"), stepper.column(whole, "action"))
 
 
 def test_an_interrupt_between_calls_of_a_plugin_comes_out_too():
