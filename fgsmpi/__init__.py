@@ -3,6 +3,7 @@
 The names here are the whole public interface. They load on first use, which keeps `--help` quick.
 """
 
+# ruff: noqa: F401
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -71,15 +72,7 @@ _HOMES = {
     "store.results": "load",
 }
 
-__all__ = [
-    "ComplexNumber", "Component", "Count", "FgsError", "Field", "FilePath", "ForceField", "Formula",
-    "FormulaObservable", "Grid", "GridAxes", "GridObservable", "JobError", "LinearObservable",
-    "MarginalObservable", "Number", "Numbers", "ObservableOptions", "Observation", "Options", "Packets",
-    "PairObservable", "Parameters", "PerAxis", "PolynomialObservable", "Positive", "PositivePerAxis",
-    "Potential", "Result", "RunError", "Sampler", "SeriesObservable", "Setup", "SharedWork", "SpectralEnergy",
-    "SystemDefaults", "Unit", "Variables", "__version__", "check_observable", "check_potential",
-    "check_sampler", "hookimpl", "load", "merge", "read_text", "run", "without_launcher",
-]  # fmt: skip
+__all__ = sorted(["__version__", *" ".join(_HOMES.values()).split()])
 
 if not TYPE_CHECKING:
 

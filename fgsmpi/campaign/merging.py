@@ -59,10 +59,8 @@ def _require_poolable(named: Sequence[tuple[str, Result]]) -> None:
                     "own sampling.seed."
                 )
             holders[seed] = name
-    (first_name, first), with_batch = (
-        named[0],
-        not any(is_format_1(result.fingerprint) for _, result in named),
-    )
+    (first_name, first) = named[0]
+    with_batch = not any(is_format_1(result.fingerprint) for _, result in named)
     for name, result in named[1:]:
         lines = differences(_shared_keys(first, with_batch), _shared_keys(result, with_batch))
         lines += changed_versions(*(side.choices.get("versions", {}) for side in (first, result)))
@@ -159,10 +157,8 @@ def merge_results(named: Sequence[tuple[str, Result]], plugins: Iterable[Any] = 
     results = [result for _, result in named]
     first, pooled = results[0], _from_sums(results, plugins)
     pooled = _from_values(results) if pooled is None else pooled
-    seeds, count = (
-        [seed for result in results for seed in _seeds(result)],
-        sum(r.trajectories or 0 for r in results),
-    )
+    seeds = [seed for result in results for seed in _seeds(result)]
+    count = sum(r.trajectories or 0 for r in results)
     timings: Mapping[str, float] = sum((Counter(result.timings) for result in results), Counter())
     notes = (
         note

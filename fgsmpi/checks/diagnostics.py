@@ -51,10 +51,8 @@ class Diagnostics(Measurement):
         stepper, probability, energy = self.ensemble.stepper, chunk.probability, chunk.origin["energy"]
         prefactor = np.abs(stepper.factor(chunk.state))
         live = np.isfinite(prefactor)
-        prefactor, drift = (
-            np.where(live, prefactor, 0),
-            np.where(live, stepper.energy(chunk.state) - energy, 0),
-        )
+        prefactor = np.where(live, prefactor, 0)
+        drift = np.where(live, stepper.energy(chunk.state) - energy, 0)
         weight = np.abs(chunk.origin["weight"]) * prefactor
         influence = probability * prefactor if self._overlaps_only else weight
         sums, largest = self.sums["sums"][index], self.sums["largest"][index]

@@ -39,10 +39,8 @@ class FullTurns(Measurement):
         if chunk.step == 0:
             self.sums["watched"] += chunk.probability[rows].sum()
         record = chunk.record.of(rows).at(self.recorded)
-        indices, offsets = (
-            np.searchsorted(self.recorded, record.steps),
-            record["position"] - self._centre[:, None],
-        )
+        indices = np.searchsorted(self.recorded, record.steps)
+        offsets = record["position"] - self._centre[:, None]
         self.sums["away"][indices] += (np.abs(offsets) > self._turn[:, None]) @ chunk.probability[rows]
 
     def _is_angle(self, axis: int) -> bool:

@@ -54,12 +54,8 @@ def _check(given: Job, ranks: int) -> None:
     seconds = cost.seconds_by_phase(plan, ranks, count)
     if plan.method.judges_step_by_halving:
         _check_step(plan, seconds["advance"] / math.ceil(count / ranks))
-    for warning in (
-        *job.registry.broken,
-        *model.setup.warnings,
-        *dict(plan.choices.warnings).values(),
-        *plan.method.foreseen_warnings(),
-    ):
+    known = *job.registry.broken, *model.setup.warnings, *dict(plan.choices.warnings).values()
+    for warning in (*known, *plan.method.foreseen_warnings()):
         print(f"warning: {warning}", file=sys.stderr)
     phases = ", ".join(f"{phase} {duration_text(spent)}" for phase, spent in seconds.items() if spent)
     lines = [

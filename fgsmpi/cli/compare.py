@@ -56,11 +56,9 @@ def main(options: argparse.Namespace) -> int:
         table = view.comparison(second[name], [path.stem for path in options.results])
         print("\n".join([table, *_other_problem(first, second)]))
         return 0
-    rows, left_out, surprising = (
-        [["observable", "time", "magnitude", "difference", "error bar", "ratio"]],
-        [],
-        False,
-    )
+    rows = [["observable", "time", "magnitude", "difference", "error bar", "ratio"]]
+    left_out = []
+    surprising = False
     for name in {**first, **second}:
         try:
             if name not in first or name not in second:

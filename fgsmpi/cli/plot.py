@@ -38,10 +38,8 @@ def main(options: argparse.Namespace) -> int:
     except OSError as error:
         raise JobError(f"cannot write {output}: {error.strerror}.") from None
     for name, observation in results[0].items() if extension != "gif" else ():
-        drawn, count = (
-            len(some_times(observation, None)) if grid_axes(observation) and observation.value.size else 0,
-            len(observation.time),
-        )
+        drawn = len(some_times(observation, None)) if grid_axes(observation) and observation.value.size else 0
+        count = len(observation.time)
         if 0 < drawn < count:
             print(
                 f"{name}: drew {drawn} of its {count} times. An --output that ends in .gif animates them.",

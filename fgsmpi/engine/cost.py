@@ -58,12 +58,8 @@ def _sample(plan: Plan) -> tuple[Shard, float, float]:
     """Some trajectories at their start; and the seconds to draw one, and to take it through all steps."""
     ensemble, steps, team = plan.ensemble, plan.schedule.steps, Team()
     few = ensemble.draw(np.arange(2))[0]
-    slow = (
-        best_seconds(
-            lambda: ensemble.stepper.advance(few.copy(), plan.schedule.span(0, min(steps, 1)), allow_nan=True)
-        )
-        > _SLOW_STEP
-    )
+    step = plan.schedule.span(0, min(steps, 1))
+    slow = best_seconds(lambda: ensemble.stepper.advance(few.copy(), step, allow_nan=True)) > _SLOW_STEP
     # Far from the first trajectories, some of which do extra work.
     numbers = range(2**20, 2**20 + (2 if slow else min(ensemble.size, ensemble.chunk_length, 2048)))
     passage = Passage(plan, Round(numbers, 1), 0, team, Pacer(team), keeps_sums=False)

@@ -39,14 +39,12 @@ def _shares_of_round(simulation: Simulation) -> dict[str, float]:
 
 def seconds_left(simulation: Simulation) -> float:
     plan, spent, count = simulation.plan, simulation.pacer.timings, _likely_count(simulation)
-    numbers = (
-        simulation.passage.shard.round.numbers
-        if simulation.passage
-        else range(simulation.count, simulation.count)
-    )
+    numbers = simulation.passage.shard.round.numbers if simulation.passage else range(0)
     shares, left = _shares_of_round(simulation), 0.0
     for phase in {"sample", "advance", *(measurement.phase for measurement in plan.exchanging)}:
-        done = (numbers.start + len(numbers) * shares.get(phase, 0.0)) / count
+        done = (
+            (numbers.start if numbers else simulation.count) + len(numbers) * shares.get(phase, 0.0)
+        ) / count
         if done > 0 and (phase != "pairs" or spent.get(phase, 0.0) > 0.5):
             left += spent.get(phase, 0.0) * (1 / done - 1)
         elif phase == "pairs":

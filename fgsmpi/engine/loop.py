@@ -130,11 +130,8 @@ class Simulation:
             for name, error in self.unmet.items()
         ]
         has_values = all(np.isfinite(entry.value).all() for entry in findings.observations.values())
-        notes = (
-            [f"every tolerance is met with {count} trajectories"]
-            if tolerances and has_values and not missed
-            else []
-        )
+        is_met = bool(tolerances) and has_values and not missed
+        notes = [f"every tolerance is met with {count} trajectories"] * is_met
         if self.plan.sum_bytes > KEPT_BYTES:
             notes.append("the sums are too large to keep, so more trajectories would mean a fresh run")
         return notes, missed

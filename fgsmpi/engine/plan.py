@@ -135,12 +135,8 @@ class Plan:
         if not self.sums_pairs:
             return Round(numbers, ranks)
         batch = min(self.ensemble.batch or len(numbers), len(numbers))
-        return Round(
-            numbers,
-            ranks,
-            batch,
-            max(batch // _SMALLEST_SHARE, _SMALL_GROUP) if self.ensemble.compiled else batch,
-        )
+        largest_group = max(batch // _SMALLEST_SHARE, _SMALL_GROUP) if self.ensemble.compiled else batch
+        return Round(numbers, ranks, batch, largest_group)
 
     def next_round(self, left: range, ranks: int) -> Round:
         if self.choices.keeps_sums:

@@ -1,13 +1,13 @@
 """Sums that are formed from records while the trajectories advance, and go to rank 0 after each leg."""
 
+from typing import Any
+
 import numpy as np
 
 from fgsmpi.common.arrays import Indices
-from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
 from fgsmpi.problem.tracks import Track
 
-from .ensemble import Ensemble
 from .measurement import Cost, Sums, count_through
 from .observed import ReplicaSums
 from .rounds import Round
@@ -19,15 +19,9 @@ _LEG_BYTES = 2**25
 class RecordedSums(ReplicaSums):
     """A subclass's `add` adds to `_leg`."""
 
-    def __init__(
-        self,
-        track: Track,
-        shape: tuple[int, ...],
-        ensemble: Ensemble,
-        schedule: Schedule,
-        dtype: type = complex,
-    ) -> None:
-        super().__init__([track], shape, ensemble, schedule, dtype)
+    def __init__(self, track: Track, *arguments: Any) -> None:
+        """The other arguments are those of `ReplicaSums`."""
+        super().__init__([track], *arguments)
         self.track, self.recorded = track, self.steps
         self._times_a_leg = max(_LEG_BYTES // self.bytes_a_time, 1)
         self._first = 0

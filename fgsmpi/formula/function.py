@@ -1,7 +1,7 @@
 """A formula as a function of position."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,15 +62,9 @@ class Formula:
 
     def restrict(self, axes: Sequence[int], point: Floats) -> "Formula":
         """A formula of these axes alone (counted from 0), with the others held at `point`."""
-        graph, restricted = Graph(), Formula("0", len(axes), 1.0)
-
-        def variable(axis: int) -> int:
-            if axis in axes:
-                return graph.node("variable", axes.index(axis))
-            return graph.constant(float(point[axis]))
-
-        restricted._graph, restricted._root = graph, graph.copy_in(self._graph, self._root, variable)
-        return restricted
+        origin = np.array(point, dtype=float)
+        origin[list(axes)] = 0
+        return substituted(self, origin, np.eye(len(origin))[:, list(axes)])
 
     @cached_property
     def _value_program(self) -> Program:
@@ -125,3 +119,16 @@ def gradient_program(formula: Formula) -> Program:
 def force_program(formula: Formula) -> tuple[list[tuple[int, int]], ForceProgram]:
     """The Hessian's non-zero entries, and the program for V, ∇V and those entries."""
     return formula._derivatives
+
+
+def substituted(formula: Formula, origin: Floats, matrix: Floats) -> Formula:
+    """The formula of y that `formula` is at x = origin + matrix y."""
+    graph, result = Graph(), Formula("0", matrix.shape[1], 1.0)
+
+    def variable(axis: int) -> int:
+        row = matrix[axis]
+        terms = (graph.scale(float(row[k]), graph.node("variable", int(k))) for k in np.flatnonzero(row))
+        return reduce(graph.add, terms, graph.constant(float(origin[axis])))
+
+    result._graph, result._root = graph, graph.copy_in(formula._graph, formula._root, variable)
+    return result

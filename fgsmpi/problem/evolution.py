@@ -45,11 +45,8 @@ class Evolution(Model):
             except (AssertionError, RunError) as error:
                 raise JobError(f"observe[{index}]: {track.label} fails its check: {error}") from error
             track.check()
-            if (
-                isinstance(track, SeriesTrack)
-                and track.observable.is_autocorrelation
-                and self.depends_on_time
-            ):
+            is_spectrum = isinstance(track, SeriesTrack) and track.observable.is_autocorrelation
+            if is_spectrum and self.depends_on_time:
                 setup.warnings.append(
                     f"V depends on time, so there are no energy levels, and the peaks of '{track.name}' are "
                     "only frequencies of the autocorrelation. For levels, take t out of the potential."

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import cast
+from typing import Any, cast
 
+import numpy as np
 import tomli_w
 
 from fgsmpi.common.arrays import Floats
@@ -56,14 +57,9 @@ class Model:
         setup, checks = self.setup, {}
         if not isinstance(setup.potential.source, Formula):
             time = None if self.depends_on_time else 0.0
+            tolerant = partial(check_potential, tolerance=5e-3, hessian=self._uses_hessian)
             checks[setup.potential.label] = partial(
-                check_potential,
-                setup.potential,
-                setup,
-                self.probe.position[:2],
-                time,
-                tolerance=5e-3,
-                hessian=self._uses_hessian,
+                tolerant, setup.potential, setup, self.probe.position[:2], time
             )
         for track in self.tracks:
             if self.job.registry.find("observables", track.kind).source != BUILT_IN and self._may_try(track):
@@ -92,6 +88,12 @@ class Model:
 
     def with_unit_names(self, result: Result) -> Result:
         return with_unit_names(result, self.job, self.potential.energy_unit, self.quantities)
+
+    def exact_result(self, solver: str, found: Any, notes: Any, warnings: Any, seconds: float) -> Result:
+        """From a reference solver's observations."""
+        facts: Any = {"solver": solver, "versions": self.versions(), "timings": {"solve": seconds}}
+        job, diagnostics = self.filled_job(None, None), {"time": np.zeros(0)}
+        return self.with_unit_names(Result(found, job, True, diagnostics, (*warnings,), (*notes,), **facts))
 
     def versions(self) -> dict[str, str]:
         plugins = {name: version for name, version in self.job.registry.versions.items() if name != BUILT_IN}

@@ -78,10 +78,8 @@ def first_guess(model: Model) -> Box:
             q = q + step / 2 * p / setup.mass
             p = p - step * setup.potential.gradient(q, (index + 0.5) * step)
             q = q + step / 2 * p / setup.mass
-            low, high = (
-                np.minimum(low, np.hstack([q, p]).min(axis=0)),
-                np.maximum(high, np.hstack([q, p]).max(axis=0)),
-            )
+            low = np.minimum(low, np.hstack([q, p]).min(axis=0))
+            high = np.maximum(high, np.hstack([q, p]).max(axis=0))
             if not np.isfinite(high - low).all():
                 break
     margin = 3 * np.concatenate([setup.width, setup.epsilon / setup.width])

@@ -64,10 +64,8 @@ class WavePacket:
         return float(mean[first] * self.moment(rest) + paired)
 
     def density(self, variables: Sequence[int]) -> tuple[tuple[Span, ...], Floats]:
-        mean, frame = (
-            np.concatenate([self.q, self.p])[list(variables)],
-            np.vstack([self.Q, self.P])[list(variables)],
-        )
+        mean = np.concatenate([self.q, self.p])[list(variables)]
+        frame = np.vstack([self.Q, self.P])[list(variables)]
         covariance = self._setup.epsilon / 2 * (frame @ frame.conj().T).real
         reach, points = 7 * np.sqrt(np.diag(covariance)), 257 if len(mean) < 3 else 65
         spans = tuple(

@@ -65,21 +65,9 @@ class Reference:
             times, value, error = np.asarray(self._asked[track.name]), values[track.name], errors[track.name]
             observations[track.name] = track.exact_observation(times, value, error)
         skipped = [track for track in model.tracks if track not in self._tracks]
-        result = Result(
-            observations,
-            job=model.filled_job(None, None),
-            complete=True,
-            diagnostics={"time": np.zeros(0)},
-            warnings=(
-                *model.setup.warnings[said:],
-                *(f"{track.label} {track.why_not_exact}, and is left out." for track in skipped),
-            ),
-            notes=tuple(self.notes),
-            solver=solver,
-            versions=model.versions(),
-            timings={"solve": clock.perf_counter() - start},
-        )
-        return model.with_unit_names(result)
+        left_out = (f"{track.label} {track.why_not_exact}, and is left out." for track in skipped)
+        warnings = *model.setup.warnings[said:], *left_out
+        return model.exact_result(solver, observations, self.notes, warnings, clock.perf_counter() - start)
 
     def _measure(self, states: Iterable[Any]) -> tuple[Values, Any]:
         """The observables, and the last state."""

@@ -85,7 +85,7 @@ class ClassicalTransport(Method):
         return [
             LocalStepError(pauses, ensemble, schedule),
             Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, overlaps_only=False),
-            Weights(ensemble, schedule),
+            Weights("weights", ensemble, schedule),
             *kink_checks(ensemble, schedule),
             *averages,
         ]

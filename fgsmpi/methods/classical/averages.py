@@ -115,10 +115,8 @@ class Averages(RecordedSums):
 
     def _check_blur(self, found: Observation, sums: Sums, findings: Findings) -> None:
         first = finished_count(self.track, sums)
-        times, uncorrected = (
-            found.time[first:],
-            self._ratio(sums["replicas"][: len(found.time) - first].imag)[0],
-        )
+        times = found.time[first:]
+        uncorrected = self._ratio(sums["replicas"][: len(found.time) - first].imag)[0]
         size, error, change = (
             np.linalg.norm(values.reshape(len(times), -1), axis=1)
             for values in (found.value[first:], found.stderr[first:], found.value[first:] - uncorrected)
@@ -270,9 +268,6 @@ class Histograms(Averages):
 
 class Weights(Measurement):
     """Σ w and Σ w². Weights that are uneven, or cancel, leave few trajectories that count."""
-
-    def __init__(self, ensemble: Ensemble, schedule: Schedule) -> None:
-        super().__init__("weights", ensemble, schedule)
 
     def zeros(self) -> Sums:
         return {"powers": np.zeros(2)}

@@ -45,14 +45,8 @@ class HermanKluk(Method):
         integrator = INTEGRATORS[job.time.integrator]
         stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
         self._sums_pairs = any(isinstance(track, PairTrack) for track in model.tracks)
-        self.ensemble = Ensemble(
-            job.sampling,
-            stepper,
-            model.probe,
-            self._draw,
-            model.setup.initial.uniforms,
-            sums_pairs=self._sums_pairs,
-        )
+        uniforms, pairs = model.setup.initial.uniforms, self._sums_pairs
+        self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, uniforms, sums_pairs=pairs)
 
     def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
         return self.model.setup.initial.draw(uniforms)

@@ -97,10 +97,8 @@ def round_sums(facts: Mapping[str, Any], arrays: Mapping[str, Any], plan: Plan) 
 def _fill_pairs(sums: Sums, step: int, partial: Floats | None, tracks: list[PairTrack], plan: Plan) -> None:
     steps: dict[Track, Indices] = {track: plan.schedule.steps_at(track.times) for track in tracks}
     index = count_through(np.unique(np.concatenate(list(steps.values()))), step - 1)
-    sums["finished"], sums["pairs"][SHORT] = (
-        np.array([index]),
-        (plan.ensemble.size / plan.ensemble.replicas) ** 2,
-    )
+    sums["finished"] = np.array([index])
+    sums["pairs"][SHORT] = (plan.ensemble.size / plan.ensemble.replicas) ** 2
     if partial is not None:
         sizes = [int(np.prod(track.shape)) for track in tracks]
         columns = dict(zip(tracks, np.split(1 + np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))

@@ -52,11 +52,9 @@ class Tori:
 
         It is divided by its value in the harmonic well, so that only the anharmonic shift is left to turn it.
         """
-        (q, p), quanta, energies = (
-            self.dimensionless(record),
-            self.quanta[states],
-            self.harmonic_energies[states, None],
-        )
+        (q, p) = self.dimensionless(record)
+        quanta = self.quanta[states]
+        energies = self.harmonic_energies[states, None]
         actions = (q * q + p * p) / 2
         phase = np.arctan2(record["factor"][:, 1], record["factor"][:, 0]).T - np.sum(q * p, axis=-1) / 2
         phase += (self.floor + energies) * times / self.epsilon

@@ -45,18 +45,8 @@ def solve_levels(well: Well, tolerance: float | None = None) -> Result:
         f"variational: {solution.size} harmonic states of up to {solution.quanta} quanta; "
         f"the levels last moved by at most {errors.max() * wanted.unit:.1g}"
     )
-    result = Result(
-        {NAME: wanted.observation(levels)},
-        job=well.filled_job(None, None),
-        complete=True,
-        diagnostics={"time": np.zeros(0)},
-        warnings=tuple(warnings),
-        notes=(note,),
-        solver="variational",
-        versions=well.versions(),
-        timings={"solve": clock.perf_counter() - start},
-    )
-    return well.with_unit_names(result)
+    found = {NAME: wanted.observation(levels)}
+    return well.exact_result("variational", found, [note], warnings, clock.perf_counter() - start)
 
 
 def _dimensionless(well: Well) -> Polynomial:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,87 +41,60 @@ def _level(value: float, error: float, decimals: int) -> str:
     return f"{value:z.{decimals}f} ± {bar}"
 
 
+@dataclass(frozen=True)
 class LevelsView:
-    def __init__(self, levels: Observation) -> None:
-        self._levels = levels
+    levels: Observation
 
     def values(self) -> Iterator[tuple[str, float, float]]:
-        levels = self._levels
+        levels = self.levels
         yield _ZERO_POINT, levels.zero_point, levels.zero_point_stderr
         yield from zip(map(assignment, levels.quanta), levels.value, levels.stderr, strict=True)
 
+    def _states(self) -> Iterator[tuple[Any, ...]]:
+        """(label, value, error), the harmonic value, whether it is mixed, and the escapes."""
+        levels = self.levels
+        harmonic, mixed = [levels.zero_point_harmonic, *levels.harmonic], [False, *levels.mixed]
+        return zip(self.values(), harmonic, mixed, [levels.zero_point_escaped, *levels.escaped], strict=True)
+
     def table(self) -> str:
-        levels = self._levels
-        unit, harmonic = shown_unit(levels, "value"), [levels.zero_point_harmonic, *levels.harmonic]
-        escaped, mixed = [levels.zero_point_escaped, *levels.escaped], [False, *levels.mixed]
-        decimals = _decimals(levels)
+        unit, decimals = shown_unit(self.levels, "value"), _decimals(self.levels)
         rows = [["state", f"harmonic{unit}", f"level{unit}", "shift", "remarks"]]
-        for state, (label, value, error) in enumerate(self.values()):
-            peaks = ", ".join(
-                f"{energy:.{decimals}f} ({height:.2f})" for energy, height in _other_peaks(levels, state)
-            )
-            remarks = [
-                f"mixed: other peaks at {peaks}" if peaks else "mixed: its trajectories disagree"
-            ] * int(mixed[state])
-            remarks += [f"{escaped[state]} escaped"] * int(escaped[state] > 0)
-            level = _level(value, error, decimals)
-            shift = "" if np.isnan(value) else f"{value - harmonic[state]:+z.{decimals}f}"
-            rows.append([label, f"{harmonic[state]:.{decimals}f}", level, shift, "; ".join(remarks)])
+        for state, ((label, value, error), harmonic, mixed, escaped) in enumerate(self._states()):
+            peaks = [f"{at:.{decimals}f} ({height:.2f})" for at, height in _other_peaks(self.levels, state)]
+            why = f"other peaks at {', '.join(peaks)}" if peaks else "its trajectories disagree"
+            remarks = "; ".join([f"mixed: {why}"] * int(mixed) + [f"{escaped} escaped"] * int(escaped > 0))
+            shift = "" if np.isnan(value) else f"{value - harmonic:+z.{decimals}f}"
+            rows.append([label, f"{harmonic:.{decimals}f}", _level(value, error, decimals), shift, remarks])
         return aligned(rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows])
 
     def rows(self, with_units: bool) -> Iterator[list[Any]]:
         """The zero point is state 0."""
-        levels = self._levels
-        unit = shown_unit(levels, "value") * with_units
+        unit = shown_unit(self.levels, "value") * with_units
         energies = [name + unit for name in ("harmonic", "value", "stderr")]
         yield ["state", "assignment", *energies, "mixed", "escaped", "other peaks"]
-        harmonic = [levels.zero_point_harmonic, *levels.harmonic]
-        escaped, mixed = [levels.zero_point_escaped, *levels.escaped], [False, *levels.mixed]
-        for state, (label, value, error) in enumerate(self.values()):
-            numbers = map(float, (harmonic[state], value, error))
-            peaks = " ".join(repr(energy) for energy, _ in _other_peaks(levels, state))
-            yield [state, label, *numbers, int(mixed[state]), int(escaped[state]), peaks]
+        for state, ((label, value, error), harmonic, mixed, escaped) in enumerate(self._states()):
+            peaks = " ".join(repr(energy) for energy, _ in _other_peaks(self.levels, state))
+            yield [state, label, *map(float, (harmonic, value, error)), int(mixed), int(escaped), peaks]
 
     def comparison(self, other: Observation, names: Sequence[str]) -> str:
         """The states that both have, side by side."""
-        first = self._levels
-        if first.units.get("value") != other.units.get("value") or first.mode.size != other.mode.size:
+        own = self.levels
+        if own.units.get("value") != other.units.get("value") or own.mode.size != other.mode.size:
             raise JobError("the levels are in different units, or of different numbers of modes.")
-        unit, theirs = (
-            shown_unit(first, "value"),
-            {label: rest for label, *rest in LevelsView(other).values()},
-        )
-        mixed = {assignment(quanta) for side in (first, other) for quanta in side.quanta[side.mixed]}
-        rows, misses = [["state", *(name + unit for name in names), "difference", ""]], []
-        decimals = _decimals(first)
-        for label, value, error in self.values():
-            if label in theirs:
-                their_value, their_error = theirs[label]
-                sides = (
-                    (value, error),
-                    (their_value, their_error),
-                    (value - their_value, np.hypot(error, their_error)),
-                )
-                rows.append(
-                    [
-                        label,
-                        *(_level(energy, bar, decimals) for energy, bar in sides),
-                        "mixed" * (label in mixed),
-                    ]
-                )
-                misses += [abs(value - their_value)] * bool(
-                    label != _ZERO_POINT and np.isfinite(value - their_value)
-                )
+        theirs = {label: rest for label, *rest in LevelsView(other).values()}
+        mixed = {assignment(quanta) for side in (own, other) for quanta in side.quanta[side.mixed]}
+        rows, misses = [["state", *(name + shown_unit(own, "value") for name in names), "difference", ""]], []
+        for label, value, error in (entry for entry in self.values() if entry[0] in theirs):
+            miss = value - theirs[label][0], np.hypot(error, theirs[label][1])
+            cells = [_level(at, bar, _decimals(own)) for at, bar in ((value, error), theirs[label], miss)]
+            rows.append([label, *cells, "mixed" * (label in mixed)])
+            misses += [abs(miss[0])] * bool(label != _ZERO_POINT and np.isfinite(miss[0]))
         lines = [aligned(rows)]
         if misses:
-            lines.append(
-                f"mean absolute difference of {len(misses)} levels: {np.mean(misses):.3g} "
-                f"{unit_of(first, 'value')}".strip()
-            )
-        lines.append(
-            "Error bars are of sampling alone. The method has an error too, most of all in the zero point."
-        )
-        return "\n".join(lines)
+            mean = f"{np.mean(misses):.3g} {unit_of(own, 'value')}".strip()
+            lines.append(f"mean absolute difference of {len(misses)} levels: {mean}")
+        caveat = "Error bars are of sampling alone. The method errs too, most of all in the zero point."
+        return "\n".join([*lines, caveat])
 
     def pooled_details(self, parts: Sequence[Observation], shares: Floats) -> dict[str, Detail]:
         """The spectra are left out."""

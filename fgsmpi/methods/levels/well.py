@@ -12,8 +12,7 @@ from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.extension.guards import point_text
 from fgsmpi.extension.protocols import Packets, Potential
 from fgsmpi.extension.setup import Setup
-from fgsmpi.formula.function import Formula
-from fgsmpi.formula.substitution import substituted
+from fgsmpi.formula.function import Formula, substituted
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Time
 from fgsmpi.motion.interruption import InterruptiblePotential

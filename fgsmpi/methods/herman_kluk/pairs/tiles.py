@@ -5,17 +5,17 @@ Output 0 is always the norm. It needs no terms of its own, nor does any other th
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.extension.guards import call, finite, shaped
-from fgsmpi.extension.observables import PairObservable, PolynomialObservable
+from fgsmpi.extension.observables import PairObservable
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.formula.polynomial import Polynomial
-from fgsmpi.problem.tracks import Track
+from fgsmpi.problem.tracks import PolynomialTrack, Track
 
 from . import pair_kernel
 from .neighbours import Neighbours
@@ -52,7 +52,7 @@ class PairTiles:
 
     def __init__(self, tracks: Sequence[Track], order: NormalOrder, probe: Packets) -> None:
         self._order, self._time, self._dimension = order, probe.time, probe.position.shape[1]
-        self._polynomial = [track for track in tracks if isinstance(track.observable, PolynomialObservable)]
+        self._polynomial = [track for track in tracks if isinstance(track, PolynomialTrack)]
         self._general = [track for track in tracks if isinstance(track.observable, PairObservable)]
         self.outputs: dict[str, slice] = {}
         self.output_count = 1
@@ -72,18 +72,12 @@ class PairTiles:
         self._keeps_tile = bool(self.mixed_count or self._general)
         # A tile that has to be kept should stay in the cache, and so should what multiplies it.
         rows = 120 if self._general or self.mixed_count > 256 else 768 if self._keeps_tile else 16384
-        self.height, self.width = (
-            rows // pair_kernel.BAND * pair_kernel.BAND,
-            256 if self._keeps_tile else _WIDEST,
-        )
+        self.height = rows // pair_kernel.BAND * pair_kernel.BAND
+        self.width = 256 if self._keeps_tile else _WIDEST
         self.relative_cost = 1 + (self._dimension + self.mixed_count) / 12 + 20 * len(self._general)
 
     def _polynomials(self, packets: Packets) -> list[Polynomial]:
-        polynomials: list[Polynomial] = [{(): 1.0}]
-        for track in self._polynomial:
-            returned = call(track.label, track.observable.polynomials, packets)
-            polynomials += [returned] if isinstance(returned, Mapping) else returned  # type: ignore[list-item]
-        return polynomials
+        return [{(): 1.0}, *(each for track in self._polynomial for each in track.polynomials(packets))]
 
     def _factors(self, packets: Packets, alpha: Complexes) -> Factors:
         """Of the outputs that are not affine."""
