@@ -10,6 +10,7 @@ import functools
 import math
 import re
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from fgsmpi.errors import JobError, suggestion
@@ -40,14 +41,27 @@ KNOWN: dict[str, Quantity | None] = {}
 """What pint has said of each name so far; None if it is no unit."""
 
 # pint reads nearly any short word as a unit: Ha as a hundred years, au as the distance to the sun.
-_WITH_PREFIXES = (
-    "second meter gram electron_volt hartree rydberg joule calorie kelvin hertz newton dyne volt watt radian"
-)
+# And it reads Ps as petaseconds, and kK, the spectroscopist's 1000 cm⁻¹, as kilokelvins.
+_WITH_PREFIXES = "electron_volt joule calorie hertz volt watt"
+_WITH_SMALL_PREFIXES = "second meter gram hartree rydberg kelvin newton dyne radian"
 _WITHOUT_PREFIXES = (
     "angstrom bohr micron dalton unified_atomic_mass_unit electron_mass proton_mass atomic_unit_of_time "
     "mole erg degree debye elementary_charge coulomb dirac_constant"
 )
-_SPELLINGS = {"ha": "hartree", "ev": "eV", "mev": "meV", "amu": "amu", "ang": "angstrom", "me": "m_e"}
+_SPELLINGS = {
+    "ha": "hartree", "mh": "millihartree", "mha": "millihartree", "ev": "eV", "mev": "meV", "kj": "kJ",
+    "amu": "amu", "ang": "angstrom", "me": "m_e", "thz": "THz", "mol": "mol",
+}  # fmt: skip
+# CODATA 2022. pint's own change with its version, and would make one job file into two jobs.
+_MEASURED_CONSTANTS = (
+    "rydberg_constant = 1.0973731568157e7 / m = R_∞ = R_inf",
+    "atomic_mass_constant = 1.66053906892e-27 kg = m_u",
+    "electron_mass = 9.1093837139e-31 kg = m_e = atomic_unit_of_mass = a_u_mass",
+    "proton_mass = 1.67262192595e-27 kg = m_p",
+)
+_BULK = 1e15
+"""In atomic units. An energy or a mass past this is that of a mole, and not of a molecule."""
+_CYCLES = re.compile(r"(hz|hertz|wavenumbers?|^cm)$", re.IGNORECASE)
 _USUAL = "fs ps angstrom bohr nm eV meV hartree kcal/mol kJ/mol cm^-1 THz K amu degree"
 _MOST_CHARACTERS = 1000
 _ATOMIC = re.compile(r"a\.? ?u\.?|atomic units?", re.IGNORECASE)
@@ -90,6 +104,14 @@ def read_quantity(text: str) -> Quantity | None:
     size, dimension = read_unit(re.sub(r"^\s*(\*|(?=/))", "1*" if "*" in unit.lstrip()[:1] else "1", unit))
     if not math.isfinite(value := constant(number) * size):
         raise JobError(f"{text[:60]!r} is too large.")
+    if dimension in (DIMENSIONS["energy"], DIMENSIONS["mass"]) and size > _BULK and abs(value) > _BULK:
+        raise JobError(f"{text[:60]!r} is far too much for one molecule. If it is per mole, add /mol.")
+    has_pi_as_factor = abs(constant(re.sub(r"\bpi\b", "(2*pi)", number))) > abs(constant(number))
+    if has_pi_as_factor and dimension == DIMENSIONS["energy"] and _CYCLES.search(name[1]):
+        raise JobError(
+            f"{text[:60]!r} has 2π twice, since a frequency ν already stands for ω = 2πν. "
+            "Leave out the 2*pi, or use rad/ps."
+        )
     return Quantity(value, dimension)
 
 
@@ -107,6 +129,7 @@ def read_unit(text: str, words: Mapping[str, Dimension] | None = None) -> Quanti
         return Quantity(1.0, None)
     powers = _powers(_parse_unit(text))
     units = {name: Quantity(1.0, words[name]) if words and name in words else _unit(name) for name in powers}
+    _check_moles(text, powers, units)
     if powers.get("cm", 0) < 0 and _is_wavenumber(text, powers, units):
         # A photon of this wavelength has the energy hc/λ.
         units["cm"] = Quantity(1 / _unit("wavenumber").value, DIMENSIONS["time"])
@@ -116,6 +139,22 @@ def read_unit(text: str, words: Mapping[str, Dimension] | None = None) -> Quanti
         raise JobError(f"{text.strip()[:60]!r} is too large.") from None
     parts = [[power * entry for entry in units[name].dimension or ()] for name, power in powers.items()]
     return Quantity(size, tuple(round(sum(axis), 9) for axis in zip((0, 0, 0), *parts, strict=True)))
+
+
+def _check_moles(text: str, powers: Mapping[str, float], units: Mapping[str, Quantity]) -> None:
+    """A mole has no dimension, so no other check sees that one is missing or misplaced."""
+    moles = sum(power for name, power in powers.items() if re.fullmatch("mol|moles?", name, re.IGNORECASE))
+    amounts = (DIMENSIONS["energy"], DIMENSIONS["mass"])
+    bulk = [name for name, unit in units.items() if unit.dimension in amounts and unit.value > _BULK]
+    if moles and not any(powers[name] == -moles for name in bulk):
+        raise JobError(
+            f"in {text.strip()[:60]!r}, mol is out of place. It divides a unit such as kJ, kcal or g, "
+            "as in kJ/mol. The others, such as eV, are per molecule already."
+        )
+    if not moles and (
+        molar := [name for name in bulk if re.match("kj|kilojoule|.*cal", name, re.IGNORECASE)]
+    ):
+        raise JobError(f"{molar[0]} alone is 6e23 times {molar[0]}/mol. Write {molar[0]}/mol.")
 
 
 def _parse_unit(text: str) -> Tree:
@@ -171,6 +210,8 @@ def _is_wavenumber(text: str, powers: Mapping[str, float], units: Mapping[str, Q
 def _unit(name: str) -> Quantity:
     if (unit := _look_up(name)) is None:
         advice = "For ångström, write angstrom or Å." if name == "A" else suggestion(name, _USUAL.split())
+        if name.lower() in _USUAL.split():
+            advice = f"Did you mean {name.lower()}?"
         raise JobError(f"{name[:60]} is not a known unit. {advice}")
     return unit
 
@@ -188,7 +229,11 @@ def _look_up(name: str) -> Quantity | None:
 def _pint_units() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    # An empty registry, since a full one has worked out its factors from the constants that it came with.
+    units: Any = pint.UnitRegistry(None, on_redefinition="ignore")
+    units.load_definitions(Path(pint.__file__).with_name("default_en.txt"))
+    units.load_definitions(list(_MEASURED_CONSTANTS))
+    return units
 
 
 def _ask_pint(name: str) -> Quantity | None:
@@ -196,7 +241,9 @@ def _ask_pint(name: str) -> Quantity | None:
     if name in ("wavenumber", "wavenumbers"):
         return _in_atomic_units(units("planck_constant * speed_of_light / centimeter"))
     for prefix, base, _ in units.parse_unit_name(name):
-        if base in _WITH_PREFIXES.split() or (base in _WITHOUT_PREFIXES.split() and not prefix):
+        allowed = f"{_WITH_PREFIXES} {'' if prefix else _WITHOUT_PREFIXES}".split()
+        is_small = prefix + base == "kilogram" or not prefix or units(f"{prefix}second").m_as("second") < 1
+        if base in allowed or (base in _WITH_SMALL_PREFIXES.split() and is_small):
             # Hertz count cycles, so ν stands for the energy hν, or for ω = 2πν.
             return _in_atomic_units(units.Quantity(2 * math.pi if base == "hertz" else 1, prefix + base))
     return None

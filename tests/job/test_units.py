@@ -38,7 +38,9 @@ def read(document, *plugins):
         (["1500 cm^-1", "1500 cm-1", "1500 cm⁻¹", "1500 / cm", "1500 wavenumbers"], 1500 * WAVENUMBER),
         (["3 cm^-1 / Å^2", "3 cm-1 Å-2"], 3 * WAVENUMBER / ANGSTROM**2),
         (["29.9792458 THz"], 1000 * WAVENUMBER),
-        (["1 kcal/mol", "4.184 kJ mol^-1"], 4.184 / 2625.4996394799),
+        (["1 kcal/mol", "4.184 kJ mol^-1", "4.184 kj/mol", "4.184 KJ/MOL"], 4.184 / 2625.4996394799),
+        (["2 mH", "2 mHa", "2 mEh", "8.719489444412e-21 J"], 0.002),
+        (["2*pi*45 rad/ps", "45 THz", "45 thz", "90*pi/(2*pi) THz"], 2 * math.pi * 45 / (1000 * FS)),
         (["300 K"], 300 * 3.1668115634564e-6),
         (["1 MV/cm"], 1e8 / 5.14220675112e11),
         (["2 amu^(1/2) Å"], 2 * AMU**0.5 * ANGSTROM),
@@ -61,6 +63,18 @@ def test_each_spelling_has_its_value(texts, value):
         ({"observe": [{"kind": "density", "grid": [["0 fs", 1, 9]]}]}, "grid.*wrong dimension"),
         ({"sampling.trajectories": "64 bohr"}, "takes a plain number"),
         ({"time.stop": "20 fz"}, "fz is not a known unit"),
+        ({"time.stop": "20 Ps"}, "Ps is not a known unit. Did you mean ps"),
+        ({"potential.parameters.a": "110 Pm"}, "Pm is not a known unit"),
+        ({"potential.parameters.a": "1.5 kK"}, "kK is not a known unit"),
+        ({"potential.parameters.a": "106 kcal"}, "Write kcal/mol"),
+        ({"potential.parameters.a": "3 kJ / Å^2"}, "Write kJ/mol"),
+        ({"output.units": {"energy": "kcal"}}, "Write kcal/mol"),
+        ({"potential.parameters.a": "4184 J"}, "add /mol"),
+        ({"system.mass": "1.008 g"}, "add /mol"),
+        ({"potential.parameters.a": "3 eV/mol"}, "mol is out of place"),
+        ({"potential.parameters.a": "3 kJ mol"}, "mol is out of place"),
+        ({"potential.parameters.a": "2*pi*45 THz"}, "has 2π twice"),
+        ({"potential.parameters.a": "1500*2*π cm^-1"}, "has 2π twice"),
         ({"time.stop": "1,5 fs"}, "comma marks decimals"),
         ({"time.stop": "1 + 2 fs"}, "parentheses"),
         ({"time.stop": "1 ps + 2 fs"}, "one number and then its unit"),
@@ -82,6 +96,14 @@ def test_each_spelling_has_its_value(texts, value):
 def test_what_is_wrong_is_named(settings, message):
     with pytest.raises(fgsmpi.JobError, match=message):
         read(in_units(settings))
+
+
+def test_the_constants_are_those_of_2022_under_any_pint():
+    """Those of 2018 differ by 1e-9, and the Rydberg constant by 3e-13."""
+    found = [read_quantity(text).value for text in ("1 amu", "1 proton_mass", "1 Å")]
+    in_si = [1.66053906892e-27 / 9.1093837139e-31, 1.67262192595e-27 / 9.1093837139e-31, ANGSTROM]
+    assert found == pytest.approx(in_si, rel=2e-11)
+    assert read_quantity("1 cm^-1").value * 2 * 109737.31568157 == pytest.approx(1, rel=5e-14, abs=0)
 
 
 def test_units_in_sweeps_and_settings():
