@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from fgsmpi.builtin.potentials.force_field import read_force_field
+from fgsmpi.builtin.potentials.force_field import ForceFieldOptions, read_force_field
 from fgsmpi.builtin.samplers.vibration import VibrationOptions
 from support import write
 
@@ -139,9 +139,35 @@ def test_of_two_jobs_in_one_log_the_last_counts():
     assert read_force_field(written(log)).frequencies == [1700, 900]
 
 
+ENDED = " Normal termination of Gaussian 16\n"
+NEXT_JOB = f"{GAUSSIAN_16}{ENDED} Link1:  Proceeding to internal job step number  2.\n #P MP2 ROUTE\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        NEXT_JOB + ENDED,
+        f"{GAUSSIAN_16} ## AFTER VARIATIONAL CORRECTION\n",
+        VHCI.replace("8.0D1", "80.0").rstrip(),
+        f"# include cubic terms\n#if you like\n#define the modes\n{NUMBERED}",
+    ],
+    ids=range(4),
+)
+def test_a_whole_file_is_not_doubted(text):
+    constants = read_force_field(written(text))
+    assert constants.derivatives[1, 1, 1, 1] == pytest.approx(48)
+    assert constants.warnings == ()
+
+
 @pytest.mark.parametrize(
     ("text", "old", "new", "message"),
     [
+        (NEXT_JOB, "ROUTE", "", "line 31: the job that starts here has not finished"),
+        (NEXT_JOB, "ROUTE", "\n Error termination via Lnk1e", "has not finished"),
+        (NEXT_JOB + ENDED, "ROUTE", "Opt Freq=(NoRaman,Anh\n armonic)", "has not finished"),
+        (VHCI, "48.0\n", "4", "line 11: the file stops at 4 with no line end"),
+        (NUMBERED, "a        |1 q^3", "#ifdef A\na |1 q^3\n#endif", "line 18: '#ifdef A' is for the C pre"),
+        (NUMBERED, "a        |1 q^3", '# include "cubic.inc"', "line 18: .* preprocessor"),
         (VHCI, " 4 1 1 1 1 48.0\n", "", "line 10: .* announces 4 lines, but 3 follow. Is the file truncated"),
         (VHCI, "1 1 48.0", "1", "line 11: .* cut short"),
         (VHCI, "900.0", "-900.0", "line 6: mode 1 has an imaginary frequency, 900i"),
@@ -180,13 +206,19 @@ def test_a_file_that_cannot_be_used_is_refused_with_its_line_and_cause(text, old
 @pytest.mark.parametrize("text", [VHCI, GAUSSIAN_16, COLUMNS], ids=range(3))
 def test_a_file_cut_anywhere_is_refused_or_whole(text):
     whole, refused = read_force_field(written(text)), 0
-    # Nothing tells a last number that has lost digits from a shorter one.
-    for length in range(0, len(text) - len("48.0\n"), 3):
+    for length in [*range(0, len(text) - 6, 3), *range(len(text) - 6, len(text))]:
         try:
-            assert vars(read_force_field(written(text[:length]))) == vars(whole)
+            found = read_force_field(written(text[:length]))
+            assert (found.frequencies, found.derivatives) == (whole.frequencies, whole.derivatives)
         except ValueError:
             refused += 1
     assert refused > len(text) / 4
+
+
+def test_a_last_number_that_may_be_cut_gets_a_warning():
+    setup = fgsmpi.Setup(2, 1.0)
+    ForceFieldOptions(file=written(VHCI.replace("48.0\n", "48.1"))).build(setup)
+    assert "line 11: the file stops at 48.1 with no line end" in setup.warnings[0]
 
 
 def test_a_vibration_of_a_force_field_moves_as_the_exact_solver_says(cli):

@@ -52,7 +52,8 @@ def read_force_field(path: Path) -> ForceConstants:
 
 @functools.lru_cache(maxsize=4)
 def _parse(text: str) -> ForceConstants:
-    lines = list(enumerate(text.rstrip().split("\n"), 1))
+    # A blank at the end shows that the last word is whole.
+    lines = list(enumerate((text.rstrip() + " " * text[-1:].isspace()).split("\n"), 1))
     # Gaussian's name may stand in a comment of the other two.
     for reader in (mctdh, vhci, gaussian_log):
         if reader.SIGNATURE.search(text):
@@ -92,4 +93,5 @@ class ForceFieldOptions(Options):
             f"{self.file.name}: {len(constants.frequencies)} modes from {min(constants.frequencies):.1f} to "
             f"{max(constants.frequencies):.1f} cm⁻¹, and {len(constants.derivatives)} anharmonic terms"
         )
+        setup.warnings += [f"{self.file.name}, {text}" for text in constants.warnings]
         return _potential(constants)

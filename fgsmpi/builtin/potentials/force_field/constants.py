@@ -27,6 +27,7 @@ class ForceConstants:
 
     frequencies: list[float]
     derivatives: dict[Modes, float]
+    warnings: tuple[str, ...] = ()
 
 
 def number(text: str, line: int) -> float:

@@ -1,5 +1,6 @@
 """The log of a Gaussian job with `Freq=Anharmonic`. Of several such jobs in one log, the last counts."""
 
+import itertools
 import re
 from string import ascii_lowercase
 
@@ -12,6 +13,8 @@ _BLOCKS = {2: "QUADRATIC", 3: "CUBIC", 4: "QUARTIC"}
 _CLOSING = re.compile(r"derivatives larger than", re.I)
 # Gaussian 16 puts the count after the threshold, and earlier versions at the start of the line.
 _COUNT = re.compile(r":\s*(\d+)\s+over|^\s*(\d+)\s+\d\w\w derivatives")
+_JOB_END = re.compile(r"\s*(Normal termination|Error termination|Entering Gaussian System)")
+_JOB_START = re.compile(r"\s*(Entering Gaussian System|Link1:|#(?!#))")
 
 
 def read(lines: list[Line]) -> ForceConstants:
@@ -23,6 +26,7 @@ def read(lines: list[Line]) -> ForceConstants:
             "Run Gaussian with Freq=Anharmonic, and let it finish.",
         )
     lines = lines[starts[-1] :]
+    _refuse_unfinished_job(lines)
     # Other parts of the log number the modes differently, so these frequencies are the only ones to use.
     quadratic = sorted(_block(lines, 2), key=lambda row: int(row[1][0].strip("-" + ascii_lowercase)))
     index_of: dict[str, int] = {}
@@ -40,6 +44,21 @@ def read(lines: list[Line]) -> ForceConstants:
             raise LineError(line, f"mode {unknown[0]} has no frequency in the quadratic block.")
         add_derivative(derivatives, [index_of[label] for label in labels], value, line)
     return ForceConstants(frequencies, derivatives)
+
+
+def _refuse_unfinished_job(lines: list[Line]) -> None:
+    """A later job that stopped before its force constants must not pass for the one that has them."""
+    later = list(itertools.dropwhile(lambda entry: not _JOB_END.match(entry[1]), lines))
+    starts = [index for index, (_, text) in enumerate(later) if _JOB_START.match(text)]
+    # A long route is wrapped, even within a word.
+    routes = "".join(text.strip() for index in starts for _, text in later[index : index + 4])
+    ended = not starts or any("Normal termination" in text for _, text in later[starts[-1] :])
+    if not ended or re.search(r"freq\w*\s*[=(]\S*anharm", routes.replace(", ", ","), re.I):
+        raise LineError(
+            later[starts[0]][0],
+            "the job that starts here has not finished, and only an earlier one has force constants. "
+            "Let it finish. To use the earlier job, cut the log before this line.",
+        )
 
 
 def _title(order: int) -> str:

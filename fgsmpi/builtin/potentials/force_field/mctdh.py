@@ -35,9 +35,20 @@ _UNITS = {
 }  # fmt: skip
 _TOKEN = re.compile(rf"({NUMBER})|([A-Za-z_][\w.~@$%?]*)(\[)?|\]")
 _HIGHEST_POWER = 16
+# Strict, since a comment may start with the same words.
+_DIRECTIVE = re.compile(
+    r"""\s*#(\s*include\s*["<]|ifn?def\b|if\s+(defined|[\d!(])|\s*endif\s*(/[*/].*)?$|define\s+\w+\s+[-+.\d(])"""
+)
 
 
 def read(lines: list[Line]) -> ForceConstants:
+    for line, text in lines:
+        if _DIRECTIVE.match(text):
+            raise LineError(
+                line,
+                f"{text.strip()[:40]!r} is for the C preprocessor, which is not run here. "
+                "Give the file that `cpp -traditional-cpp -P` makes of this one.",
+            )
     lines = [(line, re.split(r"#|/\*", text)[0].strip()) for line, text in lines]
     lines = [(line, text) for line, text in lines if text.strip("-")]
     rows = _section(lines, "hamiltonian")

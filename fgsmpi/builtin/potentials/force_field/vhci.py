@@ -9,6 +9,7 @@ _HEADING = re.compile(r"\s*([A-Za-z]\w*)\s*:(.*)")
 
 
 def read(lines: list[Line]) -> ForceConstants:
+    last_line, last_text = lines[-1]
     lines = [(line, text.partition("#")[0]) for line, text in lines if text.partition("#")[0].strip()]
     frequencies: list[float] = []
     for line, words in _section(lines, "Modes"):
@@ -17,7 +18,8 @@ def read(lines: list[Line]) -> ForceConstants:
         value = -number(words[1][:-1], line) if words[1].endswith("i") else number(words[1], line)
         frequencies.append(real_frequency(value, words[0], line))
     derivatives: dict[Modes, float] = {}
-    for line, (order, *rest) in _section(lines, "Force_constants"):
+    rows = _section(lines, "Force_constants")
+    for line, (order, *rest) in rows:
         if order != str(len(rest) - 1) or not all(word.isdecimal() for word in rest[:-1]):
             raise LineError(
                 line, "expected an order, that many modes, and the constant. Is the line cut short?"
@@ -28,7 +30,22 @@ def read(lines: list[Line]) -> ForceConstants:
                 line, f"there is no mode {max(modes)}: they count from 0 to {len(frequencies) - 1}."
             )
         add_derivative(derivatives, modes, number(rest[-1], line), line)
+    if rows and rows[-1][0] == last_line and re.fullmatch(r"[^#]*\S", last_text):
+        doubts = _judge_last_number([words[-1] for _, words in rows], last_line)
+        return ForceConstants(frequencies, derivatives, doubts)
     return ForceConstants(frequencies, derivatives)
+
+
+def _judge_last_number(constants: list[str], line: int) -> tuple[str, ...]:
+    """Where the file stops right after a number, only the lengths of the others tell whether it is whole."""
+    *others, last = (len(re.sub(r"^[-+]?\d*", "", word)) for word in constants)
+    cause = (
+        f"the file stops at {constants[-1]} with no line end, and that number may have lost digits. "
+        "If the file is cut short, copy it again. If not, end the line."
+    )
+    if last < min(others, default=0):
+        raise LineError(line, cause)
+    return () if last and last >= max(others, default=last + 1) else (f"line {line}: {cause}",)
 
 
 def _section(lines: list[Line], name: str) -> list[tuple[int, list[str]]]:
