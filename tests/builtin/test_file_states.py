@@ -1,5 +1,6 @@
 """ψ₀ from a result, an archive or a text file."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +91,53 @@ def test_text_as_people_save_it(heading, separator, decimal, encoding):
     np.testing.assert_allclose(state.axes[0], X, atol=1e-8)
 
 
+def fortran(value):
+    return re.sub(r"E([-+]\d{3})", r"\1", f"{value:.8E}")
+
+
+@pytest.mark.parametrize(
+    ("heading", "row"),
+    [
+        ("", lambda k, x, z: f"{x:.3f}  ( {z.real:.8E}, {z.imag:.8E})"),
+        ("x,psi", lambda k, x, z: f"{x:g},({z.real:.9g},{z.imag:.9g})"),
+        ("", lambda k, x, z: f" ({x:.4e}+0.0e+00j)  ({z.real:.8e}+{z.imag:.8e}j)"),
+        ("", lambda k, x, z: f"{x:.3f}\t{z.real:.9g} {'+-'[z.imag < 0]} {abs(z.imag):.9g}im"),
+        ("", lambda k, x, z: f"{x:.3f} {fortran(z.real)} {fortran(z.imag)}"),
+        ("", lambda k, x, z: f"{x:.3f} ({fortran(z.real)},{fortran(z.imag)})"),
+        (",x,re,im", lambda k, x, z: f"{k},{x:.3f},{z.real},{z.imag}"),
+        (",0,1,2", lambda k, x, z: f"{k},{x:.3f},{z.real},{z.imag}"),
+        ('"x" "Re" "Im"', lambda k, x, z: f'"{k + 1}" {x:.3f} {z.real} {z.imag}'),
+        ("# Ground state density\n# x (bohr)  Re psi  Im psi", lambda k, x, z: f"{x:.3f} {z.real} {z.imag}"),
+        ("x [a.u.];Re [1/m^2];Im [1/m^2]", lambda k, x, z: f"{x:.3f};{z.real};{z.imag}"),
+    ],
+)
+def test_numbers_as_programs_write_them(heading, row):
+    x = np.linspace(-3, 3, 301)
+    lines = [row(k, place, complex(packet(place))) for k, place in enumerate(x)]
+    Path("psi.txt").write_text("\n".join([heading, *lines]))
+    state = read_state(Path("psi.txt").resolve(), None, None)
+    np.testing.assert_allclose(state.psi, packet(x), rtol=1e-7)
+    np.testing.assert_allclose(state.axes[0], x, atol=1e-8)
+    assert not state.warnings
+
+
+def test_a_last_column_that_is_no_imaginary_part_gets_a_warning():
+    ground = (60 / np.pi) ** 0.25 * np.exp(-30 * (X - 0.2) ** 2)
+    excited, wave = np.sqrt(120) * (X - 0.2) * ground, ground * np.exp(40j * X)
+    for columns, header, doubt in (
+        ([ground, excited], "", "a second state"),
+        ([ground, ground**2], "x a b", "|ψ|²"),
+        ([ground, excited], "x Re Im", None),
+        ([wave.real, wave.imag], "", None),
+    ):
+        np.savetxt(
+            name := f"psi{len(header)}{bool(doubt)}.txt", np.column_stack([X, *columns]), header=header
+        )
+        setup = fgsmpi.Setup(1, 0.02)
+        setup.build_initial({"kind": "file", "file": name})
+        assert [f"looks like {doubt}" in text for text in setup.warnings] == [True] * bool(doubt)
+
+
 def test_three_columns_may_be_a_real_function_of_two_axes_in_any_order():
     x, y = np.meshgrid(X[::5], X[::4], indexing="ij")
     rows = np.column_stack([x.ravel(), y.ravel(), (x + 2 * y**2).ravel()])
@@ -107,6 +155,10 @@ def test_three_columns_may_be_a_real_function_of_two_axes_in_any_order():
         (np.append(X, X[3]), "", "more than once"),
         (X, "x abs phase", "must be x1, …, Re ψ"),
         (X, "x Im Re", "in that order"),
+        (X, "x (bohr)  psi  |psi|^2", "must be x1"),
+        (X, "x / nm  psi(x, 0)  density [1/nm]", "must be x1"),
+        (X, "x psi rho\nbohr - -", "must be x1"),
+        (X, "x psi_0 psi_1", "of one state"),
     ],
 )
 def test_a_bad_grid_is_refused_with_its_cause(x, header, message):

@@ -11,28 +11,39 @@ import numpy as np
 
 from fgsmpi import read_text
 
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "i": "j", " ": None})
+from .headings import read_heading, split_names
+
+_SPELLINGS = str.maketrans({"d": "e", "D": "e", "i": "j", " ": None})
 # A spreadsheet's failed cell is no comment.
 _COMMENT = re.compile(r"#(?!N/A\b|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])|[%!]")
-_NEITHER_PART = re.compile(r"abs|modul|magn|phase|arg|angle|dens|prob|\||\^2|\*\*2", re.IGNORECASE)
-_IMAGINARY_PART = re.compile(r"(?<![a-z])im", re.IGNORECASE)
-_REAL_PART = re.compile(r"(?<![a-z])re", re.IGNORECASE)
+_UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+_PAIR = re.compile(rf"\(\s*([-+]?{_UNSIGNED})\s*,\s*([-+]?{_UNSIGNED})\s*\)")
+# Fortran drops the E of an exponent of three digits.
+_BARE_EXPONENT = re.compile(r"(\.\d+)([-+]\d{3})(?![\w.])")
+_SPACED_IMAGINARY = re.compile(rf"(?<=[\d.]) *([-+]) +({_UNSIGNED})(?:im|i|j)\b")
 
 
-def read_columns(path: Path) -> Any:
-    """(row, column), complex. Comments, empty rows, and titles above the first row are passed over."""
+def read_columns(path: Path) -> tuple[Any, list[str]]:
+    """(row, column), complex; and the columns' names, if a heading has one for each.
+
+    Comments, empty rows, titles above the first row, and a column of row numbers are passed over.
+    """
     text = unicodedata.normalize("NFKC", read_text(path).replace("²", "^2"))
-    lines = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in text.split("\n")]
+    plain = _as_python_writes_numbers(text)
+    lines = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in plain.split("\n")]
     used = [line for line in lines if re.search(r"\d", line)]
     separator = _separator(used[len(used) // 2 :][:50])
     rows: list[list[complex]] = []
-    heading: list[str] = []
+    titles: list[list[str]] = []
     for number, (line, whole) in enumerate(zip(lines, text.split("\n"), strict=True), 1):
         cells = _cells(line, separator)
         values = [_number(cell) for cell in cells]
         # A title may hold numbers, but a line that is mostly numbers is a damaged row.
-        if not rows and values.count(None) >= len(values) / 2 and "#" not in line:
-            heading = _cells(whole.lstrip("#%! "), separator) or heading
+        is_title = values.count(None) >= len(values) / 2 and "#" not in line
+        # pandas numbers the columns that have no names.
+        if not rows and (is_title or cells == ["", *map(str, range(len(cells) - 1))]):
+            title = whole.lstrip("#%! ")
+            titles.append(split_names(title) if separator == " " else _names(title, separator))
         elif None in values:
             raise ValueError(
                 f"{path.name}, line {number}: expected a number, not {cells[values.index(None)][:30]!r}. "
@@ -47,8 +58,32 @@ def read_columns(path: Path) -> Any:
             rows.append([value for value in values if value is not None])
     if not rows:
         raise ValueError(f"{path.name} has no row of numbers. Expected the columns x1, …, Re ψ, Im ψ.")
-    _check_heading(path, heading, len(rows[0]))
-    return np.array(rows)
+    table = np.array(rows)
+    numbered = _has_row_numbers(table)
+    return table[:, numbered:], read_heading(path, titles, table.shape[1] - numbered, numbered)
+
+
+def _as_python_writes_numbers(text: str) -> str:
+    text = _BARE_EXPONENT.sub(r"\1e\2", re.sub("[−–]", "-", text).replace("*^", "e"))
+    # With no point in any of them, (1,5) is a spreadsheet's −1.5.
+    if any("." in pair[0] for pair in _PAIR.finditer(text)):
+        text = _PAIR.sub(r" \1+\2j ", text)
+    return _SPACED_IMAGINARY.sub(r"\1\2j", text).replace("+-", "-").replace("++", "+")
+
+
+def _has_row_numbers(table: Any) -> int:
+    """1 if different whole numbers come before an evenly spaced coordinate, which no ψ looks like; else 0."""
+    if table.shape[1] < 3 or np.any(table[:, 0].real % 1) or len(np.unique(table[:, 0])) < len(table):
+        return 0
+    steps = np.diff(np.unique(table[:, 1].real))
+    return int(len(steps) > 2 and np.ptp(steps) < 0.2 * steps.mean())
+
+
+def _names(title: str, separator: str) -> list[str]:
+    """A comment above the columns need not have their separator."""
+    if separator not in title:
+        return split_names(title)
+    return [name.strip('" ') for name in title.rstrip(separator + " ").split(separator)]
 
 
 def _separator(lines: list[str]) -> str:
@@ -80,19 +115,3 @@ def _number(cell: str) -> complex | None:
     except ValueError:
         return None
     return value if cmath.isfinite(value) and re.search(r"\d", cell) else None
-
-
-def _check_heading(path: Path, heading: list[str], columns: int) -> None:
-    parts = [bool(_IMAGINARY_PART.search(name) or _REAL_PART.search(name)) for name in heading]
-    if columns == 2 and parts == [False, True, True]:
-        raise ValueError(
-            f"{path.name} is headed {', '.join(heading)}, but a column is empty. Fill it, or remove it."
-        )
-    if len(heading) != columns or columns < 2:
-        return
-    swapped = _IMAGINARY_PART.search(heading[-2]) and _REAL_PART.search(heading[-1])
-    if swapped or (parts[0] and sum(parts) == 2) or any(map(_NEITHER_PART.search, heading[1:])):
-        raise ValueError(
-            f"the columns of {path.name} are headed {', '.join(heading)}. "
-            "They must be x1, …, Re ψ and perhaps Im ψ, in that order."
-        )

@@ -42,6 +42,7 @@ def check_grid(state: SavedState, setup: Setup) -> None:
     setup.notes.append(f"ψ₀ is from {state.source}: {shape} points, ⟨ψ₀|ψ₀⟩ = {state.norm:.6g}")
     if state.job:
         _check_result(state, setup)
+    setup.warnings += state.warnings
 
 
 def _check_result(state: SavedState, setup: Setup) -> None:
@@ -55,5 +56,3 @@ def _check_result(state: SavedState, setup: Setup) -> None:
             f"{state.source} was computed with ε = {epsilon:.6g}, so its momenta are others in this job. "
             "To go on from it, use the same system.epsilon."
         )
-    # Among them is that of a coarse grid, on which a fast packet looks just like a slow one.
-    setup.warnings.extend(f"the run that computed ψ₀ warned: {text}" for text in state.warnings)

@@ -23,7 +23,7 @@ class SavedState:
     psi: Any
     axes: Sequence[Any]
     job: Mapping[str, Any] = field(default_factory=dict)
-    """If it comes from a result, that result's job, and then the error of this ψ and the warnings of it."""
+    """If it comes from a result, that result's job, and then the error of this ψ."""
     relative_error: float = 0.0
     warnings: Sequence[str] = ()
 

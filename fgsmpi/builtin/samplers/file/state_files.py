@@ -1,5 +1,6 @@
 """Read a wave function from a result, a NumPy archive or a text table, told apart by their contents."""
 
+import dataclasses
 import functools
 import math
 import tomllib
@@ -12,6 +13,7 @@ import numpy as np
 from fgsmpi import load
 
 from .columns import read_columns
+from .headings import names_imaginary_part
 from .saved_state import MOST_DIMENSIONS, SavedState
 
 
@@ -64,7 +66,8 @@ def _from_result(path: Path, name: str | None, time: float | None) -> SavedState
         list(observation.axes.values())[1:],
         tomllib.loads(result.job),
         float(np.linalg.norm(observation.stderr[index]) / (np.linalg.norm(psi) or 1)),
-        [text for text in result.warnings if f"'{name}'" in text],
+        # Among them is that of a coarse grid, on which a fast packet looks just like a slow one.
+        [f"the run that computed ψ₀ warned: {text}" for text in result.warnings if f"'{name}'" in text],
     )
 
 
@@ -93,7 +96,7 @@ def _from_archive(path: Path) -> SavedState:
 
 def _from_text(path: Path) -> SavedState:
     """The rows may come in any order. The coordinates are the first columns that tell them apart."""
-    table = read_columns(path)
+    table, heading = read_columns(path)
     rows, columns = table.shape
     for m in range(1, MOST_DIMENSIONS + 1):
         points, counts = np.unique(table[:, :m].real, axis=0, return_counts=True)
@@ -118,4 +121,24 @@ def _from_text(path: Path) -> SavedState:
         )
     psi = np.empty(shape, complex)
     psi[indices] = table[:, m:] @ np.array([1, 1j])[: columns - m]
-    return SavedState(path.name, psi, axes)
+    state = SavedState(path.name, psi, axes)
+    if columns - m == 2 and not names_imaginary_part(heading) and (other := _not_an_imaginary_part(state)):
+        warning = (
+            f"the last column of {path.name} is taken as Im ψ, but it looks like {other}. "
+            "If it is, remove it. If not, head the columns x, Re, Im."
+        )
+        return dataclasses.replace(state, warnings=[warning])
+    return state
+
+
+def _not_an_imaginary_part(state: SavedState) -> str | None:
+    """What else programs write beside a real ψ, if Im ψ looks like that."""
+    first, second = state.psi.real.ravel(), state.psi.imag.ravel()
+    for name, values in (("|ψ|²", first**2), ("|ψ|", np.abs(first))):
+        if np.abs(second - values).max() < 1e-3 * values.max():
+            return name
+    # An eigensolver's states are orthonormal, as sums or as integrals.
+    products = np.array([first @ first, second @ second, first @ second])
+    if any(np.allclose(products * volume, [1, 1, 0], atol=2e-3) for volume in (1, state.spacing.prod())):
+        return "a second state"
+    return None
