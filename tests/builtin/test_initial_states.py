@@ -100,6 +100,38 @@ def test_auto_says_when_no_exact_overlap_is_affordable():
     assert any("O(ε) error" in text for text in run(job).warnings)
 
 
+def test_a_step_in_the_phase_is_not_taken_for_a_quadratic():
+    job = at_the_start(wkb("exp(-4*x^2)", "epsilon*heaviside(x)"), [[-2, 2, 401]], 4096, epsilon=0.01)
+    result = run(job, {"observe": [{"kind": "autocorrelation"}]})
+    assert result["autocorrelation"].value[0] == pytest.approx(np.sqrt(np.pi / 8), abs=0.01)
+    assert "Smooth its kinks and steps" in result.warnings[0]
+
+
+def test_a_step_across_two_axes_couples_them():
+    setup = fgsmpi.Setup(2, 0.3)
+    state = setup.build_initial(wkb("exp(-4*x^2 - 4*y^2)", "epsilon*heaviside(x + y - 0.1)"))
+    x = np.array([[0.3, 0.3], [0.08, 0.08], [-0.4, 0.2]])
+    expected = np.exp(-4 * (x**2).sum(axis=1) + 1j * np.array([1, 1, 0]))
+    np.testing.assert_allclose(state.wavefunction(x), expected)
+
+
+def test_a_poor_local_expansion_is_measured_and_narrower_packets_mend_it():
+    turned = ["(x1+x2+x3+x4)/2", "(x1-x2+x3-x4)/2", "(x1+x2-x3-x4)/2", "(x1-x2-x3+x4)/2"]
+    exponent = "+".join(f"4*({y})^2 + 3*({y})^4" for y in turned)
+    initial = wkb(f"exp(-({exponent}))", "0")
+    y = np.linspace(-2, 2, 401)
+    norm, excesses = np.trapezoid(np.exp(-8 * y**2 - 6 * y**4), y) ** 4, []
+    for frozen_exponent in (1, 9):
+        setup = fgsmpi.Setup(4, 0.08, frozen_exponent=frozen_exponent)
+        probabilities = setup.build_initial(initial).draw(setup.uniforms(2**13, 8))[3]
+        excesses.append(probabilities.mean() / norm - 1)
+        (warning,) = setup.warnings
+        assert "raise sampling.frozen_exponent" in warning
+        stated = re.search(r"off by about (\S+) %", warning)
+        assert (int(stated[1]) / 100 if stated else 0) == pytest.approx(excesses[-1], abs=0.08)
+    assert excesses[0] > 0.2 > 0.04 > abs(excesses[1])
+
+
 MIXED = {
     "kind": "mixture",
     "components": [

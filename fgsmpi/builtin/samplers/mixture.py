@@ -14,9 +14,9 @@ from .wkb import WkbOptions
 
 
 def _log_sum(logarithms: Any) -> Any:
-    largest = np.max(np.real(logarithms), axis=0)
-    largest[~np.isfinite(largest)] = 0
-    return largest + np.log(np.sum(np.exp(logarithms - largest), axis=0))
+    from scipy.special import logsumexp  # Here, since every job imports this file.
+
+    return logsumexp(logarithms, axis=0)
 
 
 class Superposition(Sampler):

@@ -67,9 +67,17 @@ class Factor:
 
     @cached_property
     def has_quadratic_phase(self) -> bool:
-        _, gradient, hessian = self.phase.evaluate(self.probes)
-        linear = gradient[0] + (self.probes - self.probes[0]) @ hessian[0]
-        return bool(np.abs(gradient - linear).max() <= 1e-11 * np.abs(gradient).max())
+        """The values count too, since a step shows in no derivative."""
+        value, gradient, hessian = self.phase.evaluate(self.probes)
+        offset = self.probes - self.probes[0]
+        linear = gradient[0] + offset @ hessian[0]
+        quadratic = value[0] + np.sum(offset * (gradient[0] + linear), axis=1) / 2
+        same_slope = np.abs(gradient - linear).max() <= 1e-11 * np.abs(gradient).max()
+        return bool(same_slope) and _same_phase(value, quadratic, self.epsilon)
+
+
+def _same_phase(first: Any, second: Any, epsilon: float) -> bool:
+    return bool(np.abs(first - second).max() <= 1e-6 * epsilon + 1e-10 * np.abs(first).max())
 
 
 def not_finite(name: str, point: Any) -> ValueError:
@@ -114,6 +122,9 @@ def split(amplitude: Formula, phase: Formula, box: Any, peaks: Any, setup: Setup
     peak, x = amplitude.value(peaks[0]), np.vstack([probes, _recombined(peaks, probes)])
     product = peak * np.prod([part.amplitude.value(x[:, part.axes]) / peak for part in factors], axis=0)
     separable = np.allclose(product, amplitude.value(x), rtol=0, atol=1e-9 * abs(peak))
+    # A step across several axes couples them, and no Hessian shows that.
+    total = sum(part.phase.value(part.probes) for part in factors) - (count - 1) * phase.value(peaks[0])
+    separable &= not np.isfinite(total).all() or _same_phase(phases, total, setup.epsilon)
     return factors if separable else [factor(list(range(setup.dimension)))]
 
 

@@ -47,19 +47,34 @@ class Part:
                     setup.warnings.append(
                         "the initial state is too rough for its quadrature, "
                         f"which is off by about {quadrature.error:.0e}. "
-                        "Smooth its kinks and steps."
+                        "Smooth its kinks and steps: (1 + tanh(x/w))/2 is heaviside(x) with a width w."
                     )
             elif method == "quadrature":
                 raise ValueError(
                     f'overlap = "quadrature" needs too many nodes over {_axes_text(factor)}. Use "local".'
                 )
         if self.overlap is local and not local.is_exact:
+            excess = self._excess_norm(setup)
+            size = f" Its overlaps put ⟨ψ₀|ψ₀⟩ off by about {100 * excess:+.0f} %." if excess else ""
+            remedy = ' Or use overlap = "quadrature", which is exact.' if len(self.axes) <= 3 else ""
             setup.warnings.append(
-                f"the overlap over {_axes_text(factor)} comes from a local expansion, "
-                "so the start carries an O(ε) error "
-                "that no error bar includes. In up to three interacting axes, "
-                'overlap = "quadrature" is exact.'
+                f"the overlap over {_axes_text(factor)} comes from a local expansion, so the start carries "
+                f"an O(ε) error that no error bar includes.{size} Narrower packets reduce it: raise "
+                f"sampling.frozen_exponent from {factor.exponent.min():.3g}, threefold at a time, "
+                f"until the results stop changing.{remedy}"
             )
+
+    def _excess_norm(self, setup: Setup) -> float:
+        """∫ |⟨g|ψ₀⟩|² dq dp/(2πε)ᵐ over ∫ a² dx, less 1; or 0 if that is small, or lost in noise."""
+        m = len(self.axes)
+        u = setup.uniforms(2**13 if m <= 8 else 2**9, 2 * m)
+        q = self.positions.points(u[:, :m])
+        p, log_density = self.momenta.points(q, u[:, m:]), self.positions.log_density(q)
+        with np.errstate(all="ignore"):
+            true = self.factor.real_amplitude(q) ** 2 * np.exp(-log_density)
+            log_density += self.momenta.log_density(q, p) + m * math.log(2 * math.pi * setup.epsilon)
+            excess = (np.exp(2 * self.overlap(q, p).real - log_density) - true) / true.mean()
+            return excess.mean() if abs(excess.mean()) > max(0.02, 4 * excess.std() / len(u) ** 0.5) else 0.0
 
 
 class Wkb(Sampler):
