@@ -93,6 +93,13 @@ def read_atoms(lines: list[tuple[int, str]]) -> Atoms:
         except ValueError as error:
             raise ValueError(f"line {place}: {error}") from None
         positions.append(numbers)
+    rows = [fields(line)[1:] for _, line in lines]
+    flags = [row[0] for row in rows if len(row) == 4 and all("." in word for word in row[1:])]
+    if "-1" in flags or flags == ["0"] * len(rows):
+        raise ValueError(
+            "the column after the elements looks like Gaussian's flags for frozen atoms, 0 or -1. "
+            "Remove it. If it is x, write it with a decimal point."
+        )
     # GAMESS puts the nuclear charge before x.
     if all(
         len(row) == 4 and row[0] == nucleus.number for row, nucleus in zip(positions, nuclei, strict=True)

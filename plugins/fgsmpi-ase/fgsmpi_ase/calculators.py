@@ -42,6 +42,9 @@ SPELLINGS = {
 }
 PERIODIC = {"abinit", "castep", "elk", "espresso", "vasp"}
 """These know only crystals, and take a molecule in a box."""
+NEED_A_BOX = {*PERIODIC, "cp2k", "gpaw"}
+TALKATIVE = {"mopac", "orca"}
+"""These print the same remark at every call."""
 
 # These classes keep any argument and never look at it. They know their defaults, and the names given here.
 # The others refuse a wrong name themselves, or write it into the input of a program that does.
@@ -60,8 +63,16 @@ _DEAF = {
 }
 
 
-def is_periodic(calculator: Any) -> bool:
-    return any(base.__name__.lower() in PERIODIC for base in type(calculator).__mro__)
+def is_one_of(calculator: Any, *names: str) -> bool:
+    return any(base.__name__.lower() in names for base in type(calculator).__mro__)
+
+
+def ask_for_forces(calculator: Any) -> None:
+    """ORCA writes no gradient unless its input asks, and ASE does not."""
+    if is_one_of(calculator, "orca") and is_from_ase(calculator):
+        keywords = calculator.parameters.get("orcasimpleinput", "B3LYP def2-TZVP")  # ASE's default.
+        if "engrad" not in keywords.lower():
+            calculator.parameters["orcasimpleinput"] = f"{keywords} EnGrad"
 
 
 def is_from_ase(calculator: Any) -> bool:

@@ -81,14 +81,21 @@ def refuse_unspoken(
     )
 
 
-def mark_atoms(atoms: Atoms, charge: int | None, multiplicity: int | None) -> None:
-    """ASE's own conventions: totals in `info`, and as the sums of the atoms' charges and moments."""
+def drop_leftovers(atoms: Atoms, charge: int, multiplicity: int) -> None:
+    """The file's charges and moments, if they add up to another state than the job's."""
+    if round(atoms.get_initial_charges().sum()) != charge:
+        atoms.set_initial_charges(None)
+    if round(abs(np.sum(atoms.get_initial_magnetic_moments()))) != multiplicity - 1:
+        atoms.set_initial_magnetic_moments(None)
+
+
+def put_on_atoms(atoms: Atoms, charge: int | None, multiplicity: int | None) -> None:
+    """ASE's own convention: the totals are the sums of the atoms' charges and moments."""
     heaviest = np.arange(len(atoms)) == atoms.numbers.argmax()
-    if charge is not None:
-        atoms.info["charge"] = charge
-        if abs(atoms.get_initial_charges().sum() - charge) > 0.01:
-            atoms.set_initial_charges(charge * heaviest)
-    if multiplicity is not None:
-        atoms.info["spin"] = atoms.info["multiplicity"] = multiplicity
-        if abs(np.sum(atoms.get_initial_magnetic_moments()) - (multiplicity - 1)) > 1e-9:
-            atoms.set_initial_magnetic_moments((multiplicity - 1.0) * heaviest)
+    if charge is not None and abs(atoms.get_initial_charges().sum() - charge) > 0.01:
+        atoms.set_initial_charges(charge * heaviest)
+    if (
+        multiplicity is not None
+        and abs(np.sum(atoms.get_initial_magnetic_moments()) - (multiplicity - 1)) > 1e-9
+    ):
+        atoms.set_initial_magnetic_moments((multiplicity - 1.0) * heaviest)

@@ -9,7 +9,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.calculators.calculator import CalculationFailed
 
-from .calculators import is_from_ase, is_periodic
+from .calculators import PERIODIC, TALKATIVE, ask_for_forces, is_from_ase, is_one_of
 from .isolation import Workplace
 
 
@@ -23,7 +23,8 @@ class Forces:
             calculator = make_calculator()
             self._workplace.house(calculator)
         self.has_own_folder, self._may_move_back = True, not is_from_ase(calculator)
-        atoms.pbc = is_periodic(calculator)
+        atoms.pbc, self._silence = is_one_of(calculator, *PERIODIC), is_one_of(calculator, *TALKATIVE)
+        ask_for_forces(calculator)
         with self.isolated():
             atoms.calc = calculator
         self._xtb: Any = None
@@ -31,7 +32,7 @@ class Forces:
 
     def isolated(self) -> AbstractContextManager[None]:
         """The block in which `atoms` may be asked for its energy or forces."""
-        return self._workplace.entered(move=self.has_own_folder)
+        return self._workplace.entered(move=self.has_own_folder, silence=self._silence)
 
     def at(self, geometries: np.ndarray, allow_failure: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Energies (n) and forces (n, atom, 3). With `allow_failure`, a failed calculation gives NaN."""

@@ -9,6 +9,7 @@ from ase import Atoms, data
 from .atom_lines import set_isotopes
 from .formats import read_frames
 from .isolation import alone
+from .plausibility import implausibility
 
 _LEAST_DISTANCE = 0.1
 _BONDED = 1.3
@@ -50,12 +51,15 @@ def read_geometry(path: Path, frame: int | None, masses: list[float] | None) -> 
         (geometry.notes if atoms.info.get("log") else geometry.warnings).append(
             f"{path.name} has {len(frames)} frames, and the last is taken. Choose one with potential.frame."
         )
+    geometry.warnings += [f"{path.name} {text}" for text in atoms.info.pop("doubts", [])]
     if atoms.pbc.any():
         _take_out_of_box(atoms)
     distances = atoms.get_all_distances() + np.diag([np.inf] * len(atoms))
     if distances.min() < _LEAST_DISTANCE:
         first, second = np.argwhere(distances == distances.min())[0] + 1
         raise ValueError(f"atoms {first} and {second} of {path.name} are in one place. Positions are in Å.")
+    if doubt := implausibility(atoms):
+        geometry.warnings.append(f"{path.name} is no plausible molecule: {doubt}")
     return geometry
 
 
@@ -84,7 +88,8 @@ def _take_out_of_box(atoms: Atoms) -> None:
         row, column = np.unravel_index(lengths[np.ix_(joined, rest)].argmin(), (len(joined), len(rest)))
         atoms.positions[rest[column]] = atoms.positions[joined[row]] + vectors[joined[row], rest[column]]
         joined.append(rest[column])
-    if neighbor_list("S", atoms, _BONDED * data.covalent_radii[atoms.numbers]).any():
+    # One bin, since by default a large box gets a million.
+    if neighbor_list("S", atoms, _BONDED * data.covalent_radii[atoms.numbers], max_nbins=1).any():
         raise ValueError(
             "the geometry is a crystal or a chain, with bonds from one cell to the next. "
             "Give one molecule, in a larger box or in none."

@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import shutil
+import sys
 import tempfile
 import weakref
 from collections.abc import Iterator
@@ -22,13 +23,37 @@ _NAMES_PATHS = re.compile(r"ASE_\w+|\w+_COMMAND|\w+_PP_PATH|PATH")
 def alone() -> Iterator[None]:
     """Once mpi4py is imported, ASE would otherwise wait for all ranks to join each read and each log."""
     world: Any = parallel.world
-    if not isinstance(world, parallel.MPI) and world.size > 1:
+    # Older versions of ASE hold mpi4py's communicator directly.
+    holds_mpi4py = type(world).__name__ == "MPI4PY"
+    if not holds_mpi4py and not isinstance(world, parallel.MPI) and world.size > 1:
         raise ValueError("ASE must be serial on each rank. Unset ASE_PARALLEL_WORLD_HOOK.")
-    callers, world.comm = getattr(world, "comm", None), parallel.DummyMPI()
+    serial = sys.modules["mpi4py.MPI"].COMM_SELF if holds_mpi4py else parallel.DummyMPI()
+    callers, world.comm = getattr(world, "comm", None), serial
     try:
         yield
     finally:
         world.comm = callers
+
+
+@contextlib.contextmanager
+def _silenced() -> Iterator[None]:
+    """Hold back what Python and its child processes print. On a failure, show the end of it."""
+    sys.stdout.flush()
+    with tempfile.TemporaryFile("w+", errors="replace") as held:
+        originals = {number: os.dup(number) for number in (1, 2)}
+        try:
+            for number in originals:
+                os.dup2(held.fileno(), number)
+            with contextlib.redirect_stdout(None):
+                yield
+        except Exception:
+            held.seek(0)
+            os.write(originals[2], held.read()[-2000:].encode())
+            raise
+        finally:
+            for number, original in originals.items():
+                os.dup2(original, number)
+                os.close(original)
 
 
 def _absolute(word: re.Match[str]) -> str:
@@ -48,12 +73,13 @@ class Workplace:
         self._originals = settings
 
     @contextlib.contextmanager
-    def entered(self, move: bool = True) -> Iterator[None]:
+    def entered(self, move: bool = True, silence: bool = False) -> Iterator[None]:
         """Some calculators, such as turbomole, know no folder but the current one. So `move` goes there."""
         with alone(), without_launcher(), contextlib.chdir(self.folder) if move else contextlib.nullcontext():
             os.environ.update(self._settings)
             try:
-                yield
+                with _silenced() if silence else contextlib.nullcontext():
+                    yield
             finally:
                 os.environ.update(self._originals)
 

@@ -1,37 +1,50 @@
 """A job's molecule: its geometry, its electrons, and a calculator that knows of both."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from . import calculators, electrons
 from .forces import Forces
-from .geometry import read_geometry
-
-if TYPE_CHECKING:
-    from .options import MoleculeOptions
+from .geometry import Geometry
 
 _NO_DIFFERENCE = 1e-5
 """In eV."""
 
 
 class Molecule:
-    def __init__(self, options: "MoleculeOptions", name: str | None) -> None:
-        """`name` is the calculator's; or None if a subclass of the options makes its own."""
-        self._options, self._name = options, name
-        self._spelling = calculators.SPELLINGS.get(name or "")
-        self.geometry = read_geometry(options.geometry, options.frame, options.masses)
-        argued = calculators.electrons_in(options.arguments, self._spelling or calculators.USUAL)
-        self.electrons = electrons.settle((options.charge, options.multiplicity), argued, self.geometry)
+    def __init__(
+        self,
+        geometry: Geometry,
+        keys: electrons.Pair,
+        name: str | None,
+        arguments: dict[str, Any],
+        make_calculator: Callable[[int | None, int | None], Any],
+    ) -> None:
+        """`keys` and the arguments of `make_calculator` are a charge and a multiplicity.
+
+        `name` is the calculator's; or None if a subclass of the options makes its own.
+        """
+        self.geometry, self._name, self._arguments = geometry, name, arguments
+        self._make_calculator, self._spelling = make_calculator, calculators.SPELLINGS.get(name or "")
+        argued = calculators.electrons_in(arguments, self._spelling or calculators.USUAL)
+        self.electrons = electrons.settle(keys, argued, geometry)
         if name:
             electrons.refuse_unspoken(self.electrons, argued, name, self._spelling)
         if self._spelling:
             electrons.refuse_impossible(self.electrons)
-        if name in calculators.PERIODIC and self.geometry.atoms.cell.rank < 3:
+        if name in calculators.NEED_A_BOX and self.geometry.atoms.cell.rank < 3:
             raise ValueError(
                 f"{name} needs the molecule in a box. "
                 'Put Lattice="15 0 0 0 15 0 0 0 15", in Å, on the second line of its .xyz file.'
             )
+
+    @property
+    def _knows_electrons(self) -> bool:
+        # A calculator that we know leaves a molecule neutral, unless its arguments count electrons.
+        known = self._name and not {"nelect", "tot_charge"} & set(self._arguments)
+        return bool(known or self.electrons.charge is not None or self.electrons.multiplicity)
 
     def describe(self) -> str:
         atoms = self.geometry.atoms
@@ -43,29 +56,36 @@ class Molecule:
             else zip(atoms.symbols, atoms.get_masses(), strict=True)
         )
         masses = ", ".join(f"{symbol} {mass:.5f}" for symbol, mass in listed)
-        # A calculator that we know leaves a molecule neutral, unless its arguments count electrons.
-        known = self._name and not {"nelect", "tot_charge"} & set(self._options.arguments)
-        stated = known or self.electrons.charge is not None or self.electrons.multiplicity
-        state = self.electrons if stated else "the calculator's own charge and multiplicity"
+        state = self.electrons if self._knows_electrons else "the calculator's own charge and multiplicity"
         return f"{atoms.get_chemical_formula()}: {state}; masses {masses} Da"
 
     def forces(self) -> Forces:
         """With a new calculator."""
         charge, multiplicity = self.electrons.charge, self.electrons.multiplicity
         # Some programs assume a singlet even for an odd number of electrons.
-        if multiplicity is None and (charge or (self._spelling and self.electrons.lowest_multiplicity == 2)):
+        is_radical = self._knows_electrons and self.electrons.lowest_multiplicity == 2
+        if multiplicity is None and (charge or is_radical):
             multiplicity = self.electrons.lowest_multiplicity
         return self._forces(charge, multiplicity)
 
     def _forces(self, charge: int | None, multiplicity: int | None) -> Forces:
-        options = self._options.model_copy(update={"charge": charge, "multiplicity": multiplicity})
         atoms = self.geometry.atoms.copy()
-        forces = Forces(atoms, options.make_calculator, make_inside=self._name == "turbomole")
-        calculators.refuse_ignored_arguments(atoms.calc, options.arguments)
+        if self._knows_electrons:
+            state = charge or 0, multiplicity or self.electrons.lowest_multiplicity
+            # Machine-learned potentials look here.
+            atoms.info |= {"charge": state[0], "spin": state[1], "multiplicity": state[1]}
+            if self._name not in calculators.NEED_A_BOX:  # To those, moments are only a first guess.
+                electrons.drop_leftovers(atoms, *state)
+        forces = Forces(
+            atoms, lambda: self._make_calculator(charge, multiplicity), make_inside=self._name == "turbomole"
+        )
+        calculators.refuse_ignored_arguments(atoms.calc, self._arguments)
         if self._name is None or (self._spelling and self._spelling.reads_moments):
-            # Psi4, for one, forgets the multiplicity that it was given if the atoms have moments.
             told = self._name is None and _parameter(atoms.calc, "multiplicity", "mult") is not None
-            electrons.mark_atoms(atoms, charge, None if told else multiplicity)
+            electrons.put_on_atoms(atoms, charge, None if told else multiplicity)
+        # Psi4 forgets the multiplicity that it was given if the atoms have moments.
+        if calculators.is_one_of(atoms.calc, "psi4") and (_parameter(atoms.calc, "multiplicity") or 1) > 1:
+            atoms.set_initial_magnetic_moments(None)
         return forces
 
     def refuse_deaf_calculator(self) -> None:

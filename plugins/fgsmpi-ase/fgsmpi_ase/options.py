@@ -86,10 +86,16 @@ class MoleculeOptions(Options):
         return make_named(self.calculator.lower(), self.arguments, self.charge, self.multiplicity)
 
     def _molecule(self) -> "Molecule":
+        from .geometry import read_geometry
         from .molecule import Molecule
 
+        def make_calculator(charge: int | None, multiplicity: int | None) -> Any:
+            return self.model_copy(update={"charge": charge, "multiplicity": multiplicity}).make_calculator()
+
+        geometry = read_geometry(self.geometry, self.frame, self.masses)
         named = type(self).make_calculator is MoleculeOptions.make_calculator
-        return Molecule(self, self.calculator.lower() if named else None)
+        name = self.calculator.lower() if named else None
+        return Molecule(geometry, (self.charge, self.multiplicity), name, self.arguments, make_calculator)
 
     def _true_surface(self, molecule: "Molecule") -> "Surface":
         from .surface import Surface
@@ -109,9 +115,18 @@ class MoleculeOptions(Options):
     def _at_minimum(self) -> Self:
         if self.equilibrium and self.vectors and self.wavenumbers:
             return self
+        molecule = self._molecule()
+        try:
+            return self._relaxed(molecule)
+        except ValueError as error:
+            if not molecule.geometry.warnings:
+                raise
+            # A doubt about the file is the likely cause, and would otherwise never be shown.
+            raise ValueError(" Also, ".join([str(error), *molecule.geometry.warnings])) from error
+
+    def _relaxed(self, molecule: "Molecule") -> Self:
         from .structure import find_minimum
 
-        molecule = self._molecule()
         with _calculator_failures():
             molecule.refuse_deaf_calculator()
             forces = molecule.forces()

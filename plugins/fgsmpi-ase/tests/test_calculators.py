@@ -126,6 +126,7 @@ def test_a_molecule_that_is_bent_a_little_is_not_straightened():
         ("charge=-1", {"kind": OwnMorse}, "ignores the charge of -1"),
         ("mult=4", {"kind": OwnMorse}, "ignores the multiplicity of 4"),
         ("", {"calculator": "vasp"}, "vasp needs the molecule in a box"),
+        ("", {"calculator": "cp2k"}, "cp2k needs the molecule in a box"),
     ],
 )
 def test_what_a_calculator_would_ignore_is_refused(comment, keys, message):
@@ -164,7 +165,7 @@ def spy(monkeypatch):
         ("gaussian", {}, ["^1 3$"]),
         ("mopac", {}, ["CHARGE=1 TRIPLET"]),
         ("nwchem", {"xc": "pbe"}, ["^charge 1$", "mult 3"]),
-        ("orca", {}, [r"\*xyz 1 3"]),
+        ("orca", {}, [r"\*xyz 1 3", "^! B3LYP def2-TZVP EnGrad"]),
         ("qchem", {}, ["^ +1 3$"]),
         ("turbomole", {}, ["^y\n1\nn\nt$"]),
         ("vasp", {"xc": "pbe"}, ["NELECT = 6", "NUPDOWN = 2", "ISPIN = 2"]),
@@ -189,13 +190,52 @@ def test_psi4_gets_the_electrons_and_a_folder_of_its_own(monkeypatch):
     psi4 = mock.MagicMock()
     psi4.driver.gradient.side_effect = OSError
     monkeypatch.setitem(sys.modules, "psi4", psi4)
+    Atoms("OH", [[0, 0, 0], [0, 0, 0.97]], magmoms=[2, 0], info={"charge": 1}).write("oh.xyz")
     with pytest.raises(ValueError, match="the calculator failed"):
-        hydroxyl("1 3", calculator="psi4").prepare()
+        MoleculeOptions(geometry="oh.xyz", calculator="psi4").prepare()
     assert "\n1 3\n" in psi4.geometry.call_args.args[0]
     psi4.set_options.assert_called_with({"reference": "uhf"})
     output = Path(psi4.core.set_output_file.call_args.args[0])
     assert output.is_absolute()
     assert Path.cwd() not in output.parents
+
+
+def test_the_moments_of_another_charge_are_dropped():
+    Atoms("OH", [[0, 0, 0], [0, 0, 0.97]], magmoms=[0.5, 0.5]).write("radical.xyz")
+    assert MoleculeOptions(geometry="radical.xyz", charge=-1).prepare().wavenumbers == pytest.approx(
+        [3398], abs=1
+    )
+    Atoms("HF", [[0, 0, 0], [0, 0, 0.92]], magmoms=[0, 1], info={"charge": 1}).write("cation.xyz")
+    neutral = MoleculeOptions(geometry=JOBS / "hf.xyz").prepare().wavenumbers
+    assert MoleculeOptions(geometry="cation.xyz", charge=0).prepare().wavenumbers == pytest.approx(
+        neutral, abs=1
+    )
+
+
+def test_a_calculator_of_ones_own_finds_a_radical_in_the_info():
+    surface = hydroxyl("charge=0", OwnMorse).prepare().build(fgsmpi.Setup(1, 1.0))
+    assert surface.forces.atoms.info == {"charge": 0, "spin": 2, "multiplicity": 2}
+
+
+def test_a_talkative_calculator_is_heard_only_when_it_fails(capfd):
+    class MOPAC(MorsePotential):
+        def calculate(self, atoms, *rest):
+            print("check very carefully")
+            os.write(2, b"the job has ended\n")
+            if atoms.get_distance(0, 1) > 1.2:
+                raise OSError("too far")
+            super().calculate(atoms, *rest)
+
+    class Own(MoleculeOptions):
+        def make_calculator(self):
+            return MOPAC()
+
+    hydroxyl(kind=Own).prepare()
+    assert capfd.readouterr() == ("", "")
+    Path("far.xyz").write_text("2\n\nO 0 0 0\nH 0 0 1.83\n")
+    with pytest.raises(ValueError, match=r"too far.*O1 is bonded to nothing"):
+        Own(geometry="far.xyz").prepare()
+    assert capfd.readouterr().err == "the job has ended\n"
 
 
 def test_a_calculator_that_reads_its_data_late_still_finds_it():

@@ -1,11 +1,14 @@
 """Geometry files, as programs and people write them."""
 
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
-from ase import Atoms, units
+from ase import Atoms, build, units
+from ase.collections import g2, s22
 from fgsmpi_ase.geometry import read_geometry
+from fgsmpi_ase.plausibility import implausibility
 
 H, D, OXYGEN = 1.00782503, 2.01410178, 15.99491462
 POSITIONS = [[0, 0, -0.125], [0, 0.25, 0.875]]
@@ -149,8 +152,157 @@ def test_of_several_frames_the_last_is_taken_with_a_warning():
         (f"2\ncharge=0.5\n{ATOMS}", "whole charge"),
         ('2\nLattice="2 0 0 0 9 0 0 0 9"\nH 0 0 0\nF 1 0 0\n', "a crystal or a chain"),
         ("", "it has no atoms"),
+        ("2\n\nO -1 0.0 0.0 0.0\nH 0.0 0.0 1.0\n", "flags for frozen atoms"),
     ],
 )
 def test_mistakes_in_a_file_are_named(text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "atoms",
+    [
+        "O -1 0.0 0.0 -0.125\nH 0.0 0.25 0.875",
+        "O 0 0.0 0.0 -0.125 H\nH -2 0.0 0.25 0.875 L H 1",
+        "O 0 0. 0. -a\nH 0. y z\n\na=0.125\ny=0.25\n\nz=0.875\n\nA 1 2 3 F",
+        f"{ATOMS}\n--Link1--\n# geom=check gen\n\ntitle\n\n0 2\n\nO H 0\nsto-3g\n****",
+    ],
+)
+def test_ways_to_give_gaussian_coordinates(atoms):
+    assert_hydroxyl(read(GAUSSIAN.format("", f"0 2\n{atoms}"), "a.gjf"), H, (0, 2))
+
+
+def z_matrix(text):
+    return read(GAUSSIAN.format("", f"0 1\n{text}"), "a.gjf")
+
+
+@pytest.mark.parametrize("start", ["O\nO 1 1.4", "O 0 1. 2. 3.\nO 1. 3.4 3."])
+def test_a_z_matrix_takes_the_variables_of_its_own_job(start):
+    job = GAUSSIAN.format("", f"0 1\n{start}\nH 1 r 2 101.\nH 2 r 1 99. 3 -d 0\n\nr=0.97\nd=")[:-1]
+    geometry = read(f"{job}115.\n\n--Link1--\n{job}0.\n", "a.gjf")
+    atoms = geometry.atoms
+    found = [atoms.get_distance(1, 3), atoms.get_angle(2, 0, 1), atoms.get_angle(3, 1, 0)]
+    assert [*found, atoms.get_dihedral(3, 1, 0, 2)] == pytest.approx([0.97, 101, 99, 360 - 115])
+    assert "has 2 jobs with a molecule, and the first is taken" in geometry.warnings[0]
+
+
+def test_a_z_matrix_with_two_angles():
+    start = "C\nO 1 1.4\nH 1 1.1 2 107.\nF 1 1.3 2 109. 3 111. 1\nH 1 1.1 2 108. 3 110. -1\n"
+    atoms = z_matrix(start).atoms
+    angles = atoms.get_angles([[3, 0, 1], [3, 0, 2], [4, 0, 1], [4, 0, 2]])
+    assert angles == pytest.approx([109, 111, 108, 110])
+    assert atoms.get_angle(3, 0, 4) > 100
+    for line, message in (
+        ("H 2 1. 1 105. 3 60.", "gives two isomers"),
+        ("H 2 1. 1 105. 9 60.", "line 12: '9' names no earlier atom"),
+        ("H 2 r 1 105. 3 60.", "line 12: 'r' is neither a number nor a variable"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            z_matrix(start + line)
+
+
+@pytest.mark.parametrize(("code", "count"), [(0, 1), (3, 2)])
+def test_a_molfile_with_implicit_hydrogens_is_refused(code, count):
+    with pytest.raises(ValueError, match=f"imply {count} hydrogen.* on O1"):
+        read(MOLFILE.format(code, 0, ""), "a.mol")
+    assert_hydroxyl(read(MOLFILE.format(4, 0, ""), "a.mol"), H, (None, 2))
+
+
+def pdb(names, box=""):
+    lines = [
+        f"ATOM  {k:5} {name} MOL     1    {1.5 * k:8.3f}   0.000   0.000" for k, name in enumerate(names)
+    ]
+    return read("\n".join([box, *lines, "END\n"]), "a.pdb")
+
+
+@pytest.mark.parametrize(
+    ("names", "symbols"),
+    [
+        ([" SG ", " HG1", "HG21", "1HE2", " CA ", " NE2"], "SHHHCN"),
+        (["HG  ", "CA  ", "CL1 ", " CL2", " Na ", " ZN ", " C  "], "HgCaClClNaZnC"),
+        (["N   ", "CA  ", "HG1 ", "BR  "], "NCHBr"),
+    ],
+)
+def test_elements_from_the_names_in_a_pdb_file(names, symbols):
+    assert list(pdb(names).atoms.symbols) == list(Atoms(symbols).symbols)
+
+
+def test_a_large_box_takes_no_memory():
+    pdb([" S  ", " H  "], "CRYST1   30.000   30.000   30.000  90.00  90.00  90.00")
+    tracemalloc.start()
+    pdb([" S  ", " H  "], "CRYST1 3000.000 3000.000 3000.000  90.00  90.00  90.00")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**22
+
+
+NWCHEM = f"""   Northwest Computational Chemistry Package (NWChem) 7.0.0
+
+ Output coordinates in a.u. (scale by  1.000000000 to convert to a.u.)
+
+  No.       Tag          Charge          X              Y              Z
+ ---- ---------------- ---------- -------------- -------------- --------------
+    1 O1       6.0000  0.0 0.0 {-0.125 / units.Bohr}
+    2 Hw       1.0000  0.0 {0.25 / units.Bohr} {0.875 / units.Bohr}
+    3 bq       0.0000  0.0 0.0 5.0
+
+  charge          =   1.00
+  open shells     =     2
+"""
+GAMESS = f"""          *         GAMESS VERSION = 30 SEP 2021 (R2)          *
+ ATOM      ATOMIC                      COORDINATES (BOHR)
+           CHARGE         X                   Y                   Z
+ OXYGEN      8.0     0.0 0.0 {-0.125 / units.Bohr}
+ H1          1.0     0.0 {0.25 / units.Bohr} {0.875 / units.Bohr}
+
+ NUMBER OF ELECTRONS                          =    8
+ CHARGE OF MOLECULE                           =    1
+ SPIN MULTIPLICITY                            =    3
+ NUMBER OF OCCUPIED ORBITALS (ALPHA)          =    5
+ NUMBER OF OCCUPIED ORBITALS (BETA )          =    3
+ TOTAL NUMBER OF ATOMS                        =    2
+"""
+GAUSSIAN_LOG = """ Entering Gaussian System
+ Charge =  1 Multiplicity = 3
+                          Input orientation:
+ ---------------------------------------------------------------------
+ Center     Atomic      Atomic             Coordinates (Angstroms)
+ Number     Number       Type             X           Y           Z
+ ---------------------------------------------------------------------
+      1          8           0        0.000000    0.000000   -0.125000
+      2          1           0        0.000000    0.250000    0.875000
+ ---------------------------------------------------------------------
+ Atom     1 has atomic number  8 and mass  15.99491
+ Atom     2 has atomic number  1 and mass   2.01410
+"""
+
+
+@pytest.mark.parametrize(("text", "hydrogen"), [(NWCHEM, H), (GAMESS, H), (GAUSSIAN_LOG, D)], ids=range(3))
+def test_the_logs_of_programs(text, hydrogen):
+    assert_hydroxyl(read(text, "a.out"), hydrogen, (1, 3))
+    with pytest.raises(ValueError, match="xyz file"):
+        read(text[:70], "a.out")
+
+
+def test_real_molecules_are_plausible():
+    odd = [Atoms("Ar2", [[0, 0, 0], [0, 0, 3.8]]), Atoms("H2", [[0, 0, 0], [0, 0, 1.06]])]
+    for atoms in [*g2, *s22, build.molecule("C60"), *odd]:
+        assert len(atoms) == 1 or implausibility(atoms) is None
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "without", "message"),
+    [
+        ("H2O", 1 / units.Bohr, "", "bonded to nothing"),
+        ("N2", 1 / units.Bohr, "", "bonded to nothing"),
+        ("CH4", 0.1, "", "0.11 Å apart"),
+        ("C6H6", 1, "H", "it has no hydrogens"),
+        ("CH3OH", 1, "H", "it has no hydrogens"),
+    ],
+)
+def test_an_implausible_molecule_gets_a_warning(name, scale, without, message):
+    atoms = Atoms([atom for atom in build.molecule(name) if atom.symbol != without])
+    atoms.positions *= scale
+    atoms.write("a.xyz")
+    assert message in read_geometry(Path("a.xyz"), None, None).warnings[0]
