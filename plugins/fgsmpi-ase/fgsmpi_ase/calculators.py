@@ -3,6 +3,7 @@
 import copy
 import difflib
 import importlib
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -115,7 +116,10 @@ def make_named(name: str, arguments: dict[str, Any], charge: int | None, multipl
     try:
         if name == "tblite":
             return importlib.import_module("tblite.ase").TBLite(**{"verbosity": 0, **arguments})
-        calculator = get_calculator_class(name)(**arguments)
+        with warnings.catch_warnings():
+            # In older versions of ASE, dftd3 only warns of an argument that it does not know.
+            warnings.filterwarnings("error", ".*Ignoring the following unknown keywords")
+            calculator = get_calculator_class(name)(**arguments)
     except (ImportError, AttributeError) as error:
         raise ValueError(f"the calculator {name} is not known or not installed ({error}).") from error
     except Exception as error:
