@@ -29,7 +29,8 @@ def read_frames(path: Path) -> list[Atoms]:
     known = ioformats.get(kind)
     if get_compression(str(path))[1] or (known and (known.isbinary or not known.acceptsfd)):
         return ase.io.read(path, ":", do_not_split_by_at_sign=True)
-    text = read_text(path)
+    if not (text := read_text(path).replace("\u00a0", " ")).strip():
+        raise ValueError("it has no atoms, or anything else. Save it again.")
     if kind == "gaussian-in":
         return [read_gaussian_input(text)]
     if kind in ("mol", "sdf"):

@@ -43,7 +43,7 @@ class ForceField(Formula):
 
 
 def read_force_field(path: Path) -> ForceConstants:
-    text = read_text(path).replace("−", "-")
+    text = read_text(path).replace("−", "-").replace("\u00a0", " ")
     try:
         return _parse(text)
     except ValueError as error:

@@ -16,6 +16,7 @@ from .headings import read_heading, split_names
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", "i": "j", " ": None})
 # A spreadsheet's failed cell is no comment.
 _COMMENT = re.compile(r"#(?!N/A\b|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])|[%!]")
+_WOULD_BE_NUMBER = re.compile(r"\W*(\d[\d.,e+-]*\W*|nan|inf\w*|n/?a)|\*+", re.IGNORECASE)
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 _PAIR = re.compile(rf"\(\s*([-+]?{_UNSIGNED})\s*,\s*([-+]?{_UNSIGNED})\s*\)")
 # Fortran drops the E of an exponent of three digits.
@@ -38,10 +39,7 @@ def read_columns(path: Path) -> tuple[Any, list[str]]:
     for number, (line, whole) in enumerate(zip(lines, text.split("\n"), strict=True), 1):
         cells = _cells(line, separator)
         values = [_number(cell) for cell in cells]
-        # A title may hold numbers, but a line that is mostly numbers is a damaged row.
-        is_title = values.count(None) >= len(values) / 2 and "#" not in line
-        # pandas numbers the columns that have no names.
-        if not rows and (is_title or cells == ["", *map(str, range(len(cells) - 1))]):
+        if not rows and "#" not in line and _is_title(cells, values):
             title = whole.lstrip("#%! ")
             titles.append(split_names(title) if separator == " " else _names(title, separator))
         elif None in values:
@@ -61,6 +59,15 @@ def read_columns(path: Path) -> tuple[Any, list[str]]:
     table = np.array(rows)
     numbered = _has_row_numbers(table)
     return table[:, numbered:], read_heading(path, titles, table.shape[1] - numbered, numbered)
+
+
+def _is_title(cells: list[str], values: list[complex | None]) -> bool:
+    """A title may hold numbers. But a line that is mostly numbers, or would-be numbers, is a damaged row."""
+    words = [cell for cell, value in zip(cells, values, strict=True) if value is None]
+    if len(words) < len(cells) and words and all(map(_WOULD_BE_NUMBER.fullmatch, words)):
+        return False
+    # pandas numbers the columns that have no names.
+    return len(words) >= len(cells) / 2 or cells == ["", *map(str, range(len(cells) - 1))]
 
 
 def _as_python_writes_numbers(text: str) -> str:

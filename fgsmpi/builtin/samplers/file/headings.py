@@ -40,7 +40,8 @@ def read_heading(path: Path, titles: list[list[str]], columns: int, row_numbers:
         return []
     heading = fitting[-1]
     parts = _parts(heading)
-    swapped = _IMAGINARY_PART.search(heading[-2]) and _REAL_PART.search(heading[-1])
+    x_is_last = heading[-1].lower() == "x" and not _COORDINATE.match(heading[0])
+    swapped = x_is_last or (_IMAGINARY_PART.search(heading[-2]) and _REAL_PART.search(heading[-1]))
     two_states = all(map(_STATE.search, heading[-2:])) and not any(parts[-2:])
     if swapped or two_states or (parts[0] and sum(parts) == 2) or any(map(_NEITHER_PART.search, heading[1:])):
         raise ValueError(
