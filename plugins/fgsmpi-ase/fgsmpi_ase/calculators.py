@@ -3,6 +3,7 @@
 import copy
 import difflib
 import importlib
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,6 +43,9 @@ SPELLINGS = {
 }
 PERIODIC = {"abinit", "castep", "elk", "espresso", "vasp"}
 """These know only crystals, and take a molecule in a box."""
+NEED_A_BOX = {*PERIODIC, "cp2k", "gpaw"}
+TALKATIVE = {"mopac", "orca"}
+"""These print the same remark at every call."""
 
 # These classes keep any argument and never look at it. They know their defaults, and the names given here.
 # The others refuse a wrong name themselves, or write it into the input of a program that does.
@@ -60,8 +64,16 @@ _DEAF = {
 }
 
 
-def is_periodic(calculator: Any) -> bool:
-    return any(base.__name__.lower() in PERIODIC for base in type(calculator).__mro__)
+def is_one_of(calculator: Any, *names: str) -> bool:
+    return any(base.__name__.lower() in names for base in type(calculator).__mro__)
+
+
+def ask_for_forces(calculator: Any) -> None:
+    """ORCA writes no gradient unless its input asks, and ASE does not."""
+    if is_one_of(calculator, "orca") and is_from_ase(calculator):
+        keywords = calculator.parameters.get("orcasimpleinput", "B3LYP def2-TZVP")  # ASE's default.
+        if "engrad" not in keywords.lower():
+            calculator.parameters["orcasimpleinput"] = f"{keywords} EnGrad"
 
 
 def is_from_ase(calculator: Any) -> bool:
@@ -104,7 +116,10 @@ def make_named(name: str, arguments: dict[str, Any], charge: int | None, multipl
     try:
         if name == "tblite":
             return importlib.import_module("tblite.ase").TBLite(**{"verbosity": 0, **arguments})
-        calculator = get_calculator_class(name)(**arguments)
+        with warnings.catch_warnings():
+            # In older versions of ASE, dftd3 only warns of an argument that it does not know.
+            warnings.filterwarnings("error", ".*Ignoring the following unknown keywords")
+            calculator = get_calculator_class(name)(**arguments)
     except (ImportError, AttributeError) as error:
         raise ValueError(f"the calculator {name} is not known or not installed ({error}).") from error
     except Exception as error:
