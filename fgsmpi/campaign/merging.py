@@ -111,7 +111,11 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
     for result in results[1:]:
         simulation.sums = merged(simulation.sums, by_measurement(result.sums))
     simulation.count = plan.ensemble.states * sum(result.trajectories or 0 for result in results)
-    return dataclasses.replace(simulation.result(None, {}), notes=first.notes)
+    pooled, closing = simulation.result(None, {}), simulation.findings().notes
+    topics = tuple(note[:24] for note in closing)
+    return dataclasses.replace(
+        pooled, notes=(*(n for n in first.notes if not n.startswith(topics)), *closing)
+    )
 
 
 def _from_values(results: Sequence[Result]) -> Result:

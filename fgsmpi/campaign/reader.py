@@ -79,6 +79,8 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
         validator.problems.append(
             f"sampling.trajectories: past any memory, and the limit of {limits.TRAJECTORIES:.0e}."
         )
+    if tables["sampling"] and tables["sampling"].order == 2 and method.why_no_second_order:
+        validator.problems.append(f"sampling.order: {method.why_no_second_order}. Leave this key out.")
     validator.raise_problems()
     assert potential
     return Job(

@@ -134,7 +134,7 @@ class Simulation:
         notes = [f"every tolerance is met with {count} trajectories"] * is_met
         if self.plan.sum_bytes > KEPT_BYTES:
             notes.append("the sums are too large to keep, so more trajectories would mean a fresh run")
-        return notes, missed
+        return [*notes, *findings.notes], missed
 
     def result(
         self, output_name: str | None, fingerprint: Any, round_sums: Mapping[str, Sums] | None = None
@@ -166,11 +166,12 @@ class Simulation:
 
 
 def _column(name: str) -> int:
-    return {"time": 0, "energy_drift": 1, "step_error": 2}.get(name, 3)
+    return {"time": 0, "energy_drift": 1, "step_error": 2, "method_error": 4}.get(name, 3)
 
 
 def finish(plan: Plan, sums: Mapping[str, Sums], count: int, step: int) -> Findings:
     findings = Findings(count, step, warnings=dict(plan.choices.warnings))
     for measurement in plan.measurements:
         measurement.finish(sums[measurement.name], findings)
+    plan.method.conclude(findings)
     return findings

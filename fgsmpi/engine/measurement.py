@@ -1,7 +1,7 @@
 """The interface between the loop and everything that it measures."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -35,10 +35,16 @@ class Findings:
     diagnostics: dict[str, Floats] = field(default_factory=lambda: {"time": np.zeros(0)})
     warnings: dict[str, str] = field(default_factory=dict)
     """By topic, so that each kind of trouble is named once."""
+    notes: list[str] = field(default_factory=list)
+    """For the last lines of a finished run."""
     initial_norm: tuple[float, float] = (np.nan, np.nan)
     """⟨ψ₀|ψ₀⟩, and its error."""
     weight_noise: float = 0.0
     """The largest relative L² error that ψ would have with random points."""
+    norm_noise: float = 0.0
+    """The largest relative error bar of the norm from pair sums."""
+    energy_shift: Callable[[Floats], Floats] | None = None
+    """From a level's energy to an estimate of the true one less that."""
 
     def warn(self, topic: str, text: str) -> None:
         self.warnings.setdefault(topic, text)

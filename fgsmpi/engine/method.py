@@ -13,7 +13,7 @@ from fgsmpi.problem.model import Model
 from fgsmpi.result import Detail, Observation, Result, largest_error
 
 from .ensemble import Ensemble
-from .measurement import Measurement
+from .measurement import Findings, Measurement
 from .step_search import StepSearch
 
 
@@ -42,6 +42,7 @@ class Method(ABC):
 
     tables: ClassVar[Mapping[str, type[Table]]] = {}
     """Its own job tables, and its variants of the common ones."""
+    why_no_second_order: ClassVar[str | None] = "this method has no second order"
     model: Model
     ensemble: Ensemble
     """With the method's own way to draw, and its own stepper."""
@@ -84,6 +85,9 @@ class Method(ABC):
     @abstractmethod
     def measurements(self, schedule: Schedule) -> list[Measurement]:
         """With different names, in the order in which they are to see each chunk and the findings."""
+
+    def conclude(self, findings: Findings) -> None:  # noqa: B027
+        """Add to the findings, once every measurement has."""
 
     def foreseen_warnings(self) -> list[str]:
         """What `check` can tell beyond the model's own warnings."""

@@ -49,6 +49,8 @@ class Job:
     def fingerprint(self) -> dict[str, Any]:
         """All that decides the numbers, by dotted key. Files count by their contents, not their place."""
         document: dict[str, Any] = self.document() | {"plugins": self.registry.digests, "output": {}}
+        if self.sampling.order == 1:
+            del document["sampling"]["order"]  # Format 2 had no such key.
         for table, entry in zip(document.get("observe", []), self.observe, strict=True):
             if tolerance := tolerance_of(entry.options):
                 # A plugin's own key may have this name, and decide the values.

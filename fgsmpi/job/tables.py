@@ -76,6 +76,7 @@ class Sampling(Table):
     replicas: Count = Field(16, ge=4, le=limits.REPLICAS)
     estimator: str = "unbiased"
     """The name of a method."""
+    order: Count = Field(1, ge=1, le=2)
     batch: Annotated[int | Literal["all"] | None, BeforeValidator(_batch)] = None
     frozen_exponent: Annotated[PositivePerAxis | None, Unit("1 / length^2")] = None
     power: Annotated[Positive, Field(le=2), Unit("1")] | None = None

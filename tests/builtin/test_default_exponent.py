@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.driving import example, run
-from fgsmpi.job.reader import complete, read_job
+from driving import example, run
+from fgsmpi.campaign.reader import complete, read_job
 from support import small_job
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import eval_hermite
 
 import fgsmpi
-from benchmarks.driving import distances, exact, run
+from driving import distances, exact, run
 from support import small_job
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from benchmarks.driving import distances, exact, run
+from driving import distances, exact, run
 from fgsmpi.builtin.samplers.file.state_files import read_state
 from support import small_job
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from benchmarks.driving import distances, exact, example, plan, run
+from driving import distances, exact, example, plan, run
 from support import every_observable, small_job
 
 BUMP = "(50/pi)^(1/4) * exp(-25*(x - 0.5)^2)"

@@ -47,7 +47,7 @@ class Gaussian(Sampler):
         dq, dp = normal[:, ::2] * self._q_spread, normal[:, 1::2] * self._p_spread
         if self._to_q.ndim == 1:
             return self._position + dq * self._to_p, self._momentum + dp * self._to_q
-        # Not a BLAS product, whose last bits would depend on the batch and so on the number of ranks.
+        # Not a BLAS product, whose last bits would depend on the chunk and so on the number of ranks.
         return self._position + np.einsum("nj,ij->ni", dq, self._to_p), self._momentum + np.einsum(
             "nj,ij->ni", dp, self._to_q
         )

@@ -34,6 +34,7 @@ from .wigner import CorrectedHusimiPoints, wigner_points
 
 
 class ClassicalTransport(Method):
+    why_no_second_order = "classical transport has no second order: its error is already O(ε²)"
     step_search = LocalStepSearch
 
     def __init__(self, job: Job) -> None:

@@ -56,6 +56,7 @@ class _StepperOfSurvivors(Stepper):
 
 class VibrationalLevels(Method):
     tables = {"sampling": LevelsSampling, "time": LevelsTime, NAME: Levels}
+    why_no_second_order = "[levels] has no second order"
     first_check = 32
     judges_step_by_halving = False
     memory_remedy = NAME, "Use fewer states or replicas, or a shorter time.stop"

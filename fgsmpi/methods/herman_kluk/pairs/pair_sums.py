@@ -124,6 +124,7 @@ class PairSums(Exchanging):
             self._check_norm(time, norm, error, findings)
 
     def _check_norm(self, time: float, norm: float, error: float, findings: Findings) -> None:
+        findings.norm_noise = max(findings.norm_noise, error / abs(norm or 1))
         if error < noise.NOISE_LIMIT * norm:
             advice = 'That is the bias of estimator = "plain".' if self._plain else noise.METHOD_ADVICE
             noise.check_unitarity(time, norm, error, advice, findings)

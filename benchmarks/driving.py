@@ -1,1 +1,0 @@
-from tests.driving import *  # noqa: F403
