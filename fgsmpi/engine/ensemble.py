@@ -62,8 +62,7 @@ class Ensemble:
         """Trajectories that are handled at a time."""
         if self.compiled:
             # Compiled code cannot be interrupted, so one step of a chunk must stay short.
-            work = sum(len(block) ** 3 for block in stepper.layout.coupled)
-            self.chunk_length = min(self.chunk_length, max(2**27 // max(work, 1), 8))
+            self.chunk_length = min(self.chunk_length, max(2**27 // max(stepper.work, 1), 8))
 
     def stoppable(self) -> AbstractContextManager[None]:
         """A block that may be left between two calls of the potential."""

@@ -1,7 +1,7 @@
 """The interface between the loop and everything that it measures."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -43,8 +43,8 @@ class Findings:
     """The largest relative L² error that ψ would have with random points."""
     norm_noise: float = 0.0
     """The largest relative error bar of the norm from pair sums."""
-    energy_shift: Callable[[Floats], Floats] | None = None
-    """From a level's energy to an estimate of the true one less that."""
+    energy_shift: tuple[float, float] | None = None
+    """About how far the true levels lie above the method's, and the error of that."""
 
     def warn(self, topic: str, text: str) -> None:
         self.warnings.setdefault(topic, text)

@@ -31,6 +31,7 @@ class CheckedPotential:
         step = getattr(source, "difference_step", None)
         # Differences of values lose twice the digits, so they take a longer step.
         fraction = 1e-3 if self._has & {"gradient", "evaluate"} else 1e-2
+        self._widths = widths
         self._steps = widths * fraction if step is None else np.broadcast_to(step, widths.shape).astype(float)
 
     def _ask(self, method: str, x: Floats, t: float) -> Any:
@@ -121,6 +122,11 @@ class CheckedPotential:
         """V (n), ∇V (n, m) and ∇²V (n, m, m)."""
         value, gradient, hessian = self.derivatives(x, t, allow_nan)
         return value, gradient, hessian if hessian.ndim == 3 else hessian[:, :, None] * np.eye(x.shape[1])
+
+    @property
+    def higher_steps(self) -> Floats:
+        """For differences of the Hessian, which may itself come from differences."""
+        return np.maximum(0.05 * self._widths, 5 * self._steps)
 
     def polynomial(self, t: float = 0.0) -> Polynomial | None:
         return self.source.polynomial(t) if isinstance(self.source, Formula) else None

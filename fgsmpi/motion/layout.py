@@ -1,35 +1,50 @@
 """What a trajectory carries, and where the stepping kernel finds the derivatives of V for that.
 
 A trajectory's state is one row of doubles, which checkpoints store as it is. A force call fills the rows
-V, ∇V (m) and the listed entries of the Hessian; one more row stays zero.
+V, ∇V (m) and the listed higher derivatives; one more row stays zero.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.common.arrays import Indices
+from fgsmpi.extension.setup import Setup
 from fgsmpi.jit.target import WIDTH, aligned_zeros
 
-from . import centre, frames, tangent
+from . import centre, correction, frames, jets, tangent
 from .named_columns import Columns
 
 
 class Layout:
-    def __init__(self, entries: Sequence[tuple[int, int]] | None, mass: Floats, exponent: Floats) -> None:
-        """`entries` lists the Hessian's upper triangle, as a force call writes it; None for no tangent."""
-        groups = [] if entries is None else _connected_axes(len(mass), entries)
+    def __init__(self, entries: Sequence[tuple[int, ...]] | None, setup: Setup, order: int = 1) -> None:
+        """`entries` lists the derivatives beyond the gradient, as a force call writes them; None for no
+        tangent."""
+        self.groups = [] if entries is None else connected_axes(setup.dimension, entries)
         entries = entries or []
-        self.dimension = len(mass)
-        self._mass, self._exponent = mass, exponent
-        self._source = {entry: 1 + self.dimension + index for index, entry in enumerate(entries)}
-        self.force_rows = 2 + self.dimension + len(entries)
-        self.uncoupled = [group[0] for group in groups if len(group) == 1]
-        self.coupled = [group for group in groups if len(group) > 1]
+        self._setup, self._mass, self._exponent = setup, setup.mass, setup.frozen_exponent
+        self.force_rows = 2 + setup.dimension + len(entries)
+        self._source = dict(zip([*entries, None], range(1 + setup.dimension, self.force_rows), strict=True))
+        self.uncoupled = [group[0] for group in self.groups if len(group) == 1]
+        self.coupled = [group for group in self.groups if len(group) > 1]
         carried = tangent.columns(len(self.uncoupled), list(map(len, self.coupled)))
-        self.columns = Columns(centre.columns(self.dimension) | carried)
+        if order == 2:
+            carried |= correction.columns(list(map(len, self.groups)))
+        self.columns = Columns(centre.columns(setup.dimension) | carried)
         self.lane_rows = self.columns["triangles"].start
         self.frame_doubles = sum(frames.frame_length(len(group)) for group in self.coupled) // WIDTH
+        self.frame_doubles += self.columns.width - self.columns["triangles"].stop
+
+    def correction(self, lanes: int, gain: float) -> correction.Tables:
+        sizes = np.array([len(group) for group in self.groups])
+        lengths = np.array([2 * len(jets.initial_jet(size)) for size in sizes])
+        jet_fields = self.columns["jets"].start + np.cumsum(lengths) - lengths
+        fields = np.column_stack([jet_fields, self.columns["corrections"].start + 2 * np.arange(len(sizes))])
+        by_size = (
+            (np.array([g for g in self.groups if len(g) == n]), fields[sizes == n]) for n in set(sizes)
+        )
+        blocks = tuple(correction.blocks(*each, self._source, self._setup, lanes) for each in by_size)
+        return correction.Tables(blocks, np.array([self._setup.epsilon, gain]), aligned_zeros(2, lanes))
 
     def _row_of(self, i: int, j: int) -> int:
         return self._source.get((min(i, j), max(i, j)), self.force_rows - 1)
@@ -75,9 +90,9 @@ class Layout:
         )
 
 
-def _connected_axes(dimension: int, entries: Sequence[tuple[int, int]]) -> list[list[int]]:
+def connected_axes(dimension: int, entries: Sequence[tuple[int, ...]]) -> list[list[int]]:
     label = np.arange(dimension)
-    for i, j in entries:
+    for i, j in (entry for entry in entries if len(entry) == 2):
         if label[i] != label[j]:
             label[label == max(label[i], label[j])] = min(label[i], label[j])
     return [np.flatnonzero(label == first).tolist() for first in np.unique(label)]

@@ -2,6 +2,8 @@
 
 import contextlib
 import ctypes
+import functools
+import itertools
 import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,6 +15,8 @@ from fgsmpi.common.arrays import Floats
 from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.extension.protocols import defines
 from fgsmpi.formula.compiled import FORCE_CALLBACK
+
+from .layout import connected_axes
 
 
 def _surely_finite(rows: Floats) -> bool:
@@ -29,7 +33,7 @@ class PluginForce:
     def __init__(
         self,
         potential: CheckedPotential,
-        entries: Sequence[tuple[int, int]] | None,
+        entries: Sequence[tuple[int, ...]] | None,
         positions: Floats,
         buffers: Floats,
         steps: Mapping[int, Floats],
@@ -38,7 +42,8 @@ class PluginForce:
         self._has_value = defines(potential.source, "value") or defines(potential.source, "evaluate")
         self._failure: BaseException | None = None
         self._potential, self._positions, self._buffers, self._steps = potential, positions, buffers, steps
-        self._flat_entries = [i * len(positions) + j for i, j in entries or ()]
+        self._flat_entries = [entry[0] * len(positions) + entry[1] for entry in entries or ()]
+        self._entries = entries or ()
         self._numbers = {buffer.ctypes.data: number for number, buffer in enumerate(buffers)}
         self._callback = FORCE_CALLBACK(self._call)
         self.address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
@@ -105,3 +110,53 @@ class PluginForce:
         changes = [potential.gradient(x + shift, time) - gradient for shift in np.diag(steps)]
         jacobian = np.stack(changes, axis=-1) / steps
         return value, gradient, (jacobian + jacobian.transpose(0, 2, 1)) / 2
+
+
+def with_higher_entries(hessian: Sequence[tuple[int, ...]], dimension: int) -> list[tuple[int, ...]]:
+    """Those of the Hessian, and every third and fourth derivative within a block."""
+    blocks = connected_axes(dimension, hessian)
+    higher = (itertools.combinations_with_replacement(block, order) for block in blocks for order in (3, 4))
+    return [*hessian, *itertools.chain(*higher)]
+
+
+class DifferencedForce(PluginForce):
+    """Also fills the entries of `with_higher_entries`, by central differences of the Hessian.
+
+    Blocks do not interact, so all are shifted at once. A block of n axes takes n(n + 1) more Hessians.
+    """
+
+    @functools.cached_property
+    def _stencil(self) -> tuple[Floats, Any]:
+        """The shifts (shift, axis); and for each entry its Hessian's two axes, and their weights by shift."""
+        m, steps = len(self._positions), self._potential.higher_steps
+        blocks = connected_axes(m, self._entries)
+        place, size = {axis: k for block in blocks for k, axis in enumerate(block)}, max(map(len, blocks))
+        along = [*itertools.combinations(range(size), 1), *itertools.combinations(range(size), 2)]
+        number = {places: 1 + 2 * k for k, places in enumerate(along)}
+        moved = np.array([[place[axis] in places for axis in range(m)] for places in along]) * steps
+        weights = np.zeros((len(self._entries), 1 + 2 * len(along)))
+        for row, (_, _, *axes) in zip(weights, self._entries, strict=True):
+            places = tuple(sorted({place[axis] for axis in axes}))
+            if len(axes) == 1:
+                row[number[places] : number[places] + 2] = 0.5, -0.5
+            elif len(places) == 1:
+                row[0], row[number[places] : number[places] + 2] = -2, 1
+            else:
+                row[0] = 1
+                for each, weight in ((places, 0.5), (places[:1], -0.5), (places[1:], -0.5)) if axes else ():
+                    row[number[each] : number[each] + 2] = weight
+            row /= steps[axes].prod()
+        shifts = np.vstack([np.zeros(m), np.stack([moved, -moved], axis=1).reshape(-1, m)])
+        return shifts, (np.array([entry[:2] for entry in self._entries]).T, weights)
+
+    def _derivatives(self, number: int, x: Floats, time: float) -> tuple[Floats, ...]:
+        shifts, ((i, j), weights) = self._stencil
+        value, gradient, hessian = self._potential.derivatives(
+            np.vstack([*(x + shifts[:, None])]), time, True
+        )
+        hessian = hessian.reshape(len(shifts), len(x), *hessian.shape[1:])
+        entries = np.empty((len(x), len(weights)))
+        for pair in set(zip(i.tolist(), j.tolist(), strict=True)):
+            own = (i == pair[0]) & (j == pair[1])
+            entries[:, own] = hessian[(..., *pair[: hessian.ndim - 2])].T @ weights[own].T
+        return value[: len(x)], gradient[: len(x)], entries

@@ -1,6 +1,7 @@
 """Connect a potential, compiled or plain NumPy, to the stepping kernel."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.compiled import NativeForce
 from fgsmpi.formula.compiled_monomials import SPAN, compile_monomials
 from fgsmpi.formula.function import ForceProgram, Formula, force_program, gradient_program
+from fgsmpi.formula.higher import fourth_order_program
 from fgsmpi.jit.target import PAIR, aligned_empty, aligned_zeros, round_up
 
 from . import layout, stepping
+from .correction import products_a_drift
 from .integrators import Integrator, scheme
-from .plugin_force import PluginForce
+from .plugin_force import DifferencedForce, PluginForce, with_higher_entries
 
 # Doubles in all lanes. Compiled forces want the first-level cache; calls into Python want long arrays.
 _COMPILED_DOUBLES, _PYTHON_DOUBLES = 3_000, 300_000
@@ -47,29 +50,34 @@ class Stepper:
         probe: Floats,
         tangent: bool = True,
         spare_hessians: bool = False,
+        gain: float = 0.0,
     ) -> None:
         """`probe` holds positions at which the potential can be called.
 
         Without `tangent`, trajectories are classical: no Hessian is formed, S stays 0 and the factor 1.
         With `spare_hessians`, a Hessian that comes from differences is formed only at the integrator's
         `hessian_stages`, if it has any, and by m force calls each.
+        With a `gain`, the factor has the second order's correction, magnified by that.
         """
         self.setup, self.integrator, self.tangent = setup, integrator, tangent
         self.discards = max_prefactor is not None
         potential, source = setup.potential, setup.potential.source
-        entries = potential.hessian_entries(probe) if tangent else None
+        entries: Any = potential.hessian_entries(probe) if tangent else None
+        program = None
+        if gain:
+            symbolic = fourth_order_program(source) if isinstance(source, Formula) else None
+            entries, program = symbolic or (with_higher_entries(entries, setup.dimension), None)
+        elif isinstance(source, Formula):
+            program = force_program(source)[1] if tangent else ForceProgram(gradient_program(source))
         steps = {}
         spares = tangent and spare_hessians and integrator.hessian_stages
         if spares and (forward := potential.hessian_steps(probe)) is not None:
             # Forward and backward in turn, so that their errors cancel over a step.
             steps = dict(zip(integrator.hessian_stages, (forward, -forward), strict=True))
-        self.layout = layout.Layout(entries, setup.mass, setup.frozen_exponent)
+        self.layout = layout.Layout(entries, setup, order=2 if gain else 1)
         self.columns, stages = self.layout.columns, scheme(integrator, tangent, spare_hessians=bool(steps))
         buffers = stages.buffer_count(tangent)
         doubles = self.layout.lane_rows + buffers * self.layout.force_rows
-        program = None
-        if isinstance(source, Formula):
-            program = force_program(source)[1] if tangent else ForceProgram(gradient_program(source))
         lanes = _lanes(doubles, self.layout.frame_doubles, program)
         limit = max_prefactor if tangent and max_prefactor else math.inf
         flow = stepping.Flow(
@@ -78,6 +86,7 @@ class Stepper:
             inverse_mass=1 / setup.mass,
             axes=self.layout.axes(lanes),
             blocks=self.layout.blocks(lanes),
+            correction=self.layout.correction(lanes, gain) if gain else None,
             has_tangent=tangent,
             checks_every_step=limit < math.inf,
             inverse_epsilon=np.array([1 / setup.epsilon]),
@@ -90,7 +99,11 @@ class Stepper:
         if program:
             self.force = compile_force(program, setup.dimension, lanes)
         else:
-            self.force = PluginForce(potential, entries, flow.rows[: setup.dimension], flow.forces, steps)
+            callback = DifferencedForce if gain else PluginForce
+            self.force = callback(potential, entries, flow.rows[: setup.dimension], flow.forces, steps)
+        self.work = sum(len(block) ** 3 for block in self.layout.coupled)
+        """About the complex products in a stage."""
+        self.work += sum(4 * products_a_drift(len(block)) for block in self.layout.groups if gain)
         self.kernel = stepping.compile_advance(flow)
         self.workspace_bytes = 8 * lanes * (doubles + 3 * self.layout.frame_doubles // 2)
 
@@ -160,6 +173,10 @@ class Stepper:
         factor = np.empty(len(state), dtype=complex)
         factor.real, factor.imag = state[:, self.columns["factor"]].T
         return factor
+
+    def corrections(self, state: Floats) -> Complexes:
+        """εb of the second order, (trajectory, block), in the order of `layout.groups`."""
+        return state[:, self.columns["corrections"]].copy().view(complex)
 
     def energy(self, state: Floats) -> Floats:
         with np.errstate(all="ignore"):

@@ -22,6 +22,7 @@ from fgsmpi.jit.target import PAIR, WIDTH
 from fgsmpi.jit.vectors import Complex, Int, Real
 
 from .centre import Centre
+from .correction import Correction, Tables
 from .frames import Blocks
 from .named_columns import Columns, InLanes
 from .tangent import Axes, Tangent
@@ -51,6 +52,7 @@ class Flow(NamedTuple):
     inverse_mass: Any
     axes: Axes
     blocks: tuple[Blocks, ...]
+    correction: Tables | None
     has_tangent: bool
     checks_every_step: bool
     inverse_epsilon: Any
@@ -117,6 +119,7 @@ class _Lanes:
         self._rows = InLanes(flow.rows, flow.columns)
         self._centre = Centre(code, self._rows, flow.forces, flow.inverse_mass)
         self._tangent = Tangent(code, self._rows, flow.axes, flow.blocks)
+        self._corrections = [Correction(code, flow.correction)] if flow.correction else []
         self._blends = flow.scheme.hessian_weights is not None
         # The blocks make their deferred kick before their factorisation, and so have one of their own.
         self._deferred, self._blocks_deferred = code.variable(0.0), code.variable(0.0)
@@ -127,6 +130,8 @@ class _Lanes:
     def load(self, states: Memory, count: Int) -> None:
         self._copy_rows(states, count, saving=False)
         self._tangent.load(states, count)
+        for correction in self._corrections:
+            correction.copy_states(states, count, saving=False)
         self._deferred.value = self._blocks_deferred.value = 0.0
 
     def save(self, states: Memory, count: Int) -> None:
@@ -135,6 +140,8 @@ class _Lanes:
             if not self._flow.has_tangent:  # S only marks a lost trajectory, by being NaN.
                 self._rows["action"][lane] *= 0.0
         self._tangent.save(states, count)
+        for correction in self._corrections:
+            correction.copy_states(states, count, saving=True)
         self._copy_rows(states, count, saving=True)
 
     def _copy_rows(self, states: Memory, count: Int, saving: bool) -> None:
@@ -175,15 +182,20 @@ class _Lanes:
         if self._blends:
             blends = self._blend_hessians(count)
             self._tangent.shear_uncoupled(count, blends, kicks, drifts)
-            self._tangent.shear_blocks(count, blends, kicks, drifts)
+            self._shear_blocks(count, blends, kicks, drifts)
         elif self._flow.has_tangent:
             first, later = kicks[0], kicks[1:-1]
             self._tangent.shear_uncoupled(count, forces, [self._deferred.value + first, *later], drifts[:-1])
             merged = self._blocks_deferred.value + first
-            self._tangent.shear_blocks(count, forces, [merged, *later], drifts[:-1])
+            self._shear_blocks(count, forces, [merged, *later], drifts[:-1])
         if not scheme.runge_kutta:
             self._deferred.value = self._blocks_deferred.value = kicks[-1]
         self.evaluate(count, end, 0)
+
+    def _shear_blocks(self, *arguments: Any) -> None:
+        self._tangent.shear_blocks(*arguments)
+        for correction in self._corrections:
+            correction.shear(*arguments)
 
     def make_deferred_kick(self, count: Int) -> None:
         """For P, S and the uncoupled axes. `update_factor` has made the blocks' deferred kick."""
@@ -219,6 +231,8 @@ class _Lanes:
         """Set the factor to R exp(iS/ε). If that is too large or not finite, it becomes NaN for good."""
         code, flow, zero = self.code, self._flow, self.code.real(0.0)
         rows, forces = self._rows.wide(PAIR), flow.forces.wide(PAIR)
+        for correction in self._corrections:
+            correction.update_product(count, flow.forces, self._blocks_deferred.value)
         if not self._blends:
             self._tangent.shear_blocks(count, flow.forces, [self._blocks_deferred.value], [zero])
             self._blocks_deferred.value = zero
@@ -230,6 +244,9 @@ class _Lanes:
             for axis in code.range(self._flow.inverse_mass.shape[0]):
                 total.value += forces[0, 1 + axis, lane]
             size = prefactor.squared_modulus() + 0.0 * total.value
+            for correction in self._corrections:
+                prefactor *= correction.product(lane, PAIR)
+                size += 0.0 * prefactor.real
             lost = (flow.limit.scalar(0) > size).choose(0.0, math.nan)
             rows["action"][lane] += lost
             rows["position"][lane] += lost

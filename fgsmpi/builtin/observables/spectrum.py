@@ -185,7 +185,7 @@ class SpectrumOptions(ObservableOptions):
 
     def dataset_units(self, dimension: int) -> dict[str, str]:
         densities = dict.fromkeys(["value", "peak_height"], "energy_unit^-1")
-        return dict.fromkeys(["energy", "peak_energy"], "energy_unit") | densities
+        return dict.fromkeys(["energy", "peak_energy", "peak_energy_shift"], "energy_unit") | densities
 
     def build(self, setup: Setup) -> Spectrum:
         if self.times is not None:

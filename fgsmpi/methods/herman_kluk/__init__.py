@@ -12,14 +12,16 @@ import numpy as np
 
 from fgsmpi.checks.crossings import kink_checks
 from fgsmpi.checks.diagnostics import Diagnostics, some_steps
+from fgsmpi.checks.method_error import MethodError, SecondOrderError
 from fgsmpi.checks.step_error import StepError
 from fgsmpi.checks.turns import FullTurns
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Measurement
+from fgsmpi.engine.measurement import Findings, Measurement
 from fgsmpi.engine.method import Method
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
+from fgsmpi.job.tables import Sampling
 from fgsmpi.motion.integrators import INTEGRATORS
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.motion.stepper import Stepper
@@ -28,25 +30,34 @@ from fgsmpi.problem.evolution import Evolution
 from fgsmpi.problem.tracks import FormulaTrack, GridTrack, MarginalTrack, PairTrack, SeriesTrack, Track
 from fgsmpi.result import Result
 
+from . import accuracy
 from .grids.grid_integrals import GridIntegrals
 from .grids.wavefunction import GridSums
 from .linear import LinearSums, SeriesSums
 from .pairs.pair_sums import PairSums, noise_forecast
+from .second_order import second_order
+
+_LIKELY_FOR_A_TOLERANCE = 16384
 
 
 class HermanKluk(Method):
+    why_no_second_order = None
     plain = False
     """Whether a packet is paired with itself, and nothing is divided by the norm."""
+    _followers = 0
 
     def __init__(self, job: Job) -> None:
         self.model = model = Evolution(job)
         for index, track in enumerate(model.tracks, 1):
             _require_servable(f"observe[{index}]", track)
+        self._is_exact = accuracy.is_quadratic(model.potential)
         integrator = INTEGRATORS[job.time.integrator]
         stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
         self._sums_pairs = any(isinstance(track, PairTrack) for track in model.tracks)
         uniforms, pairs = model.setup.initial.uniforms, self._sums_pairs
         self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, uniforms, sums_pairs=pairs)
+        if job.sampling.order == 2:
+            self.ensemble = second_order(self.ensemble, job.sampling, self._draw, pairs)
 
     def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
         return self.model.setup.initial.draw(uniforms)
@@ -85,7 +96,9 @@ class HermanKluk(Method):
         ]
         pauses = np.unique(np.concatenate(steps))
         overlaps = [m.steps for m in linear if m.track.observable.is_autocorrelation]
+        self._method_error = self._method_error_at(pauses, schedule)
         checks: list[Measurement] = [
+            self._method_error,
             StepError(pauses, ensemble, schedule),
             Diagnostics(
                 pauses, ensemble, schedule, not model.depends_on_time, len(overlaps) == len(model.tracks)
@@ -95,6 +108,25 @@ class HermanKluk(Method):
             observed = np.unique(np.concatenate(overlaps))
             checks.append(FullTurns(np.union1d(some_steps(observed), observed[-1:]), ensemble, schedule))
         return checks + kink_checks(ensemble, schedule)
+
+    def _method_error_at(self, pauses: Indices, schedule: Schedule) -> Measurement:
+        ensemble, tracks = self.ensemble, self.model.tracks
+        if self.model.job.sampling.order == 2:
+            return SecondOrderError(pauses, ensemble, schedule)
+        if self._is_exact:
+            return MethodError(pauses, ensemble, schedule, 0, True)
+        likely = min(ensemble.size, _LIKELY_FOR_A_TOLERANCE) if self.tolerances else ensemble.size
+        self._followers = accuracy.affordable_followers(ensemble, schedule, tracks, likely)
+        sees_phase = not all(isinstance(t, PairTrack) or getattr(t, "is_quadratic", False) for t in tracks)
+        return MethodError(pauses, ensemble, schedule, self._followers, sees_phase)
+
+    def conclude(self, findings: Findings) -> None:
+        if self._is_exact:
+            findings.diagnostics["method_error"] = np.zeros(len(findings.diagnostics["time"]))
+        by_order, order = getattr(self._method_error, "by_order", None), self.model.job.sampling.order
+        accuracy.report(
+            findings, self.model.tracks, by_order, order, skipped=order == 1 and not self._followers
+        )
 
     def foreseen_warnings(self) -> list[str]:
         return noise_forecast(self.ensemble) if self._sums_pairs else []

@@ -1,6 +1,9 @@
 """Linear observables, which are summed from records while the trajectories advance."""
 
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from fgsmpi.checks import noise
 from fgsmpi.common.arrays import Complexes, Floats
@@ -80,7 +83,12 @@ class SeriesSums(LinearSums):
         times, said = self.schedule.times(steps), self.ensemble.setup.warnings
         # What the observable appends to the setup's warnings holds for these sums alone.
         before = len(said)
-        findings.observations[self.track.name] = self.track.transformed(times, histories)
+        found = self.track.transformed(times, histories)
+        if findings.energy_shift and self.track.observable.is_autocorrelation and "energy" in found.peaks:
+            unit = (self.ensemble.setup.potential.energy_unit or ("", 1.0))[1]
+            shift, error = np.outer(findings.energy_shift, np.full(len(found.peaks["energy"]), unit))
+            found = replace(found, peaks={**found.peaks, "energy_shift": shift, "energy_shift_stderr": error})
+        findings.observations[self.track.name] = found
         own, said[before:] = said[before:], []
         for text in own if findings.step == self.schedule.steps else ():
             findings.warn(text, text)

@@ -1,0 +1,125 @@
+"""Whether a run can afford to estimate the method's own error, and what it then says of it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fgsmpi.checks.method_error import NAME
+from fgsmpi.checks.noise import first_time
+from fgsmpi.common.arrays import Floats
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Findings
+from fgsmpi.extension.checked import CheckedPotential
+from fgsmpi.formula.function import Formula, force_program
+from fgsmpi.motion.correction import products_a_drift
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.problem.tracks import GridTrack, PairTrack, SeriesTrack, Track
+
+from .second_order import LARGEST_BLOCK
+
+LIMIT = 0.2
+_FOLLOWERS = (32, 16, 8)
+_LEAD = "the method's own error"
+_REMEDY = (
+    "The series in ε fails near a barrier's top, on structure finer than a packet, and after many periods. "
+    "Try an earlier time.stop or another sampling.frozen_exponent, and check against fgs-mpi reference."
+)
+# Seconds on a typical core: of a run's start, of one instruction of a formula in a stage and in compiling it,
+# of a complex product, of a pair, and of a packet on a grid.
+_START, _INSTRUCTION, _COMPILING, _PRODUCT, _PAIR, _PACKET = 0.5, 2e-10, 2e-4, 3e-10, 1.5e-9, 3e-7
+_PYTHON_CALL, _PYTHON_NUMBER = 1e-4, 1e-8
+
+
+def is_quadratic(potential: CheckedPotential) -> bool:
+    """Then the method has no error to estimate."""
+    if not isinstance(potential.source, Formula) or force_program(potential.source)[1].monomials:
+        return False
+    return max(map(len, potential.polynomial() or [(0, 0, 0)])) <= 2
+
+
+def affordable_followers(ensemble: Ensemble, schedule: Schedule, tracks: Sequence[Track], count: int) -> int:
+    """As many as add at most a tenth to a run of `count` trajectories, or half a second to one that takes
+    under a second. No clock is read, so a job decides the same on any machine and any number of ranks."""
+    stepper, setup = ensemble.stepper, ensemble.setup
+    sizes = [len(block) for block in stepper.layout.groups]
+    if (largest := max(sizes)) > LARGEST_BLOCK:
+        return 0
+    stages, hessians = schedule.steps * len(stepper.integrator.drifts), 1 + largest * (largest + 1)
+    first, second = _PRODUCT * (stepper.work + 3 * len(sizes)), _PRODUCT * sum(map(products_a_drift, sizes))
+    if ensemble.compiled:
+        force = force_program(setup.potential.source)[1]
+        own = len(force.program.instructions) + (len(force.monomials.products) if force.monomials else 0)
+        higher = own * (2 + stepper.layout.force_rows / setup.dimension / 3)
+        first, second, fixed = first + _INSTRUCTION * own, second + _INSTRUCTION * higher, _COMPILING * higher
+    else:
+        point = _PYTHON_NUMBER * stepper.layout.force_rows
+        first, second, fixed = first + point, second + point * hessians, _PYTHON_CALL * stages
+    run = _START + count * (stages * first + _observing(ensemble, schedule, tracks, count))
+    allowed = run / 10 if run > 1 else _START
+    # A plugin may be slow beyond all this, and then only its calls count.
+    most = math.inf if ensemble.compiled else count / 10 / hessians
+    return next((n for n in _FOLLOWERS if n <= most and fixed + n * stages * second <= allowed), 0)
+
+
+def _observing(ensemble: Ensemble, schedule: Schedule, tracks: Sequence[Track], count: int) -> float:
+    """Seconds for each trajectory."""
+
+    def times(form: type) -> int:
+        return max((len(schedule.steps_at(t.times)) for t in tracks if isinstance(t, form)), default=0)
+
+    # In up to three dimensions, pairs may be summed in a cheaper way.
+    partners = min(ensemble.batch or count, count, math.inf if ensemble.setup.dimension > 3 else 512) / 2
+    return _PAIR * partners * times(PairTrack) + _PACKET * times(GridTrack)
+
+
+def report(
+    findings: Findings, tracks: Sequence[Track], by_order: Floats | None, order: int, skipped: bool
+) -> None:
+    """Warn of a large error, and set it beside the error bars. `by_order` has both orders' estimates."""
+    times = findings.diagnostics["time"]
+    errors = findings.diagnostics.setdefault(NAME, np.full(len(times), np.nan))
+    if "kink" in findings.warnings:
+        errors[:] = np.nan  # The series knows only the smooth pieces of V.
+    elif np.isnan(errors).all():
+        why = "that would add over a tenth to the run" if skipped else "no trajectory for that has got so far"
+        findings.notes.append(f"{_LEAD} is not estimated: {why}. A short run with order = 2 would show it")
+    if np.isnan(errors).all() or by_order is None:
+        return
+    counts = times <= max(map(_last_time, tracks)) * (1 + 1e-9)
+    errors, first, second = np.where(counts, np.nan_to_num([errors, *by_order]), 0)
+    stalled, worst = (second > LIMIT) | ((second > 0.8 * first) & (second > 0.01)), float(errors.max())
+    helps = order == 1 and not stalled.any()
+    if (time := first_time(times, errors > LIMIT if order == 1 else stalled)) is not None:
+        what = f"{_LEAD} passes {LIMIT}" if order == 1 else "the second order has stopped helping"
+        findings.warn(
+            "method",
+            f"{what} by t = {time:.4g}: ψ is off by about {worst:.2g} of itself, which no error bar includes "
+            f"and more trajectories do not lower. {'Set sampling.order = 2.' if helps else _REMEDY}",
+        )
+    findings.notes.append(_verdict(worst, _sampling_error(findings, tracks), helps))
+
+
+def _last_time(track: Track) -> float:
+    """That counts for an observable. A spectrum's window leaves little of the second half."""
+    last = track.setup.stop if track.times is None else track.times.max()
+    return float(last / 2 if isinstance(track, SeriesTrack) else last)
+
+
+def _sampling_error(findings: Findings, tracks: Sequence[Track]) -> float:
+    """The largest relative error bar. An expectation value may be zero, so the norm's stands for it."""
+    found = [findings.observations[track.name] for track in tracks if not isinstance(track, PairTrack)]
+    ratios = [np.linalg.norm(each.stderr) / (np.linalg.norm(each.value) or 1) for each in found]
+    return max(findings.norm_noise, float(np.max(ratios, initial=0)))
+
+
+def _verdict(error: float, sampling: float, second_order_helps: bool) -> str:
+    if error == 0:
+        return f"{_LEAD} is nil here"
+    text = f"{_LEAD} is about {error:.2g} of ψ, beside relative error bars of {sampling:.2g}"
+    if error < sampling:
+        return f"{text}: more trajectories would still help"
+    return (
+        f"{text}: more trajectories would be wasted"
+        + ", and sampling.order = 2 would help" * second_order_helps
+    )
