@@ -1,7 +1,7 @@
 """The error of the Herman–Kluk propagator itself, from the size of the next term in ε.
 
 At first order that is the root mean square of |εb| over the probability, which a few followers give. At
-second order every trajectory has its εb, and what is left is about 2|εb|².
+second order every trajectory has its εb, and what is left is about 2|εb|²/√n for a block of n axes.
 """
 
 import functools
@@ -27,7 +27,7 @@ def _terms(stepper: Stepper, states: Floats) -> tuple[list[Floats], Complexes]:
     sizes, corrections = np.array(list(map(len, stepper.layout.groups))), stepper.corrections(states)
     with np.errstate(all="ignore"):
         logarithm = np.log1p(corrections / sizes) @ sizes
-        errors = np.abs(np.expm1(logarithm)), 2 * np.sum(np.abs(corrections) ** 2, axis=1)
+        errors = np.abs(np.expm1(logarithm)), np.abs(corrections) ** 2 @ (2 / np.sqrt(sizes))
     return [np.ones(len(states)), *np.minimum(errors, 1) ** 2], logarithm
 
 

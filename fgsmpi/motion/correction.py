@@ -155,14 +155,13 @@ class Correction:
         for lane in self.code.range(count if saving else (count + (WIDTH - 1)) // WIDTH * WIDTH):
             for own, block, jets_of_vector in self._each_jet(lane):
                 jet, state = jets_of_vector + lane % WIDTH, states.part(lane.minimum(count - 1))
-                first, correction = (own.tables.fields.integer((block, k)) for k in range(2))
-                for part in self.code.range(own.end // WIDTH):
-                    if saving:
-                        state[first + part] = jet.double(part * WIDTH)
-                    else:
-                        jet[part * WIDTH] = state.double(first + part)
-                for part in range(2 * saving):
-                    state[correction + part] = jet.double(own.end + part * WIDTH)
+                for field, (start, length) in enumerate([(0, own.end // WIDTH), (own.end, 2)]):
+                    columns = state + own.tables.fields.integer((block, field))
+                    for part in self.code.range(length):
+                        if saving:
+                            columns[part] = jet.double(start + part * WIDTH)
+                        else:
+                            jet[start + part * WIDTH] = columns.double(part)
 
     def shear(self, count: Int, buffers: Memory, kicks: list[Real], drifts: list[Real]) -> None:
         for lane in self.code.range(0, count, WIDTH):

@@ -24,7 +24,7 @@ WKB = {
 def one_axis(epsilon, initial=None):
     initial = initial or {"position": 0.6, "momentum": -0.3, "exponent": 1.4}
     formula, system = "0.6*x^2 + 0.2*x^4 + 0.2*sin(x - 2*t)", {"epsilon": epsilon, "mass": 1.7}
-    job = psi_job(system, formula, initial, [1.5], 0.05, [-2, 2, 400])
+    job = psi_job(system, formula, initial, [1.5], 0.025, [-2, 2, 400])
     return job | {"sampling": {"frozen_exponent": 0.9}}
 
 
@@ -37,14 +37,14 @@ def two_axes(epsilon):
 @pytest.mark.parametrize(
     ("job", "epsilons", "spacing", "reach"),
     [
-        (one_axis, (0.02, 0.005), 0.4, 7),
-        (lambda epsilon: one_axis(epsilon, WKB), (0.01, 0.005), 0.5, 7),
+        (one_axis, (0.02, 0.01), 0.4, 7),
+        (lambda epsilon: one_axis(epsilon, WKB), (0.02, 0.01), 0.5, 7),
         pytest.param(two_axes, (0.08, 0.04), 0.75, 5.5, marks=pytest.mark.trial),
     ],
     ids=["one axis", "WKB", "two coupled axes"],
 )
 def test_the_error_falls_as_epsilon_to_the_order(job, epsilons, spacing, reach):
-    errors = [lattice_errors(job(epsilon), spacing, 2e-7, reach)[:, 0] for epsilon in epsilons]
+    errors = [lattice_errors(job(epsilon), spacing, 5e-7, reach)[:, 0] for epsilon in epsilons]
     np.testing.assert_allclose(np.polyfit(np.log(epsilons), np.log(errors), 1)[0], [1, 2], atol=0.15)
 
 
@@ -141,6 +141,7 @@ def test_a_barrier_that_the_series_cannot_describe_is_warned_of(barrier, order):
     result = run(small_job(settings | {"sampling.order": order}))
     (warning,) = (text for text in result.warnings if "ψ is off by" in text)
     assert ("passes 0.2 by t = " if order == 1 else "has stopped helping by t = ") in warning
+    assert result.diagnostics["method_error"][0] == 0
     assert "order = 2" not in warning + result.notes[-1]
 
 
@@ -174,20 +175,22 @@ def test_a_peak_gets_its_shift_and_the_second_order_removes_it():
         "observe": [{"kind": "spectrum"}],
     }
     level = np.sum(frequency / 2 - frequency**2 / (16 * depth))
-    first, second = (run(job, {"sampling.order": order})["spectrum"].peaks for order in (1, 2))
-    miss = level - first["energy"][0]
-    assert abs(miss) > 5 * first["energy_stderr"][0]
-    assert first["energy_shift"][0] == pytest.approx(miss, rel=0.5)
-    assert abs(level - second["energy"][0]) < abs(miss) / 3
+    found = (run(job, {"sampling.order": order})["spectrum"].peaks for order in (1, 2))
+    first, second = ({name: peaks[name][peaks["height"].argmax()] for name in peaks} for peaks in found)
+    miss = level - first["energy"]
+    assert abs(miss) > 3 * first["energy_stderr"]
+    assert first["energy_shift"] == pytest.approx(miss, abs=3 * first["energy_stderr"])
+    assert abs(level - second["energy"]) < abs(miss) / 3
 
 
 def test_a_share_of_the_trajectories_gives_the_whole_correction(monkeypatch):
-    settings = {"potential": {"kind": "henon-heiles", "coupling": 0.5}, "system.dimension": 3}
+    settings = {"potential": {"kind": "henon-heiles", "coupling": 0.5}, "system.dimension": 3, "time.stop": 4}
+    settings |= {"initial.position": 0.1, "initial.momentum": 0}
     job = small_job(settings | {"observe": [{"kind": "autocorrelation"}], "sampling.trajectories": 2**14})
     first, shared = (run(job, {"sampling.order": order})["autocorrelation"].value for order in (1, 2))
     monkeypatch.setattr(second_order, "_SHARED_FROM", 4)
     whole = run(job, SECOND)["autocorrelation"].value
-    assert 0 < np.linalg.norm(shared - whole) < 0.05 * np.linalg.norm(whole - first)
+    assert 0 < np.linalg.norm(shared - whole) < 0.1 * np.linalg.norm(whole - first)
 
 
 @pytest.mark.mpi

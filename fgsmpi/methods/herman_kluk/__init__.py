@@ -21,7 +21,6 @@ from fgsmpi.engine.measurement import Findings, Measurement
 from fgsmpi.engine.method import Method
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
-from fgsmpi.job.tables import Sampling
 from fgsmpi.motion.integrators import INTEGRATORS
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.motion.stepper import Stepper
@@ -35,7 +34,7 @@ from .grids.grid_integrals import GridIntegrals
 from .grids.wavefunction import GridSums
 from .linear import LinearSums, SeriesSums
 from .pairs.pair_sums import PairSums, noise_forecast
-from .second_order import second_order
+from .second_order import second_order_ensemble
 
 _LIKELY_FOR_A_TOLERANCE = 16384
 
@@ -57,7 +56,7 @@ class HermanKluk(Method):
         uniforms, pairs = model.setup.initial.uniforms, self._sums_pairs
         self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, uniforms, sums_pairs=pairs)
         if job.sampling.order == 2:
-            self.ensemble = second_order(self.ensemble, job.sampling, self._draw, pairs)
+            self.ensemble = second_order_ensemble(self.ensemble, job.sampling, self._draw, pairs)
 
     def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
         return self.model.setup.initial.draw(uniforms)

@@ -41,7 +41,7 @@ class _SharingEnsemble(Ensemble):
         return state, origin
 
 
-def second_order(first: Ensemble, sampling: Sampling, draw: Draw, sums_pairs: bool) -> Ensemble:
+def second_order_ensemble(first: Ensemble, sampling: Sampling, draw: Draw, sums_pairs: bool) -> Ensemble:
     """The same trajectories as those of `first`."""
     largest = max(map(len, first.stepper.layout.groups))
     if largest > LARGEST_BLOCK:
