@@ -37,6 +37,8 @@ class NormalOrder:
         self._dimension, self._position, self._momentum = setup.dimension, position, momentum
         self._x_scale = np.sqrt(setup.epsilon / (2 * setup.frozen_exponent))
         self._p_scale = self._x_scale * setup.frozen_exponent
+        self.phase_slope = momentum / self._p_scale
+        """How fast the centre's own momentum turns a packet's phase, along Re α."""
         self._known: dict[Powers, dict[tuple[Powers, Powers], complex]] = {}
 
     def alpha(self, position: Floats, momentum: Floats) -> Complexes:
@@ -57,7 +59,7 @@ class NormalOrder:
         real, imag, scale = alpha.real, alpha.imag, np.empty(len(alpha), dtype=complex)
         with np.errstate(divide="ignore"):
             scale.real = np.log(np.abs(weight)) - np.sum(real**2 + imag**2, axis=1) / 2
-        scale.imag = np.angle(weight) - np.sum(real * (imag + self._momentum / self._p_scale), axis=1)
+        scale.imag = np.angle(weight) - np.sum(real * (imag + self.phase_slope), axis=1)
         return scale
 
     def _one_axis(self, axis: int, x_power: int, p_power: int) -> dict[tuple[int, int], complex]:
@@ -108,7 +110,7 @@ class NormalOrder:
         bras, kets = [], []
         outputs: list[int] = []
         for output, polynomial in enumerate(polynomials):
-            for local, by_bra in enumerate(self._grouped(polynomial)):
+            for local, by_bra in enumerate(self.grouped(polynomial)):
                 for bra, terms in by_bra.items():
                     if not bra:
                         # A constant, and a ket's own expansion, count half from either side.
@@ -133,7 +135,7 @@ class NormalOrder:
         terms[:-1] -= terms[-1]
         return terms
 
-    def _grouped(self, polynomial: Polynomial) -> list[dict[Powers, dict[Powers, Any]]]:
+    def grouped(self, polynomial: Polynomial) -> list[dict[Powers, dict[Powers, Any]]]:
         """Coefficients by bra and ket monomial: the fixed ones, then those that vary by packet."""
         groups: list[dict[Powers, dict[Powers, Any]]] = [{}, {}]
         for monomial, coefficient in polynomial.items():

@@ -20,8 +20,9 @@ from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
 from fgsmpi.problem.tracks import PairTrack
 
+from .hermite_sum import HermiteWay
 from .ordering import NormalOrder
-from .ring import NUMBERS_PER_TURN, SHORT, RingSum, turn_sizes
+from .ring import NUMBERS_PER_TURN, SHORT, RingSum, kind_of, turn_sizes
 from .tiles import PairTiles
 
 CLASSICAL_ADVICE = 'For expectation values alone, sampling.estimator = "classical" has no such noise.'
@@ -73,6 +74,9 @@ class PairSums(Exchanging):
         order = NormalOrder(self.ensemble.setup, *centre)
         return PairTiles(tracks, order, Packets(probe.position, probe.momentum, time))
 
+    def _hermite_way(self, tiles: PairTiles) -> HermiteWay:
+        return HermiteWay(tiles, self.ensemble.replicas, self._plain)
+
     def _centre(self, shard: Shard, time: float, team: Team) -> list[Floats]:
         """Far from the origin, small ε would cancel the exponents' digits away."""
         some = slice(0, self.ensemble.chunk_length)
@@ -92,9 +96,16 @@ class PairSums(Exchanging):
         columns = np.zeros(tiles.output_count, dtype=int)
         for track in due:
             columns[tiles.outputs[track.name]] = np.arange(self._shape[-1])[self._outputs[track]]
-        summed = RingSum(shard, tiles, self._plain, self.sums["sums"][:, index], columns)
-        yield summed.prepare(time)
-        for _ in range(int(team.vote([summed.turns_left])[0])):
+        sums = self.sums["sums"][:, index]
+
+        def add(batch: int, added: Floats) -> None:
+            sums[kind_of(batch, shard)][..., columns] += added
+
+        yield from self._hermite_way(tiles).tasks(shard, time, team, add)
+        summed = RingSum(shard, tiles, self._plain, sums, columns)
+        if turns := int(team.vote([summed.turns_left])[0]):
+            yield summed.prepare(time)
+        for _ in range(turns):
             summed.turn(team)
             yield ()
 

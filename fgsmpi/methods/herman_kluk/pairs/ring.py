@@ -27,6 +27,12 @@ WHOLE, SHORT = 0, 1
 """Where the sums of whole batches go, and those of a short last one."""
 
 
+def kind_of(batch: int, shard: Shard) -> int:
+    """WHOLE or SHORT, for the batch with this number in the shard's round."""
+    size = shard.ensemble.batch
+    return WHOLE if size and batch < len(shard.round.numbers) // size else SHORT
+
+
 def turn_sizes(round_: Round, tiles: PairTiles, replicas: int, plain: bool) -> tuple[int, int]:
     """The most turns that a sum takes, and the kets that a rank sends in each.
 
@@ -51,7 +57,6 @@ class RingSum:
         labels = numbers // round_.batch * self._replicas + numbers % self._replicas
         self._order = np.argsort(labels, kind="stable")
         self._labels = labels[self._order]
-        self._whole_batches = len(round_.numbers) // shard.ensemble.batch if shard.ensemble.batch else 0
         # The first replica has no replica before it.
         self._waiting = np.flatnonzero(
             shard.pending[self._order] & ((self._labels % self._replicas > 0) | plain)
@@ -104,7 +109,7 @@ class RingSum:
         for label, chosen in zip(labels.tolist(), np.split(order, starts[1:]), strict=False):
             batch, replica = divmod(label, self._replicas)
             sums = self._tiles.sum_by_replica(self._bras(batch), kets[chosen, :-1], replica + self._plain)
-            cross, own = self._sums[WHOLE if batch < self._whole_batches else SHORT]
+            cross, own = self._sums[kind_of(batch, self._shard)]
             cross[:replica, self._columns] += 2 * sums[:replica]
             cross[replica, self._columns] += 2 * sums[:replica].sum(axis=0)
             own[replica, self._columns] += sums[replica:].sum(axis=0)

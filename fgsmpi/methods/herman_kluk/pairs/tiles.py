@@ -51,15 +51,17 @@ class PairTiles:
     """The pair observables of one time. `outputs` says where each one's values are in a sum."""
 
     def __init__(self, tracks: Sequence[Track], order: NormalOrder, probe: Packets) -> None:
-        self._order, self._time, self._dimension = order, probe.time, probe.position.shape[1]
+        self.order, self.probe = order, probe
+        self._time, self._dimension = probe.time, probe.position.shape[1]
         self._polynomial = [track for track in tracks if isinstance(track, PolynomialTrack)]
         self._general = [track for track in tracks if isinstance(track.observable, PairObservable)]
+        self.has_only_polynomials = not self._general
         self.outputs: dict[str, slice] = {}
         self.output_count = 1
         for track in self._polynomial + self._general:
             self.outputs[track.name] = slice(self.output_count, self.output_count + math.prod(track.shape))
             self.output_count += math.prod(track.shape)
-        polynomials = self._polynomials(probe)
+        polynomials = self.polynomials(probe)
         is_affine = np.array([_is_affine(polynomial) for polynomial in polynomials])
         self._affine_output, self._single_output = np.flatnonzero(is_affine), np.flatnonzero(~is_affine)
         self._affine = order.affine_terms([polynomials[output] for output in self._affine_output])
@@ -76,13 +78,14 @@ class PairTiles:
         self.width = 256 if self._keeps_tile else _WIDEST
         self.relative_cost = 1 + (self._dimension + self.mixed_count) / 12 + 20 * len(self._general)
 
-    def _polynomials(self, packets: Packets) -> list[Polynomial]:
+    def polynomials(self, packets: Packets) -> list[Polynomial]:
+        """Those of the first outputs."""
         return [{(): 1.0}, *(each for track in self._polynomial for each in track.polynomials(packets))]
 
     def _factors(self, packets: Packets, alpha: Complexes) -> Factors:
         """Of the outputs that are not affine."""
-        polynomials = self._polynomials(packets)
-        return self._order.factors([polynomials[output] for output in self._single_output], alpha)
+        polynomials = self.polynomials(packets)
+        return self.order.factors([polynomials[output] for output in self._single_output], alpha)
 
     def _require_finite(self, single: Complexes, position: Floats) -> None:
         if not np.isfinite(single.sum() + self._affine.sum()):
@@ -93,11 +96,11 @@ class PairTiles:
 
     def rows(self, packets: Packets, weight: Complexes) -> tuple[Complexes, Complexes]:
         """The rows that travel, and the bra factors, which stay."""
-        alpha = self._order.alpha(packets.position, packets.momentum)
+        alpha = self.order.alpha(packets.position, packets.momentum)
         factors = self._factors(packets, alpha)
         self._require_finite(factors.single, packets.position)
         rows = np.empty((len(weight), self.row_length), dtype=complex)
-        rows[:, : self._dimension], rows[:, self._dimension] = alpha, self._order.log_scale(alpha, weight)
+        rows[:, : self._dimension], rows[:, self._dimension] = alpha, self.order.log_scale(alpha, weight)
         rows[:, self._singles], rows[:, self._singles.stop :] = factors.single, factors.ket
         pair_kernel.bound_weights(rows[:, self._packet])
         return rows, factors.bra
@@ -169,7 +172,7 @@ class PairTiles:
     def _general_sums(self, track: Track, bras: Complexes, kets: Complexes, tile: Floats) -> Floats:
         """(bra, output), for an observable that gives its own ratios ⟨g_j|Ô|g_k⟩/⟨g_j|g_k⟩."""
         bra, ket = (
-            Packets(*self._order.centres(side[:, : self._dimension]), self._time) for side in (bras, kets)
+            Packets(*self.order.centres(side[:, : self._dimension]), self._time) for side in (bras, kets)
         )
         returned = call(track.label, track.observable.ratios, bra, ket)
         ratios = shaped(track.label, returned, (len(bra), len(ket), *track.shape))
