@@ -68,7 +68,7 @@ class Memory(Value):
         """The imaginary parts lie `gap` after the real ones."""
         return Complex(self[offset], self[offset + gap])
 
-    def put_complex(self, offset: Int | int, value: Complex, gap: int = WIDTH) -> None:
+    def put_complex(self, offset: Int | int, value: Complex, gap: Int | int = WIDTH) -> None:
         self[offset], self[offset + gap] = value.real, value.imag
 
     def double(self, index: Any) -> Value:
