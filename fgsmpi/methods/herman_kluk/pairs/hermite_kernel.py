@@ -45,7 +45,9 @@ def _fill_table(
                 table.put_complex((n * POINTS + point) * ENTRY, value.value)
 
 
-def _add_strip(code: Code, rows: int, out: Memory, lanes: Int, count: Int, heads: Memory, last: Memory) -> None:
+def _add_strip(
+    code: Code, rows: int, out: Memory, lanes: Int, count: Int, heads: Memory, last: Memory
+) -> None:
     """out[n, row] += Σ heads[row, point] last[n, point], for n below `count` and on to a whole tile."""
     places = list(itertools.product(range(COLUMNS), range(rows)))
     for n in code.range(0, count, COLUMNS):
@@ -75,7 +77,9 @@ def _emit_adding(
         first, second, length, start = (strip.integer(k) for k in range(4))
         with code.when(first + second < limit):
             for point in code.range(POINTS):
-                head = weights.complex(point * lanes, gap) * tables[0].complex((first * POINTS + point) * ENTRY)
+                head = weights.complex(point * lanes, gap) * tables[0].complex(
+                    (first * POINTS + point) * ENTRY
+                )
                 for row in range(rows):
                     factor = tables[1].complex(((second + row) * POINTS + point) * ENTRY)
                     heads.put_complex((row * POINTS + point) * ENTRY, head * factor)

@@ -86,11 +86,15 @@ class HermiteWay:
         added to as many functions as are in the `typical` basis."""
         lanes = round_up(self.replicas)
         packets = lanes * round_up(-(-batch // (group * self.replicas)), POINTS)
-        adding = _TABLE_COST * typical.table_length + self.sum_count * (_SURVEY_COST + _FUNCTION_COST * typical.size)
+        adding = _TABLE_COST * typical.table_length + self.sum_count * (
+            _SURVEY_COST + _FUNCTION_COST * typical.size
+        )
         applying = sum(_TERM_COST * len(operator) + _PRODUCT_COST * lanes for *_, operator in self.terms)
         return packets * adding + lanes * basis.size * applying + _BATCH_COST
 
-    def choose(self, limits: Floats, typical: float, batch: int, group: int) -> tuple[HermiteBasis, float] | None:
+    def choose(
+        self, limits: Floats, typical: float, batch: int, group: int
+    ) -> tuple[HermiteBasis, float] | None:
         """The basis with these limits and its cost, if that is a cheaper way than the ring. The answer
         follows by arithmetic alone, so it is the same on all ranks."""
         if not (self._applies and np.prod(limits[:-1]) < MOST_COEFFICIENTS and limits[-1] < math.inf):
@@ -103,15 +107,16 @@ class HermiteWay:
         return (basis, cost) if is_cheaper and self.coefficients(basis) <= MOST_COEFFICIENTS else None
 
     def may_pay(self, round_: Round) -> bool:
-        """Whatever the packets."""
-        limits, batch = np.full(self.dimension + 1, _LEAST_QUANTA), min(round_.batch or 0, len(round_.numbers))
+        """Whatever the packets, and the same on all ranks."""
+        limits, batch = (
+            np.full(self.dimension + 1, _LEAST_QUANTA),
+            min(round_.batch or 0, len(round_.numbers)),
+        )
         return self.choose(limits, _LEAST_QUANTA, batch, round_.smallest_group) is not None
 
     def tasks(self, shard: Shard, time: float, team: Team, add: Add) -> Iterator[Task]:
         """Sum the batches for which this way is the cheaper one, and clear their marks."""
         round_, everything = shard.round, slice(0, len(shard.numbers))
-        if not self.may_pay(round_):
-            return
         if round_.batches < round_.ranks:
             yield from _Batch(self, shard, everything, team).tasks(time, add)
         else:
@@ -140,7 +145,9 @@ class _Batch:
         yield self._survey(time)
         agreed = self._over_group(np.maximum, np.append(self._tails, self._typical))
         self._tails = agreed[:-1].reshape(self._tails.shape)
-        chosen = way.choose(truncation.basis_limits(self._tails, way.degree), agreed[-1], size, len(shard.group))
+        chosen = way.choose(
+            truncation.basis_limits(self._tails, way.degree), agreed[-1], size, len(shard.group)
+        )
         basis = chosen[0] if chosen else None
         sums = basis.zeros(way.sum_count, way.replicas) if basis else np.zeros(0)
         yield self._add_packets(basis, sums) if basis else ()
@@ -183,7 +190,9 @@ class _Batch:
                     alphas[:, some], weights[:, some] = alpha, way.weights(packets, weight, alpha)
                 yield
             norm = np.mean(shard.origin["probability"][self._rows][part] * (weights[0, part] != 0))
-            own, self._bins[part] = truncation.tails_of_sum(alphas[:, part], weights[:, part], norm, way.degree)
+            own, self._bins[part] = truncation.tails_of_sum(
+                alphas[:, part], weights[:, part], norm, way.degree
+            )
             np.maximum(tails, own, out=tails)
         self._tails, self._typical = tails, truncation.typical_limit(tails, self._bins, way.degree)
 
@@ -192,4 +201,6 @@ class _Batch:
         limits = truncation.packet_limits(self._tails, self._bins, way.degree).astype(np.int64)
         for part in self._parts:
             first = self._numbers[part.start] % way.replicas
-            yield from basis.add(sums, first, way.replicas, self._packets[:, part], limits[self._bins[part]], slope)
+            yield from basis.add(
+                sums, first, way.replicas, self._packets[:, part], limits[self._bins[part]], slope
+            )

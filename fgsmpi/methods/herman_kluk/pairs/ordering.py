@@ -107,9 +107,11 @@ class NormalOrder:
             return powers[axes]
 
         single = np.zeros((len(alpha), len(polynomials)), dtype=complex, order="F")
-        bras, kets = [], []
+        bras: list[Complexes] = []
+        kets: list[Complexes] = []
         outputs: list[int] = []
         for output, polynomial in enumerate(polynomials):
+            by_power: dict[Powers, Any] = defaultdict(int)  # The kets that go with one bra share a column.
             for local, by_bra in enumerate(self.grouped(polynomial)):
                 for bra, terms in by_bra.items():
                     if not bra:
@@ -118,11 +120,13 @@ class NormalOrder:
                             single[:, output] += (value / 2 if local or not ket else value) * power(ket)
                     elif local:
                         half = sum(value * power(ket) for ket, value in terms.items()) / 2
-                        bras += [power(bra), half]
-                        kets += [half, power(bra)]
+                        by_power[bra] = by_power[bra] + half
+                        bras.append(half)
+                        kets.append(power(bra))
                     elif mixed := [value * power(ket) for ket, value in terms.items() if ket]:
-                        bras.append(power(bra))
-                        kets.append(sum(mixed))
+                        by_power[bra] = sum(mixed)
+            bras += map(power, by_power)
+            kets += by_power.values()
             outputs += [output] * (len(bras) - len(outputs))
         bra_matrix, ket_matrix = (
             np.array(side, dtype=complex).reshape(len(side), len(alpha)).T for side in (bras, kets)

@@ -9,6 +9,7 @@ product, which takes three: with u = ᾱ_j, v = α_k and K = Re u (Re v + Im v),
 The bras are scaled so that these come out in doublings and half turns.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -20,18 +21,18 @@ from numpy.typing import NDArray
 from fgsmpi.jit import exponential
 from fgsmpi.jit.code import Code, Memory, Variable
 from fgsmpi.jit.routine import FLOATS, INDICES, Routine
-from fgsmpi.jit.target import QUICK_FMA, WIDTH, aligned_empty, aligned_zeros, round_up
+from fgsmpi.jit.target import WIDTH, aligned_empty, aligned_zeros, round_up
 from fgsmpi.jit.vectors import Int, Mask, Real
 
+from .mixed_kernel import BAND, NO_MIXED, SPAN, Mixed, emit_mixed
+
 Array = NDArray[Any]
-BAND, SPAN = 2 if WIDTH == 4 and QUICK_FMA else 3, 4 * WIDTH
-"""The rows and the columns whose exponents are in registers together."""
 BOX_SIDES = 8
 """A box round a band or a span is three such vectors: its lowest corner, its highest corner, and its reach
 in every lane. Two boxes are far apart if their squared distance is above the sum of their reaches."""
 _DOUBLES_IN_CACHE = 2800
-_PANEL = 384
-"""Rows that pass all the columns before the next rows start."""
+_PANEL, _MIXED_PANEL = 384, 96
+"""Rows that pass all the columns before the next rows start. Mixed terms need their overlaps in the cache."""
 _LEAST_LOG_WEIGHT, _MOST_LOG_WEIGHT = -2000, 340
 _LOG2 = math.log(2)
 
@@ -80,6 +81,7 @@ class _Shape(NamedTuple):
     dimension: int
     keeps_tile: bool
     skips: bool
+    mixes: bool
     constants: exponential.Constants
     block: int
     """The columns that stay in the first-level cache while the rows pass."""
@@ -124,10 +126,15 @@ def _are_far(first: Memory, second: Memory) -> Mask:
     return ((gap * gap).spread(Real.__add__) > reach + other_reach).any()
 
 
-def _emit(code: Code, shape: _Shape, height: Int, width: Int, *arrays: Memory) -> None:
-    bras, band_boxes, groups, kets, span_boxes, row_sums, column_sums, tile, room = arrays
+def _emit(
+    code: Code, shape: _Shape, height: Int, width: Int, count: Int, outputs: Int, *arrays: Memory
+) -> None:
+    """There are `count` mixed columns, of so many `outputs`."""
+    bras, band_boxes, groups, kets, span_boxes, row_sums, column_sums, tile, room, *rest = arrays
+    bra_factors, ket_factors, numbers, starts, mixed_sums = rest
     length, block = 3 * shape.dimension + 2, shape.block
-    scratch = room.shaped(BAND, 2, block)
+    scratch, panel = room.shaped(BAND, 2, block), _MIXED_PANEL if shape.mixes else _PANEL
+    kept = (room + BAND * 2 * block).shaped(block // SPAN, panel, 2, SPAN)
 
     def add_row(row: Int, exponents: Memory, left: Int, columns: Int) -> None:
         sums = column_sums + (groups.integer(row) * 2 * width + left)
@@ -139,6 +146,9 @@ def _emit(code: Code, shape: _Shape, height: Int, width: Int, *arrays: Memory) -
                 sums[column + width * part] = size.fused(factor, sums[column + width * part])
                 if shape.keeps_tile:
                     tile[(row + height * part) * width + left + column] = size * factor * (1.0 + part)
+                if shape.mixes:
+                    span, lane = (left + column) % block // SPAN, code.integer(column) % SPAN
+                    kept[span, row % panel, part, lane] = size * factor * (1.0 + part)
             return []
 
         stages: list[Callable[..., list[Real]]] = [
@@ -158,21 +168,36 @@ def _emit(code: Code, shape: _Shape, height: Int, width: Int, *arrays: Memory) -
         for member in code.range((height - row).minimum(BAND)):
             add_row(row + member, scratch.part(member), left, columns)
 
+    def is_far(row: Int, column: Int) -> Mask:
+        return _are_far(
+            band_boxes + row // BAND * (3 * BOX_SIDES), span_boxes + column // SPAN * (3 * BOX_SIDES)
+        )
+
+    def add_mixed(row: Int, column: Int) -> None:
+        with code.when(~is_far(row, column)) if shape.skips else contextlib.nullcontext():
+            sums = [mixed_sums + groups.integer(row + member) * outputs * WIDTH for member in range(BAND)]
+            factors = bra_factors + row * 3 * count, ket_factors + column * 3 * count
+            band = (kept + (column % block // SPAN, row % panel)).shaped(BAND, 2, SPAN)
+            emit_mixed(code, band, *factors, [numbers, starts], sums, outputs)
+
     def add_near_spans(row: Int, left: Int, columns: Int) -> None:
         """Consecutive ones go together, once a far span or the end of the block has closed their run."""
         first, end = code.variable(left), left + columns
         for column in code.range(left, end + SPAN, SPAN):
-            span = column.minimum(end - SPAN) // SPAN
-            far = _are_far(band_boxes + row // BAND * (3 * BOX_SIDES), span_boxes + span * (3 * BOX_SIDES))
-            with code.when(far | (column == end)):
+            with code.when(is_far(row, column.minimum(end - SPAN)) | (column == end)):
                 with code.when(first.value < column):
                     add_band(row, first.value, column - first.value)
                 first.value = column + SPAN
 
-    for top in code.range(0, height, _PANEL):
+    for top in code.range(0, height, panel):
+        bottom = (top + panel).minimum(height)
         for left in code.range(0, width, block):
-            for row in code.range(top, (top + _PANEL).minimum(height), BAND):
-                (add_near_spans if shape.skips else add_band)(row, left, (width - left).minimum(block))
+            columns = (width - left).minimum(block)
+            for row in code.range(top, bottom, BAND):
+                (add_near_spans if shape.skips else add_band)(row, left, columns)
+            for column in code.range(left, left + columns, SPAN) if shape.mixes else ():
+                for row in code.range(top, bottom, BAND):
+                    add_mixed(row, column)
 
 
 def pack_bras(packets: Array) -> Array:
@@ -199,16 +224,24 @@ def _block(dimension: int) -> int:
 
 
 @functools.cache
-def routine(dimension: int, keeps_tile: bool, skips: bool) -> Routine:
-    shape = _Shape(dimension, keeps_tile, skips, exponential.constant_tables(), _block(dimension))
-    return Routine(_emit, shape, [int, int, FLOATS, FLOATS, INDICES, *[FLOATS] * 6])
+def routine(dimension: int, keeps_tile: bool, skips: bool, mixes: bool) -> Routine:
+    shape = _Shape(dimension, keeps_tile, skips, mixes, exponential.constant_tables(), _block(dimension))
+    return Routine(
+        _emit, shape, [*[int] * 4, FLOATS, FLOATS, INDICES, *[FLOATS] * 8, INDICES, INDICES, FLOATS]
+    )
 
 
 def overlaps(
-    bras: Array, groups: Array, kets: Array, keeps_tile: bool, boxes: tuple[Array, Array] | None = None
-) -> tuple[Array, Array, Array]:
-    """Complex row sums; column sums over each group of rows, (group, part, column); and the tile,
-    (part, row, column), which has no rows if it is not kept. The parts are real and imaginary.
+    bras: Array,
+    groups: Array,
+    kets: Array,
+    keeps_tile: bool,
+    boxes: tuple[Array, Array] | None = None,
+    mixed: Mixed = NO_MIXED,
+) -> tuple[Array, Array, Array, Array]:
+    """Complex row sums; column sums over each group of rows, (group, part, column); the tile, (part, row,
+    column), which has no rows if it is not kept; and the sums of the mixed terms, (group, output).
+    The parts are real and imaginary.
 
     The packed bras and kets have been through `bound_weights`. `groups` numbers the rows' groups, rising
     from 0. With `boxes`, of the bands and of the spans, E is zero between those that are far apart.
@@ -217,9 +250,14 @@ def overlaps(
     rows, columns = aligned_zeros(2 * height, WIDTH), aligned_zeros(groups[-1] + 1, 2, width)
     tile = (aligned_zeros if boxes else aligned_empty)(2, height * keeps_tile, width)
     band_boxes, span_boxes = boxes or (np.empty(0),) * 2
-    kernel, room = routine(dimension, keeps_tile, bool(boxes)), aligned_empty(BAND, 2, _block(dimension))
-    kernel(height, width, bras, band_boxes, groups, kets, span_boxes, rows, columns, tile, room)
+    count, outputs = mixed.kets.shape[2], len(mixed.starts) // 3
+    # The rows that fill the last band go to a group of their own.
+    groups = np.append(groups, [groups[-1] + 1] * BAND)
+    mixed_sums = aligned_zeros(groups[-1] + 1, outputs, WIDTH)
+    room = aligned_empty(BAND + _MIXED_PANEL * bool(count), 2, _block(dimension))
+    arrays = bras, band_boxes, groups, kets, span_boxes, rows, columns, tile, room, *mixed, mixed_sums
+    routine(dimension, keeps_tile, bool(boxes), bool(count))(height, width, count, outputs, *arrays)
     row_sums = rows @ np.ones(WIDTH)
     row_sums[1::2] *= 2
     columns[:, 1] *= 2
-    return row_sums.view(complex), columns, tile
+    return row_sums.view(complex), columns, tile, mixed_sums[:-1].sum(axis=2)

@@ -101,11 +101,13 @@ class PairSums(Exchanging):
         def add(batch: int, added: Floats) -> None:
             sums[kind_of(batch, shard)][..., columns] += added
 
-        yield from self._hermite_way(tiles).tasks(shard, time, team, add)
+        if (way := self._hermite_way(tiles)).may_pay(shard.round):
+            yield from way.tasks(shard, time, team, add)
+            if not team.vote([shard.pending.any()])[0]:
+                return
         summed = RingSum(shard, tiles, self._plain, sums, columns)
-        if turns := int(team.vote([summed.turns_left])[0]):
-            yield summed.prepare(time)
-        for _ in range(turns):
+        yield summed.prepare(time)
+        for _ in range(int(team.vote([summed.turns_left])[0])):
             summed.turn(team)
             yield ()
 

@@ -18,6 +18,7 @@ from fgsmpi.formula.polynomial import Polynomial
 from fgsmpi.problem.tracks import PolynomialTrack, Track
 
 from . import pair_kernel
+from .mixed_kernel import NO_MIXED, Packed, mixed_terms, pack_bra_factors, pack_ket_factors
 from .neighbours import Neighbours
 from .ordering import Factors, NormalOrder
 
@@ -30,6 +31,7 @@ class Side:
 
     rows: Complexes
     packed: Floats
+    factors: Packed
     boxes: Floats | None
     """None if no pair is to be left out."""
 
@@ -38,7 +40,6 @@ class Side:
 class Bras(Side):
     """In order of replica."""
 
-    factors: Complexes
     replica: Indices
     neighbours: Neighbours
 
@@ -66,16 +67,17 @@ class PairTiles:
         self._affine_output, self._single_output = np.flatnonzero(is_affine), np.flatnonzero(~is_affine)
         self._affine = order.affine_terms([polynomials[output] for output in self._affine_output])
         factors = self._factors(probe, order.alpha(probe.position, probe.momentum))
-        self._mixed_output = self._single_output[factors.output]
+        self._mixed_output, self._mixed_column = np.unique(
+            self._single_output[factors.output], return_inverse=True
+        )
         self._packet = slice(self._dimension + 1)
         self._singles = slice(self._dimension + 1, self._dimension + 1 + factors.single.shape[1])
         self.mixed_count = len(factors.output)
         self.row_length = self._singles.stop + self.mixed_count
-        self._keeps_tile = bool(self.mixed_count or self._general)
-        # A tile that has to be kept should stay in the cache, and so should what multiplies it.
-        rows = 120 if self._general or self.mixed_count > 256 else 768 if self._keeps_tile else 16384
+        # A tile that has to be kept should stay in the cache.
+        rows = 120 if self._general else 16384
         self.height = rows // pair_kernel.BAND * pair_kernel.BAND
-        self.width = 256 if self._keeps_tile else _WIDEST
+        self.width = 256 if self._general or self.mixed_count > 256 else _WIDEST
         self.relative_cost = 1 + (self._dimension + self.mixed_count) / 12 + 20 * len(self._general)
 
     def polynomials(self, packets: Packets) -> list[Polynomial]:
@@ -113,9 +115,8 @@ class PairTiles:
             order = np.lexsort([neighbours.places(rows[:, self._packet]), replica])
             rows, bra_factors = rows[order], bra_factors[order]
             boxes = neighbours.boxes(rows[:, self._packet], pair_kernel.BAND)
-        return Bras(
-            rows, pair_kernel.pack_bras(rows[:, self._packet]), boxes, bra_factors, replica, neighbours
-        )
+        packed = pair_kernel.pack_bras(rows[:, self._packet]), pack_bra_factors(bra_factors)
+        return Bras(rows, *packed, boxes, replica, neighbours)
 
     def sum_by_replica(self, bras: Bras, kets: Complexes, count: int) -> Floats:
         """(count, outputs): the real part of Σ_jk w̄_j w_k ⟨g_j|Ô|g_k⟩, over the bras j of each of the
@@ -125,13 +126,16 @@ class PairTiles:
             return sums
         if bras.boxes is not None:
             kets = kets[np.argsort(bras.neighbours.places(kets[:, self._packet]))]
-        width = min(self.width * max(self.height // end, 1), _WIDEST)  # A low tile can be wider.
+        width = (
+            min(self.width * max(self.height // end, 1), _WIDEST) if self._general else self.width
+        )  # A low tile can be wider.
         for left in range(0, len(kets), width):
             rows = kets[left : left + width]
             boxes = (
                 None if bras.boxes is None else bras.neighbours.boxes(rows[:, self._packet], pair_kernel.SPAN)
             )
-            columns = Side(rows, pair_kernel.pack_kets(rows[:, self._packet]), boxes)
+            factors = pack_ket_factors(rows[:, self._singles.stop :])
+            columns = Side(rows, pair_kernel.pack_kets(rows[:, self._packet]), factors, boxes)
             for top in range(0, end, self.height):
                 self._add_tile(bras, slice(top, min(top + self.height, end)), columns, sums)
         return sums
@@ -148,8 +152,13 @@ class PairTiles:
         starts, boxes = np.flatnonzero(is_first), None
         if bras.boxes is not None and columns.boxes is not None:
             boxes = bras.boxes[rows.start // pair_kernel.BAND :], columns.boxes
-        row_sums, column_sums, tile = pair_kernel.overlaps(
-            bras.packed[rows], is_first.cumsum() - 1, columns.packed, self._keeps_tile, boxes
+        mixed = (
+            mixed_terms(self._mixed_column, bras.factors, rows.start, columns.factors)
+            if self.mixed_count
+            else NO_MIXED
+        )
+        row_sums, column_sums, tile, mixed_sums = pair_kernel.overlaps(
+            bras.packed[rows], is_first.cumsum() - 1, columns.packed, bool(self._general), boxes, mixed
         )
         added, tile = np.zeros((len(starts), self.output_count)), tile[:, :, : len(kets)]
 
@@ -160,10 +169,7 @@ class PairTiles:
             terms[group] += self._weighted_terms(row_sums[own].conj(), bras.rows[rows][own])
         added[:, self._affine_output] = (terms[:, self._packet] @ self._affine).real
         added[:, self._single_output] = terms[:, self._singles].real
-        if self.mixed_count:
-            real, imag = (tile @ kets[:, self._singles.stop :].view(float)).view(complex)
-            mixed = np.add.reduceat(bras.factors[rows].conj() * (real + 1j * imag), starts).real
-            np.add.at(added.T, self._mixed_output, mixed.T)
+        added[:, self._mixed_output] += mixed_sums
         for track in self._general:
             by_row = self._general_sums(track, bras.rows[rows], kets, tile)
             added[:, self.outputs[track.name]] = np.add.reduceat(by_row, starts)
