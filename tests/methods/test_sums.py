@@ -1,7 +1,7 @@
 """The pair and grid kernels against plain NumPy."""
 
 import sys
-from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -15,9 +15,11 @@ from fgsmpi.methods.herman_kluk.autocorrelation import GaussianAutocorrelation
 from fgsmpi.methods.herman_kluk.grids import grid_sum
 from fgsmpi.methods.herman_kluk.grids.grid_sum import GridSum
 from fgsmpi.methods.herman_kluk.pairs import pair_kernel
+from fgsmpi.methods.herman_kluk.pairs.hermite_basis import HermiteBasis
 from fgsmpi.methods.herman_kluk.pairs.neighbours import NEGLIGIBLE, Neighbours
 from fgsmpi.methods.herman_kluk.pairs.ordering import NormalOrder
 from fgsmpi.methods.herman_kluk.pairs.tiles import PairTiles
+from fgsmpi.problem.tracks import PolynomialTrack
 from problems import spread_job
 from support import assert_same, launch, write
 
@@ -38,7 +40,8 @@ def ensemble(dimension, spread, count, polynomials, seed=0):
     setup = fgsmpi.Setup(dimension, 0.3, frozen_exponent=np.linspace(1.7, 0.6, dimension))
     packets = fgsmpi.Packets(*random.normal(0.2, spread, (2, count, dimension)), 0.0)
     weight = random.normal(size=(count, 2)).view(complex)[:, 0]
-    track = SimpleNamespace(name="o", label="o", observable=Fixed(polynomials), shape=(len(polynomials),))
+    track = Mock(PolynomialTrack, label="o", observable=Fixed(polynomials), shape=(len(polynomials),))
+    track.name, track.polynomials = "o", track.observable.polynomials
     order = NormalOrder(setup, np.full(dimension, 0.1), np.full(dimension, -0.3))
     return PairTiles([track], order, packets), packets, weight, setup
 
@@ -62,7 +65,7 @@ def test_pair_sums_by_replica(dimension, spread, polynomials):
     rows, factors = tiles.rows(packets, weight)
     bras = tiles.bras(rows, factors, replica)
     assert (bras.boxes is not None) == (spread > 1)
-    terms = exact_terms(packets, weight, setup)[:, 90:, : tiles.output_count].sum(axis=1)
+    terms = exact_terms(packets, weight, setup)[:, 90:, : 1 + len(polynomials)].sum(axis=1)
     expected = np.array([terms[replica == number].sum(axis=0) for number in range(6)])
     for count in (0, 2, 3, 6):
         found = tiles.sum_by_replica(bras, rows[90:], count)
@@ -164,3 +167,24 @@ def test_autocorrelation_sums(dimension, full, replicas):
     kernel = GaussianAutocorrelation(state.exact_gaussian, setup.frozen_exponent, 0.3)
     for layout in (record, record.copy(), np.asfortranarray(record)):
         np.testing.assert_allclose(kernel.sums(layout, weight, first, replicas), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("dimension", "replicas", "first"), [(1, 3, 2), (2, 9, 0), (3, 4, 1)])
+def test_sums_in_a_hermite_basis(dimension, replicas, first):
+    tiles, packets, weight, setup = ensemble(dimension, 0.5, 301, [{(0,): 1.0}, {(0, 0): 1.0}])
+    alpha, basis = (
+        tiles.order.alpha(packets.position, packets.momentum).T,
+        HermiteBasis([42] * (dimension + 1)),
+    )
+    sums, found = basis.zeros(1, replicas), np.zeros((3, replicas, replicas))
+    list(
+        basis.add(
+            sums, first, replicas, np.vstack([alpha, weight]), np.full(301, 42), tiles.order.phase_slope
+        )
+    )
+    by_bra = [tiles.order.grouped(polynomial)[0] for polynomial in tiles.polynomials(packets)]
+    operators = [{(bra, ket): each[bra][ket] for bra in each for ket in each[bra]} for each in by_bra]
+    list(basis.multiply(sums[0], [(sums[0], *term) for term in zip(operators, found, strict=True)]))
+    member = (first + np.arange(301)) % replicas == np.arange(replicas)[:, None]
+    expected = member @ np.moveaxis(exact_terms(packets, weight, setup), 2, 0) @ member.T
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * np.abs(expected).max())

@@ -78,7 +78,7 @@ class HermiteBasis:
         return np.array([first, second + row, third])
 
     def multiply(self, ket: Floats, terms: Sequence[tuple[Floats, Operator, Floats]]) -> Iterator[None]:
-        """For each (bra, operator, out), add Re ⟨bra|operator|ket⟩ to `out`: (the bra's replica, the ket's)."""
+        """For each (bra, operator, out), add Re ⟨bra|operator|ket⟩ to `out`, by their replicas."""
         lanes = ket.shape[-1]
         most = max((len(side) for _, operator, _ in terms for term in operator for side in term), default=0)
         # A box with a margin, so that no term reaches outside it.

@@ -7,7 +7,7 @@ summed whole or not at all, and the ring sums what is left pending.
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,16 +24,14 @@ from .hermite_basis import HermiteBasis, Operator
 from .hermite_kernel import AXES, POINTS
 from .tiles import PairTiles
 
-MOST_COEFFICIENTS = 2**22
-"""Of all the replicas of a batch."""
 _PACKETS_AT_ONCE = 2**17
 _LEAST_QUANTA = 30
 """No ensemble needs fewer."""
 # Costs, in pairs of a `relative_cost` of 1. For a packet: its survey, an entry of its tables, and a function.
 # For a coefficient: a term of an operator, a product with another replica's, and a hop round the ring.
-_SURVEY_COST, _TABLE_COST, _FUNCTION_COST = 30, 0.25, 0.06
-_TERM_COST, _PRODUCT_COST, _HOP_COST = 0.25, 0.08, 8
-_BATCH_COST, _MESSAGE_COST = 5e5, 1e4
+_SURVEY_COST, _TABLE_COST, _FUNCTION_COST = 50, 0.7, 0.18
+_TERM_COST, _PRODUCT_COST, _HOP_COST = 0.9, 0.2, 16
+_BATCH_COST, _MESSAGE_COST = 1.5e6, 2e4
 _MARGIN = 1.5
 """The ring skips distant pairs, and can be resumed anywhere."""
 
@@ -41,19 +39,33 @@ Add = Callable[[int, Floats], None]
 """Takes a batch's number in the round, and its sums: (cross or own, replica, output)."""
 
 
+class Choice(NamedTuple):
+    basis: HermiteBasis
+    cost: float
+    """Of a batch, for the first of the ranks that share it, without the messages."""
+    sum_bytes: int
+
+
+def _most_coefficients(batch: int) -> int:
+    """Of all replicas together, so that the memory stays in proportion to the job."""
+    return min(128 * batch, 2**23)
+
+
 class HermiteWay:
-    """The operators of one time, and what it costs to sum them in a basis.
+    """The operators of one time and round, and what it costs to sum them in a basis.
 
     An output is a sum of terms ⟨φ|Ô|ψ⟩, made symmetric. For its fixed coefficients, φ is ψ. Those that vary
     by packet go into the weights of further sums φ, one for each product of a's that acts on ψ.
     """
 
-    def __init__(self, tiles: PairTiles, replicas: int, plain: bool) -> None:
+    def __init__(self, tiles: PairTiles, round_: Round, replicas: int, plain: bool) -> None:
         self.tiles, self.replicas, self.plain = tiles, replicas, plain
+        self.batch, self.group = min(round_.batch or 0, len(round_.numbers)), round_.smallest_group
         self.dimension, self.degree, self.sum_count = tiles.probe.position.shape[1], 0, 1
         self.terms: list[tuple[int, int, Operator]] = []
         """Each one's output, the number of its φ, and its Ô."""
         self._applies = self.dimension <= AXES and tiles.has_only_polynomials
+        self._applies &= self._ring_cost(self.batch, self.group) > _BATCH_COST
         for output, polynomial in enumerate(tiles.polynomials(tiles.probe) if self._applies else ()):
             self.degree = max([self.degree, *map(len, polynomial)])
             fixed, varying = tiles.order.grouped(polynomial)
@@ -78,41 +90,45 @@ class HermiteWay:
             for kets in self.tiles.order.grouped(polynomial)[1].values()
         ]
 
-    def coefficients(self, basis: HermiteBasis) -> int:
-        return self.sum_count * round_up(self.replicas) * basis.size
+    def choose(self, limits: Floats, typical: float, batch: int, group: int) -> Choice | None:
+        """The basis with these limits, if for a `group` of ranks that is a cheaper way than the ring.
 
-    def cost(self, basis: HermiteBasis, typical: HermiteBasis, batch: int, group: int) -> float:
-        """Of a batch, for the first of the `group` ranks that share it, without the messages. A packet is
-        added to as many functions as are in the `typical` basis."""
-        lanes = round_up(self.replicas)
-        packets = lanes * round_up(-(-batch // (group * self.replicas)), POINTS)
-        adding = _TABLE_COST * typical.table_length + self.sum_count * (
-            _SURVEY_COST + _FUNCTION_COST * typical.size
-        )
-        applying = sum(_TERM_COST * len(operator) + _PRODUCT_COST * lanes for *_, operator in self.terms)
-        return packets * adding + lanes * basis.size * applying + _BATCH_COST
-
-    def choose(
-        self, limits: Floats, typical: float, batch: int, group: int
-    ) -> tuple[HermiteBasis, float] | None:
-        """The basis with these limits and its cost, if that is a cheaper way than the ring. The answer
-        follows by arithmetic alone, so it is the same on all ranks."""
-        if not (self._applies and np.prod(limits[:-1]) < MOST_COEFFICIENTS and limits[-1] < math.inf):
+        A packet counts up to the `typical` limit. Only arithmetic goes into this, so all ranks agree.
+        """
+        most, lanes = _most_coefficients(batch), round_up(self.replicas)
+        if not (self._applies and np.prod(limits[:-1]) < most and limits[-1] < math.inf):
             return None
         *box, total = limits.astype(int).tolist()
-        basis = HermiteBasis([*box, total])
-        cost = self.cost(basis, HermiteBasis([*box, int(min(typical, total))]), batch, group)
-        hops = (group - 1) * (_HOP_COST * self.coefficients(basis) + 3 * _MESSAGE_COST)
-        is_cheaper = _MARGIN * (cost + hops) < batch**2 / 2 / group * self.tiles.relative_cost
-        return (basis, cost) if is_cheaper and self.coefficients(basis) <= MOST_COEFFICIENTS else None
+        basis, reached = HermiteBasis([*box, total]), HermiteBasis([*box, int(min(typical, total))])
+        packets = lanes * round_up(-(-batch // (group * self.replicas)), POINTS)
+        adding = _TABLE_COST * reached.table_length + _FUNCTION_COST * self.sum_count * reached.size
+        adding += _SURVEY_COST * (1 + self.sum_count)
+        applying = sum(_TERM_COST * len(operator) + _PRODUCT_COST * lanes for *_, operator in self.terms)
+        cost = packets * adding + lanes * basis.size * applying + _BATCH_COST
+        coefficients = self.sum_count * lanes * basis.size
+        hops = (group - 1) * (_HOP_COST * coefficients + 2 * _MESSAGE_COST)
+        is_cheaper = _MARGIN * (cost + hops) < self._ring_cost(batch, group)
+        return Choice(basis, cost, 16 * coefficients) if is_cheaper and coefficients <= most else None
 
-    def may_pay(self, round_: Round) -> bool:
+    def _ring_cost(self, batch: int, group: int) -> float:
+        return batch**2 / 2 / group * self.tiles.relative_cost
+
+    @property
+    def may_pay(self) -> bool:
         """Whatever the packets, and the same on all ranks."""
-        limits, batch = (
-            np.full(self.dimension + 1, _LEAST_QUANTA),
-            min(round_.batch or 0, len(round_.numbers)),
+        limits = np.full(self.dimension + 1, _LEAST_QUANTA)
+        return self.choose(limits, _LEAST_QUANTA, self.batch, self.group) is not None
+
+    def most_bytes(self) -> float:
+        """On a rank, however far the ensemble spreads."""
+        if not self.may_pay:
+            return 0.0
+        functions = truncation.MOST_QUANTA**self.dimension
+        coefficients = min(
+            _most_coefficients(self.batch), self.sum_count * round_up(self.replicas) * functions
         )
-        return self.choose(limits, _LEAST_QUANTA, batch, round_.smallest_group) is not None
+        packets = self.batch / self.group * (self.dimension + self.sum_count + 1)
+        return 16 * (coefficients * (1 if self.group == 1 else 3) + 3 * packets)
 
     def tasks(self, shard: Shard, time: float, team: Team, add: Add) -> Iterator[Task]:
         """Sum the batches for which this way is the cheaper one, and clear their marks."""
@@ -148,7 +164,7 @@ class _Batch:
         chosen = way.choose(
             truncation.basis_limits(self._tails, way.degree), agreed[-1], size, len(shard.group)
         )
-        basis = chosen[0] if chosen else None
+        basis = chosen.basis if chosen else None
         sums = basis.zeros(way.sum_count, way.replicas) if basis else np.zeros(0)
         yield self._add_packets(basis, sums) if basis else ()
         sums = self._over_group(np.add, sums)

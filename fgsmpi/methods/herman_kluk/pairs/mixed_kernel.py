@@ -41,7 +41,7 @@ NO_MIXED = Mixed(np.zeros(0), np.zeros((0, 3, 0, SPAN)), np.zeros(0, np.int64), 
 
 
 def _packed(factors: Complexes, size: int) -> Packed:
-    """(each `size` packets, number, packet). The numbers are the real parts, the imaginary ones, and their sums."""
+    """(each `size` packets, number, packet). The numbers are real parts, imaginary ones, and their sums."""
     count = factors.shape[1]
     padded = np.zeros((round_up(len(factors), size), count), dtype=complex)
     padded[: len(factors)] = factors
@@ -49,7 +49,7 @@ def _packed(factors: Complexes, size: int) -> Packed:
     packed = aligned_empty(len(blocks), 3, count, size)
     packed[:, 0], packed[:, 1] = blocks.real, blocks.imag
     np.add(packed[:, 0], packed[:, 1], out=packed[:, 2])
-    return Packed(packed, packed[:, 1].any(axis=0).any(axis=1))
+    return Packed(packed, np.count_nonzero(factors.imag, axis=0) > 0)
 
 
 def pack_bra_factors(factors: Complexes) -> Packed:
@@ -84,7 +84,8 @@ def emit_mixed(
     for output in code.range(outputs):
         for product in range(3):
             totals = [code.variable(0.0) for _ in places]
-            for index in code.range(*(starts.integer(3 * output + product + k) for k in range(2))):
+            first, end = (starts.integer(3 * output + product + k) for k in range(2))
+            for index in code.range(first, end):
                 number = numbers.integer(index)
                 rows = [bras.scalar(number * BAND + row) for row in range(BAND)]
                 vectors = {lane: kets[number * SPAN + lane] for lane in range(0, SPAN, WIDTH)}

@@ -107,7 +107,7 @@ class NormalOrder:
             return powers[axes]
 
         single = np.zeros((len(alpha), len(polynomials)), dtype=complex, order="F")
-        bras: list[Complexes] = []
+        bras: list[Any] = []
         kets: list[Complexes] = []
         outputs: list[int] = []
         for output, polynomial in enumerate(polynomials):

@@ -177,7 +177,7 @@ def _emit(
         with code.when(~is_far(row, column)) if shape.skips else contextlib.nullcontext():
             sums = [mixed_sums + groups.integer(row + member) * outputs * WIDTH for member in range(BAND)]
             factors = bra_factors + row * 3 * count, ket_factors + column * 3 * count
-            band = (kept + (column % block // SPAN, row % panel)).shaped(BAND, 2, SPAN)
+            band = kept.part(column % block // SPAN, row % panel).shaped(BAND, 2, SPAN)
             emit_mixed(code, band, *factors, [numbers, starts], sums, outputs)
 
     def add_near_spans(row: Int, left: Int, columns: Int) -> None:

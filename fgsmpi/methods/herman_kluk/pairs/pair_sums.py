@@ -20,6 +20,7 @@ from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
 from fgsmpi.problem.tracks import PairTrack
 
+from .hermite_forecast import foreseen_choices
 from .hermite_sum import HermiteWay
 from .ordering import NormalOrder
 from .ring import NUMBERS_PER_TURN, SHORT, RingSum, kind_of, turn_sizes
@@ -74,8 +75,8 @@ class PairSums(Exchanging):
         order = NormalOrder(self.ensemble.setup, *centre)
         return PairTiles(tracks, order, Packets(probe.position, probe.momentum, time))
 
-    def _hermite_way(self, tiles: PairTiles) -> HermiteWay:
-        return HermiteWay(tiles, self.ensemble.replicas, self._plain)
+    def _hermite_way(self, tiles: PairTiles, round_: Round) -> HermiteWay:
+        return HermiteWay(tiles, round_, self.ensemble.replicas, self._plain)
 
     def _centre(self, shard: Shard, time: float, team: Team) -> list[Floats]:
         """Far from the origin, small ε would cancel the exponents' digits away."""
@@ -101,9 +102,9 @@ class PairSums(Exchanging):
         def add(batch: int, added: Floats) -> None:
             sums[kind_of(batch, shard)][..., columns] += added
 
-        if (way := self._hermite_way(tiles)).may_pay(shard.round):
+        if (way := self._hermite_way(tiles, shard.round)).may_pay:
             yield from way.tasks(shard, time, team, add)
-            if not team.vote([shard.pending.any()])[0]:
+            if not team.vote([bool(shard.pending.any())])[0]:
                 return
         summed = RingSum(shard, tiles, self._plain, sums, columns)
         yield summed.prepare(time)
@@ -159,7 +160,11 @@ class PairSums(Exchanging):
         row = 16 * (self._sample_tiles.row_length + self._sample_tiles.mixed_count)
         in_a_batch = min(held, self.ensemble.batch or held)
         turn = 48 * min(NUMBERS_PER_TURN, held * self._sample_tiles.row_length)
-        return (row + 24) * held + 2 * row * in_a_batch + turn, 0.0
+        factors = 24 * self._sample_tiles.mixed_count * in_a_batch
+        batch = min(self.ensemble.batch or self.ensemble.size, self.ensemble.size)
+        ranks = max(batch // max(held, 1), 1)
+        basis = self._hermite_way(self._sample_tiles, Round(range(batch), ranks, batch, ranks)).most_bytes()
+        return max((row + 24) * held + 2 * row * in_a_batch + factors + turn, basis), 0.0
 
     def cost(self, sample: Shard, round_: Round) -> Cost:
         """Times the sum of one ket replica, with as many bras and kets as the real one has, up to a limit."""
@@ -180,13 +185,21 @@ class PairSums(Exchanging):
         turns, each_turn = turn_sizes(round_, tiles, replicas, self._plain)
         centre = packets[0].position[0], packets[0].momentum[0]
         setting_up = best_seconds(lambda: self._tiles(list(self._steps), centre, 0.0))
-        hops, times = group - 1, len(self.pauses)
-        return Cost(
-            seconds=times * (setting_up + preparing + packing * round_.most_held + pairs * a_pair),
-            collectives=times * (4 + 2 * turns),
-            messages=times * turns * hops,
-            bytes_sent=times * hops * turns * each_turn * 16 * (tiles.row_length + 1),
-        )
+        hops, seconds = group - 1, preparing + packing * round_.most_held + pairs * a_pair
+        by_ring = [
+            seconds,
+            4 + 2 * turns,
+            turns * hops,
+            hops * turns * each_turn * 16 * (tiles.row_length + 1),
+        ]
+        way = self._hermite_way(tiles, round_)
+        unit = a_pair / tiles.relative_cost * round_.most_held * group / batch
+        each_time = [
+            [choice.cost * unit, 4, 0, hops * choice.sum_bytes] if choice else by_ring
+            for choice in foreseen_choices(way, sample, self.schedule, self.pauses)
+        ]
+        choosing = [0, 7 if round_.batches < round_.ranks else 2, 2 * hops, 0] if way.may_pay else 0
+        return Cost(*len(self.pauses) * (np.mean(each_time, axis=0) + choosing + [setting_up, 0, 0, 0]))
 
 
 def noise_forecast(ensemble: Ensemble) -> list[str]:

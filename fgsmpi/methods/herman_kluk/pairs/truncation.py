@@ -21,6 +21,7 @@ _FARTHEST = 32
 """The largest |α|. Not far beyond, exp(−|α|²/2) underflows."""
 _SPARE = 10
 """A packet has no tail to speak of from (|α| + _SPARE)² quanta on."""
+MOST_QUANTA = (_FARTHEST + _SPARE) ** 2
 _BINS_IN_A_UNIT = 8
 _EDGE = 4.0
 """The |α| of the outer packets of an ensemble that has not spread."""
@@ -47,7 +48,7 @@ def _first(holds: np.ndarray) -> Floats:
 
 
 def unknown_tails(dimension: int) -> Floats:
-    return np.full((dimension + 1, (_FARTHEST + _SPARE) ** 2), math.inf)
+    return np.full((dimension + 1, MOST_QUANTA), math.inf)
 
 
 def tails_of_sum(alpha: Complexes, weights: Complexes, norm: float, degree: int) -> tuple[Floats, Indices]:
