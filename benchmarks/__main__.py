@@ -9,6 +9,7 @@ from fgsmpi.parallel import threads
 PARTS = (
     "kernels",
     "sums",
+    "curves",
     "two_ranks",
     "whole_runs",
     "campaigns",

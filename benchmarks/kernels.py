@@ -1,6 +1,6 @@
 """The stepping kernel on one core, beside its NumPy twin and this core's dgemm.
 
-`python -m benchmarks.kernels FILE` instead times a step on that force field, beside the first release's.
+`python -m benchmarks.kernels FILE` instead times a step on that force field.
 """
 
 import functools
@@ -22,7 +22,6 @@ from fgsmpi.parallel import threads
 from tests import twins
 from tests.driving import Document, plan, run
 
-from .released import released_program
 from .timing import best_seconds, print_table
 
 STEP = 0.05
@@ -32,7 +31,6 @@ COUPLINGS = {
     "chain": "sum(0.01*x[i]^2*x[i+1], i, 1, m - 1)",
     "dense": "exp(-sum(x[i]^2, i, 1, m)/m)",
 }
-_RELEASE_HEAD = ["job", "ours, µs", "first release, µs", "gain"]
 
 
 def dgemm() -> tuple[Callable[[], Any], float]:
@@ -109,14 +107,11 @@ def _stepping_rows() -> Iterator[list[Any]]:
         yield [dimension, coupling, ours * 1e6, twin * 1e6, f"{twin / ours:.1f}×", share]
 
 
-def _beside_release(jobs: dict[str, Document]) -> Iterator[list[Any]]:
+def _within_jobs(jobs: dict[str, Document]) -> Iterator[list[Any]]:
     """Microseconds for one step of one trajectory, with what is observed on the way."""
-    with released_program() as released:
-        for label, job in jobs.items():
-            steps = job["sampling"]["trajectories"] * round(job["time"]["stop"] / job["time"]["step"])
-            turns = [[program(job).timings["advance"] for program in (run, released)] for _ in range(3)]
-            ours, theirs = np.min(turns, axis=0) / steps * 1e6
-            yield [label, ours, theirs, f"{theirs / ours:.1f}×"]
+    for label, job in jobs.items():
+        steps = job["sampling"]["trajectories"] * round(job["time"]["stop"] / job["time"]["step"])
+        yield [label, min(run(job).timings["advance"] for _ in range(3)) / steps * 1e6]
 
 
 def spectrum_job(file: Path, step: float) -> Document:
@@ -174,7 +169,7 @@ def main() -> None:
     print_table("A fourth-order step of one trajectory, with its prefactor", head, _stepping_rows())
     limit = {"sampling": {"trajectories": 65536, "max_prefactor": 1e100}}
     jobs = {"m = 1, with max_prefactor": morse_job(1) | limit, "m = 6, dense": morse_job(6, "dense")}
-    print_table("A step, beside the first release's", _RELEASE_HEAD, _beside_release(jobs))
+    print_table("A step within a job", ["job", "µs"], _within_jobs(jobs))
     print_table("Potentials", ["work", "cost"], _plugin_rows())
     print_table("Fused multiply-adds that use the widest registers", ["kernel", "count"], _assembly_rows())
 
@@ -182,4 +177,4 @@ def main() -> None:
 if __name__ == "__main__":
     threads.default_to_one()
     spectra = {f"a step of {step}/ω_max": spectrum_job(Path(sys.argv[1]), step) for step in (0.15, 0.3)}
-    print_table(f"A spectrum's step on {Path(sys.argv[1]).name}", _RELEASE_HEAD, _beside_release(spectra))
+    print_table(f"A spectrum's step on {Path(sys.argv[1]).name}", ["job", "µs"], _within_jobs(spectra))

@@ -1,4 +1,4 @@
-"""The pair, grid and Sobol kernels on one core: beside NumPy, BLAS and the first release."""
+"""The pair, grid and Sobol kernels on one core: beside NumPy and BLAS."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,10 +9,9 @@ import fgsmpi
 from fgsmpi.methods.herman_kluk.grids.grid_sum import GridSum
 from fgsmpi.sequences.streams import Streams
 from tests import twins
-from tests.driving import Document, example, example5, final_packets
+from tests.driving import Document, example, example5, final_packets, run
 from tests.problems import spread_job
 
-from .released import ROOT, released_program, run_from
 from .timing import best_seconds, print_table
 
 BATCH, REPLICAS = 16384, 16
@@ -39,15 +38,13 @@ def _numpy_pair_seconds(job: Document) -> float:
 
 
 def _pair_rows() -> Iterator[list[Any]]:
-    """From the time of a job's whole pair phase, the best of several runs in turn."""
-    jobs = {f"Example 5, m = {size}": example5(size, BATCH) for size in (1, 6, 16)}
+    """From the time of a job's whole pair phase, the best of several runs."""
+    jobs = {f"Example 5, m = {size}": example5(size, BATCH) for size in (6, 16)}
     jobs |= {f"spread, m = {size}": spread_job(size) for size in (1, 2)}
     pairs = BATCH**2 * (REPLICAS - 1) / (2 * REPLICAS)
-    with released_program() as released:
-        for label, job in jobs.items():
-            runs = [[run_from(ROOT, job).timings["pairs"], released(job).timings["pairs"]] for _ in range(5)]
-            ours, first = np.min(runs, axis=0) / pairs * 1e9
-            yield [label, ours, first, f"{first / ours:.2f}×", _numpy_pair_seconds(job) * 1e9]
+    for label, job in jobs.items():
+        ours = min(run(job).timings["pairs"] for _ in range(5)) / pairs
+        yield [label, ours * 1e9, _numpy_pair_seconds(job) * 1e9]
 
 
 def _grid_seconds(job: Document, axes: list[Any], few: int) -> list[float]:
@@ -98,7 +95,7 @@ def _sobol_seconds(coordinates: int, points: int) -> float:
 
 
 def main() -> None:
-    print_table("A pair", ["job", "ours, ns", "first release, ns", "gain", "NumPy, ns"], _pair_rows())
+    print_table("A pair", ["job", "ours, ns", "NumPy, ns"], _pair_rows())
     head = ["grid", "ours, µs", "NumPy, µs", "gain", "share of zgemm's rate"]
     print_table("A packet on a grid", head, _grid_rows())
     sobol = ([size, _sobol_seconds(size, points) * 1e9] for size, points in ((2, 8192), (600, 256)))

@@ -17,6 +17,7 @@ import fgsmpi
 from fgsmpi.job.definition import plain
 from tests.driving import Document
 
+ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 
 

@@ -12,8 +12,7 @@ import numpy as np
 from tests.driving import Document, exact, example, example5, run
 
 from .kernels import morse_job
-from .released import ROOT
-from .timing import Process, best_seconds, print_table, process
+from .timing import ROOT, Process, best_seconds, print_table, process
 
 
 def _best(job: Document, ranks: int = 1, rounds: int = 3) -> Process:
