@@ -174,12 +174,12 @@ def test_sums_in_a_hermite_basis(dimension, replicas, first):
     tiles, packets, weight, setup = ensemble(dimension, 0.5, 301, [{(0,): 1.0}, {(0, 0): 1.0}])
     alpha, basis = (
         tiles.order.alpha(packets.position, packets.momentum).T,
-        HermiteBasis([42] * (dimension + 1)),
+        HermiteBasis([56] * (dimension + 1)),
     )
     sums, found = basis.zeros(1, replicas), np.zeros((3, replicas, replicas))
     list(
         basis.add(
-            sums, first, replicas, np.vstack([alpha, weight]), np.full(301, 42), tiles.order.phase_slope
+            sums, first, replicas, np.vstack([alpha, weight]), np.full(301, 56), tiles.order.phase_slope
         )
     )
     by_bra = [tiles.order.grouped(polynomial)[0] for polynomial in tiles.polynomials(packets)]
