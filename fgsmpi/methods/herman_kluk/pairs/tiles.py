@@ -18,6 +18,7 @@ from fgsmpi.formula.polynomial import Polynomial
 from fgsmpi.problem.tracks import PolynomialTrack, Track
 
 from . import pair_kernel
+from .mixed_kernel import NO_MIXED, Packed, mixed_terms, pack_bra_factors, pack_ket_factors
 from .neighbours import Neighbours
 from .ordering import Factors, NormalOrder
 
@@ -30,6 +31,7 @@ class Side:
 
     rows: Complexes
     packed: Floats
+    factors: Packed
     boxes: Floats | None
     """None if no pair is to be left out."""
 
@@ -38,7 +40,6 @@ class Side:
 class Bras(Side):
     """In order of replica."""
 
-    factors: Complexes
     replica: Indices
     neighbours: Neighbours
 
@@ -51,38 +52,42 @@ class PairTiles:
     """The pair observables of one time. `outputs` says where each one's values are in a sum."""
 
     def __init__(self, tracks: Sequence[Track], order: NormalOrder, probe: Packets) -> None:
-        self._order, self._time, self._dimension = order, probe.time, probe.position.shape[1]
+        self.order, self.probe = order, probe
+        self._time, self._dimension = probe.time, probe.position.shape[1]
         self._polynomial = [track for track in tracks if isinstance(track, PolynomialTrack)]
         self._general = [track for track in tracks if isinstance(track.observable, PairObservable)]
+        self.has_only_polynomials = not self._general
         self.outputs: dict[str, slice] = {}
         self.output_count = 1
         for track in self._polynomial + self._general:
             self.outputs[track.name] = slice(self.output_count, self.output_count + math.prod(track.shape))
             self.output_count += math.prod(track.shape)
-        polynomials = self._polynomials(probe)
+        polynomials = self.polynomials(probe)
         is_affine = np.array([_is_affine(polynomial) for polynomial in polynomials])
         self._affine_output, self._single_output = np.flatnonzero(is_affine), np.flatnonzero(~is_affine)
         self._affine = order.affine_terms([polynomials[output] for output in self._affine_output])
         factors = self._factors(probe, order.alpha(probe.position, probe.momentum))
-        self._mixed_output = self._single_output[factors.output]
+        self._mixed_output, self._mixed_column = np.unique(
+            self._single_output[factors.output], return_inverse=True
+        )
         self._packet = slice(self._dimension + 1)
         self._singles = slice(self._dimension + 1, self._dimension + 1 + factors.single.shape[1])
         self.mixed_count = len(factors.output)
         self.row_length = self._singles.stop + self.mixed_count
-        self._keeps_tile = bool(self.mixed_count or self._general)
-        # A tile that has to be kept should stay in the cache, and so should what multiplies it.
-        rows = 120 if self._general or self.mixed_count > 256 else 768 if self._keeps_tile else 16384
+        # A tile that has to be kept should stay in the cache.
+        rows = 120 if self._general else 16384
         self.height = rows // pair_kernel.BAND * pair_kernel.BAND
-        self.width = 256 if self._keeps_tile else _WIDEST
+        self.width = 256 if self._general or self.mixed_count > 256 else _WIDEST
         self.relative_cost = 1 + (self._dimension + self.mixed_count) / 12 + 20 * len(self._general)
 
-    def _polynomials(self, packets: Packets) -> list[Polynomial]:
+    def polynomials(self, packets: Packets) -> list[Polynomial]:
+        """Those of the first outputs."""
         return [{(): 1.0}, *(each for track in self._polynomial for each in track.polynomials(packets))]
 
     def _factors(self, packets: Packets, alpha: Complexes) -> Factors:
         """Of the outputs that are not affine."""
-        polynomials = self._polynomials(packets)
-        return self._order.factors([polynomials[output] for output in self._single_output], alpha)
+        polynomials = self.polynomials(packets)
+        return self.order.factors([polynomials[output] for output in self._single_output], alpha)
 
     def _require_finite(self, single: Complexes, position: Floats) -> None:
         if not np.isfinite(single.sum() + self._affine.sum()):
@@ -93,11 +98,11 @@ class PairTiles:
 
     def rows(self, packets: Packets, weight: Complexes) -> tuple[Complexes, Complexes]:
         """The rows that travel, and the bra factors, which stay."""
-        alpha = self._order.alpha(packets.position, packets.momentum)
+        alpha = self.order.alpha(packets.position, packets.momentum)
         factors = self._factors(packets, alpha)
         self._require_finite(factors.single, packets.position)
         rows = np.empty((len(weight), self.row_length), dtype=complex)
-        rows[:, : self._dimension], rows[:, self._dimension] = alpha, self._order.log_scale(alpha, weight)
+        rows[:, : self._dimension], rows[:, self._dimension] = alpha, self.order.log_scale(alpha, weight)
         rows[:, self._singles], rows[:, self._singles.stop :] = factors.single, factors.ket
         pair_kernel.bound_weights(rows[:, self._packet])
         return rows, factors.bra
@@ -110,9 +115,8 @@ class PairTiles:
             order = np.lexsort([neighbours.places(rows[:, self._packet]), replica])
             rows, bra_factors = rows[order], bra_factors[order]
             boxes = neighbours.boxes(rows[:, self._packet], pair_kernel.BAND)
-        return Bras(
-            rows, pair_kernel.pack_bras(rows[:, self._packet]), boxes, bra_factors, replica, neighbours
-        )
+        packed = pair_kernel.pack_bras(rows[:, self._packet]), pack_bra_factors(bra_factors)
+        return Bras(rows, *packed, boxes, replica, neighbours)
 
     def sum_by_replica(self, bras: Bras, kets: Complexes, count: int) -> Floats:
         """(count, outputs): the real part of Σ_jk w̄_j w_k ⟨g_j|Ô|g_k⟩, over the bras j of each of the
@@ -122,13 +126,16 @@ class PairTiles:
             return sums
         if bras.boxes is not None:
             kets = kets[np.argsort(bras.neighbours.places(kets[:, self._packet]))]
-        width = min(self.width * max(self.height // end, 1), _WIDEST)  # A low tile can be wider.
+        width = (
+            min(self.width * max(self.height // end, 1), _WIDEST) if self._general else self.width
+        )  # A low tile can be wider.
         for left in range(0, len(kets), width):
             rows = kets[left : left + width]
             boxes = (
                 None if bras.boxes is None else bras.neighbours.boxes(rows[:, self._packet], pair_kernel.SPAN)
             )
-            columns = Side(rows, pair_kernel.pack_kets(rows[:, self._packet]), boxes)
+            factors = pack_ket_factors(rows[:, self._singles.stop :])
+            columns = Side(rows, pair_kernel.pack_kets(rows[:, self._packet]), factors, boxes)
             for top in range(0, end, self.height):
                 self._add_tile(bras, slice(top, min(top + self.height, end)), columns, sums)
         return sums
@@ -145,8 +152,13 @@ class PairTiles:
         starts, boxes = np.flatnonzero(is_first), None
         if bras.boxes is not None and columns.boxes is not None:
             boxes = bras.boxes[rows.start // pair_kernel.BAND :], columns.boxes
-        row_sums, column_sums, tile = pair_kernel.overlaps(
-            bras.packed[rows], is_first.cumsum() - 1, columns.packed, self._keeps_tile, boxes
+        mixed = (
+            mixed_terms(self._mixed_column, bras.factors, rows.start, columns.factors)
+            if self.mixed_count
+            else NO_MIXED
+        )
+        row_sums, column_sums, tile, mixed_sums = pair_kernel.overlaps(
+            bras.packed[rows], is_first.cumsum() - 1, columns.packed, bool(self._general), boxes, mixed
         )
         added, tile = np.zeros((len(starts), self.output_count)), tile[:, :, : len(kets)]
 
@@ -157,10 +169,7 @@ class PairTiles:
             terms[group] += self._weighted_terms(row_sums[own].conj(), bras.rows[rows][own])
         added[:, self._affine_output] = (terms[:, self._packet] @ self._affine).real
         added[:, self._single_output] = terms[:, self._singles].real
-        if self.mixed_count:
-            real, imag = (tile @ kets[:, self._singles.stop :].view(float)).view(complex)
-            mixed = np.add.reduceat(bras.factors[rows].conj() * (real + 1j * imag), starts).real
-            np.add.at(added.T, self._mixed_output, mixed.T)
+        added[:, self._mixed_output] += mixed_sums
         for track in self._general:
             by_row = self._general_sums(track, bras.rows[rows], kets, tile)
             added[:, self.outputs[track.name]] = np.add.reduceat(by_row, starts)
@@ -169,7 +178,7 @@ class PairTiles:
     def _general_sums(self, track: Track, bras: Complexes, kets: Complexes, tile: Floats) -> Floats:
         """(bra, output), for an observable that gives its own ratios ⟨g_j|Ô|g_k⟩/⟨g_j|g_k⟩."""
         bra, ket = (
-            Packets(*self._order.centres(side[:, : self._dimension]), self._time) for side in (bras, kets)
+            Packets(*self.order.centres(side[:, : self._dimension]), self._time) for side in (bras, kets)
         )
         returned = call(track.label, track.observable.ratios, bra, ket)
         ratios = shaped(track.label, returned, (len(bra), len(ket), *track.shape))
