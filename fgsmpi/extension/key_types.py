@@ -17,7 +17,7 @@ from pydantic_core import core_schema
 
 from fgsmpi.common import limits
 from fgsmpi.errors import JobError
-from fgsmpi.formula.binding import check_names, constant
+from fgsmpi.formula.binding import check_definitions, check_names, constant
 
 from .units import DIMENSIONS, Dimension, read_quantity, read_unit
 
@@ -195,21 +195,45 @@ class OnePerAxis:
     """Marks a field whose length, when it is a list, is the dimension."""
 
 
+def formula_text(value: Any) -> str:
+    if callable(value):
+        raise ValueError("a formula is text. For a Python function, write a plugin.")
+    return value if isinstance(value, str) else repr(_number(value))
+
+
+def _definitions(table: Any) -> dict[str, str | list[str]]:
+    if not isinstance(table, Mapping):
+        raise ValueError(f'expected a table, as in {{ r = "sqrt(x^2 + y^2)" }}, not {shown(table)}.')
+    return {
+        str(name): list(map(formula_text, value)) if _is_list(value) else formula_text(value)
+        for name, value in table.items()
+    }
+
+
 @dataclass(frozen=True)
 class Variables:
-    """Marks a formula: `Annotated[str, Variables("x t")]`. Declare `parameters` before such a field."""
+    """Marks a formula: `Annotated[str, Variables("x t")]`. Declare `parameters` before such a field.
+
+    On a field named `definitions`, it marks a table of formulas, which the fields after it may use.
+    """
 
     names: str
 
-    def _check(self, value: Any, info: ValidationInfo) -> str:
-        if callable(value):
-            raise ValueError("a formula is text. For a Python function, write a plugin.")
-        text = value if isinstance(value, str) else repr(_number(value))
-        parameters = info.data.get("parameters")
-        if parameters is None and (info.context or {}).get("gave_parameters"):
-            return text  # They are wrong themselves, and names cannot be judged without them.
+    def _check(self, value: Any, info: ValidationInfo) -> Any:
+        parameters, definitions = info.data.get("parameters"), info.data.get("definitions")
+        # Names cannot be judged if the parameters are wrong themselves.
+        is_blind = parameters is None and (info.context or {}).get("gave_parameters")
+        if info.field_name == "definitions":
+            table = None if value is None else _definitions(value)
+            if table and not is_blind:
+                check_definitions(table, self.names.split(), parameters or {})
+            return table
+        text = formula_text(value)
+        if is_blind:
+            return text
         try:
-            check_names(text, self.names.split(), parameters or {})
+            defined = dict(definitions) if isinstance(definitions, Mapping) else {}
+            check_names(text, self.names.split(), defined | (parameters or {}))
         except JobError:
             if (unit := _UNIT_IN_FORMULA.search(text)) and unit[1] not in (parameters or {}):
                 raise ValueError(

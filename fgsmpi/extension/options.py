@@ -204,15 +204,18 @@ def _markers(field: FieldInfo) -> list[Any]:
 
 def dimension_clues(table: BaseModel, path: str) -> Iterator[tuple[str, str, int]]:
     """(key, "exactly" or "at least" or "perhaps", dimension) for each list and formula in a table."""
+    definitions = {}
     for name, field in type(table).model_fields.items():
         value, key = getattr(table, name), f"{path}.{name}"
         for marker in _markers(field) if value is not None else ():
             if marker is OnePerAxis and isinstance(value, list):
                 yield key, "exactly", len(value)
+            elif isinstance(marker, Variables) and name == "definitions":
+                definitions = value
             elif isinstance(marker, Variables):
                 try:
                     least, likely = least_dimension(
-                        value, marker.names.split(), getattr(table, "parameters", {})
+                        value, marker.names.split(), getattr(table, "parameters", {}), definitions
                     )
                 except JobError as error:
                     raise JobError(f"{key}: {error}") from None

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from fgsmpi.common import limits
 from fgsmpi.errors import JobError, suggestion
@@ -11,6 +11,7 @@ from fgsmpi.errors import JobError, suggestion
 from .graph import FUNCTIONS, Graph
 from .parser import DECIMAL_COMMA, Tree, normalise, parse
 
+Definitions = Mapping[str, str | Sequence[str]]
 _ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in FUNCTIONS if name[0] == "a" and name != "abs"}
 _RECIPROCALS = {"sech": "cosh", "csch": "sinh", "coth": "tanh", "sec": "cos", "csc": "sin", "cot": "tan"}
 _ARITY = (
@@ -88,16 +89,40 @@ def check_names(text: str, variables: Collection[str], parameters: Mapping[str, 
         raise JobError(" ".join(problems[:10]))
 
 
-def least_dimension(text: str, variables: Collection[str], parameters: Mapping[str, Any]) -> tuple[int, int]:
+def _texts(definition: str | Sequence[str]) -> Sequence[str]:
+    return [definition] if isinstance(definition, str) else definition
+
+
+def check_definitions(
+    definitions: Definitions, variables: Collection[str], parameters: Mapping[str, Any]
+) -> None:
+    known = _plain_names(parameters)
+    for name, definition in _plain_names(definitions).items():
+        if not name.isidentifier() or name in known or _is_reserved(name, variables):
+            raise JobError(f"{name!r} cannot name a definition: it is in use, or is no name. Rename it.")
+        for text in _texts(definition):
+            try:
+                if early := sorted({used for _, used in _names(parse(text))} & {*definitions} - {*known}):
+                    raise JobError(f"{early[0]} is not defined yet. A definition may use those before it.")
+                check_names(text, variables, known)
+            except JobError as error:
+                raise JobError(f"in the definition of {name}, {error}") from None
+        known[name] = definition
+
+
+def least_dimension(
+    text: str, variables: Collection[str], parameters: Mapping[str, Any], definitions: Definitions
+) -> tuple[int, int]:
     """The highest axis that a formula names; and, if it runs to `m`, the longest list that it indexes."""
-    names = {name for role, name in _names(parse(text)) if role == "name"}
+    texts = [text, *(each for definition in definitions.values() for each in _texts(definition))]
+    names = {name for each in texts for role, name in _names(parse(each)) if role == "name"}
     if "m" in names:
         axes = [found[1] for name in names if (found := _axis_variable(name, variables))]
         lists = [
             len(value) for name, value in parameters.items() if name in names and isinstance(value, list)
         ]
         return max(axes, default=1), max(lists, default=1)
-    binder = Binder(variables, parameters, limits.DIMENSION, epsilon=1 / math.e)
+    binder = Binder(variables, parameters, limits.DIMENSION, 1 / math.e, definitions)
     binder.bind(parse(text))
     return binder.highest_axis, 1
 
@@ -108,11 +133,20 @@ def constant(text: str) -> float:
     return float(binder.graph.nodes[binder.bind(parse(text))][1])
 
 
+class _Defined(NamedTuple):
+    node: int
+
+
 class Binder:
     """Variables 0 … m−1 of the graph are positions, and m … 2m−1 momenta."""
 
     def __init__(
-        self, variables: Collection[str], parameters: Mapping[str, Any], dimension: int, epsilon: float
+        self,
+        variables: Collection[str],
+        parameters: Mapping[str, Any],
+        dimension: int,
+        epsilon: float,
+        definitions: Definitions | None = None,
     ):
         self.graph = Graph()
         self.highest_axis = 1
@@ -121,6 +155,9 @@ class Binder:
         self._values = {"pi": math.pi, "m": dimension, "epsilon": epsilon, "ε": epsilon} | _plain_names(
             parameters
         )
+        for name, definition in _plain_names(definitions or {}).items():
+            nodes = [_Defined(self.bind(parse(text))) for text in _texts(definition)]
+            self._values[name] = nodes[0] if isinstance(definition, str) else nodes
 
     def bind(self, tree: Tree) -> int:
         graph = self.graph
@@ -161,7 +198,7 @@ class Binder:
                 value = value[index - 1]
             if isinstance(value, list):
                 raise JobError(f"{name} is a list. Pick an entry, as in {name}[1].")
-            return self.graph.constant(value)
+            return value.node if isinstance(value, _Defined) else self.graph.constant(value)
         if indices and (name not in ("x", "p") or len(indices) > 1):
             raise JobError(f"{name} cannot be indexed like that.")
         found = (name, indices[0]) if indices else _axis_variable(name, self._variables)

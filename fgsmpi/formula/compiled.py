@@ -55,6 +55,12 @@ _SERIES: dict[str, Callable[..., Sequence[Real]]] = {
 }
 
 
+def force_arguments(code: Code) -> list[Value]:
+    """Those of FORCE_CALLBACK."""
+    forms = (Value, "double", 0), (Memory, "double"), (Memory, "double"), (Int, "i64", 0)
+    return [code.argument(*form) for form in forms]
+
+
 @functools.cache
 def _function_routine(name: str) -> Routine:
     return Routine(_emit_function, name, [FLOATS, FLOATS, int])
@@ -122,8 +128,7 @@ class NativeForce(MachineCode):
         self._workspace = aligned_zeros(self._slot_count + 1, lanes)
         self._constants, self._constant_count = np.empty(sum(map(len, self._operands)) + len(outputs)), 0
         code = Code(fuses=False, table=False)
-        forms = (Value, "double", 0), (Memory, "double"), (Memory, "double"), (Int, "i64", 0)
-        code.define("force", functools.partial(self._emit, code), [code.argument(*form) for form in forms])
+        code.define("force", functools.partial(self._emit, code), force_arguments(code))
         super().__init__(code.text(), "force", transient=True)
 
     def _is_function(self, index: int) -> bool:

@@ -2,24 +2,25 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
 
-from . import calculus, monomials
-from .binding import Binder, check_names
+from .binding import Binder, Definitions, check_definitions, check_names
+from .chain import Chain, Links, find_links
 from .graph import Graph, Program
-from .monomials import Monomials
 from .parser import parse
 from .polynomial import NotPolynomialError, Polynomial, expand
+from .programs import Entries, ForceProgram, symmetric, with_gradient, with_hessian
 
 
 class Formula:
     """A formula of the job language, with exact derivatives. As a potential, it is compiled.
 
-    `variables` holds some of "x", "p" and "t". Mistakes in `text` raise JobError.
+    `variables` holds some of "x", "p" and "t". `definitions` names formulas, or lists of them, each of
+    which may use those before it. Mistakes raise JobError.
     """
 
     def __init__(
@@ -29,14 +30,16 @@ class Formula:
         epsilon: float,
         parameters: Mapping[str, Any] | None = None,
         variables: Collection[str] = ("x", "t"),
+        definitions: Definitions | None = None,
     ) -> None:
         values = {
             name: value.tolist() if isinstance(value, np.ndarray) else value
             for name, value in (parameters or {}).items()
         }
-        check_names(text, variables, values)
-        binder = Binder(variables, values, dimension, epsilon)
-        self._dimension = dimension
+        check_definitions(definitions or {}, variables, values)
+        check_names(text, variables, values | dict(definitions or {}))
+        binder = Binder(variables, values, dimension, epsilon, definitions)
+        self._dimension, self._has_definitions = dimension, bool(definitions)
         self._root = binder.bind(parse(text))
         self._graph = binder.graph
 
@@ -48,10 +51,7 @@ class Formula:
         """Points (n, m) to values (n), gradients (n, m) and Hessians (n, m, m)."""
         entries, program = self._derivatives
         m, out = self._dimension, program(x, t)
-        hessian = np.zeros((len(x), m, m))
-        rows, columns = np.array(entries, dtype=int).reshape(-1, 2).T
-        hessian[:, rows, columns] = hessian[:, columns, rows] = out[:, 1 + m :]
-        return out[:, 0], out[:, 1 : 1 + m], hessian
+        return out[:, 0], out[:, 1 : 1 + m], symmetric(out[:, 1 + m :], entries, m)
 
     def polynomial(self, t: float = 0.0) -> Polynomial | None:
         """The monomials at time `t`; None if the formula is no polynomial, or is past the limits on one."""
@@ -70,41 +70,22 @@ class Formula:
     def _value_program(self) -> Program:
         return self._graph.program([self._root])
 
-    def _on_all_axes(self, slopes: dict[int, int]) -> list[int]:
-        return [slopes.get(axis, self._graph.constant(0)) for axis in range(self._dimension)]
+    @cached_property
+    def _links(self) -> Links | None:
+        return find_links(self._graph, self._root, self._dimension) if self._has_definitions else None
 
     @cached_property
     def _gradient_program(self) -> Program:
-        slopes = calculus.gradient(self._graph, self._root)
-        return self._graph.program([self._root, *self._on_all_axes(slopes)])
+        if self._links:
+            return Chain(self._links, has_hessian=False)
+        return with_gradient(self._graph, self._root, self._dimension)
 
     @cached_property
-    def _derivatives(self) -> tuple[list[tuple[int, int]], "ForceProgram"]:
-        graph = self._graph
-        terms, rest = monomials.separate(graph, self._root)
-        slopes = calculus.gradient(graph, rest)
-        curvatures = dict.fromkeys(monomials.hessian_entries(terms), graph.constant(0))
-        curvatures |= calculus.hessian(graph, slopes)
-        entries = sorted(curvatures)
-        program = graph.program([rest, *self._on_all_axes(slopes), *map(curvatures.__getitem__, entries)])
-        return entries, ForceProgram(
-            program, monomials.tabulate(terms, self._dimension, entries) if terms else None
-        )
-
-
-class ForceProgram(NamedTuple):
-    """V, ∇V and perhaps entries of the Hessian: the program's outputs, plus those of the monomials."""
-
-    program: Program
-    monomials: Monomials | None = None
-
-    def __call__(self, x: Floats, t: float = 0.0) -> Floats:
-        """Evaluate with NumPy: (point, axis) to (point, output)."""
-        out = self.program(x, t)
-        if self.monomials is not None:
-            with np.errstate(all="ignore"):
-                self.monomials.add_to(out.T, x.T)
-        return out
+    def _derivatives(self) -> tuple[Entries, ForceProgram]:
+        if self._links:
+            chain = Chain(self._links, has_hessian=True)
+            return chain.entries, ForceProgram(chain)
+        return with_hessian(self._graph, self._root, self._dimension)
 
 
 def uses_time(formula: Formula) -> bool:
@@ -116,7 +97,7 @@ def gradient_program(formula: Formula) -> Program:
     return formula._gradient_program
 
 
-def force_program(formula: Formula) -> tuple[list[tuple[int, int]], ForceProgram]:
+def force_program(formula: Formula) -> tuple[Entries, ForceProgram]:
     """The Hessian's non-zero entries, and the program for V, ∇V and those entries."""
     return formula._derivatives
 
@@ -130,5 +111,9 @@ def substituted(formula: Formula, origin: Floats, matrix: Floats) -> Formula:
         terms = (graph.scale(float(row[k]), graph.node("variable", int(k))) for k in np.flatnonzero(row))
         return reduce(graph.add, terms, graph.constant(float(origin[axis])))
 
-    result._graph, result._root = graph, graph.copy_in(formula._graph, formula._root, variable)
+    source = formula._graph
+    leaves = (node for node in source.needed([formula._root]) if source.nodes[node][0] == "variable")
+    given = {node: variable(source.nodes[node][1]) for node in leaves}
+    result._graph, (result._root,) = graph, graph.copy_in(source, [formula._root], given)
+    result._has_definitions = formula._has_definitions
     return result

@@ -5,8 +5,8 @@ Nodes are indices, and operands come before their users, so no pass needs recurs
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -139,30 +139,34 @@ class Graph:
                 result = self.multiply(result, base)
         return result
 
-    def needed(self, outputs: Iterable[int]) -> list[int]:
-        """The nodes that `outputs` depend on, operands first."""
+    def sum(self, terms: Iterable[tuple[float, int]]) -> int:
+        """Of nodes, each after its weight."""
+        return reduce(self.add, (self.scale(weight, node) for weight, node in terms), self.constant(0))
+
+    def needed(self, outputs: Iterable[int], given: Container[int] = ()) -> list[int]:
+        """The nodes that `outputs` depend on, operands first. The search ends at those that are `given`."""
         found, stack = set(), list(outputs)
         while stack:
             node = stack.pop()
             if node not in found:
                 found.add(node)
-                stack += self.operands(node)
+                stack += () if node in given else self.operands(node)
         return sorted(found)
 
-    def copy_in(self, source: "Graph", root: int, variable: Callable[[int], int]) -> int:
-        """An expression of another graph, with the node `variable(axis)` in place of each variable."""
-        nodes: dict[int, int] = {}
+    def copy_in(self, source: "Graph", roots: Sequence[int], given: Mapping[int, int]) -> list[int]:
+        """Expressions of another graph. `given` maps some of its nodes to those that take their place."""
+        nodes = dict(given)
         combine = {"add": self.add, "mul": self.multiply}
-        for node in source.needed([root]):
+        for node in source.needed(roots, given):
             operation, *rest = source.nodes[node]
-            if operation == "variable":
-                nodes[node] = variable(rest[0])
-            elif operation in LEAVES:
+            if node in given:
+                continue
+            if operation in LEAVES:
                 nodes[node] = self.node(operation, *rest)
             else:
                 operands = (nodes[operand] for operand in rest)
                 nodes[node] = combine.get(operation, partial(self.apply, operation))(*operands)
-        return nodes[root]
+        return [nodes[root] for root in roots]
 
     def program(self, outputs: Sequence[int]) -> "Program":
         """Nodes are ordered by their last variable, so that a term is near its derivatives."""

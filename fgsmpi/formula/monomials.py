@@ -7,7 +7,7 @@ the gradient H x/(d − 1) and the value x·H x/d(d − 1).
 import functools
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,40 +22,50 @@ from .polynomial import Polynomial
 _FEWEST_TERMS, _TERMS_AN_ENTRY = 30, 1.5
 
 
+def summands(graph: Graph, root: int, whole: Container[int] = ()) -> dict[int, float]:
+    """The nodes that `root` adds, with their weights. Sums that are to stay `whole` count as one."""
+    weights: dict[int, float] = defaultdict(float, {root: 1.0})
+    found = {}
+    for node in reversed(graph.needed([root])):
+        if not (weight := weights.get(node)):
+            continue
+        factor, scaled = graph.split(node)
+        if graph.nodes[node][0] == "add" and node not in whole:
+            for operand in graph.operands(node):
+                weights[operand] += weight
+        elif scaled not in (node, None):
+            weights[scaled] += weight * factor
+        else:
+            found[node] = weight
+    return found
+
+
+def products(graph: Graph, root: int) -> dict[int, tuple[int, ...]]:
+    """The factors of each node. One that is no product, or too long a one, is its own."""
+    found: dict[int, tuple[int, ...]] = {}
+    for node in graph.needed([root]):
+        operation, *rest = graph.nodes[node]
+        factors = found[rest[0]] + found[rest[1]] if operation == "mul" else (node,)
+        found[node] = factors if len(factors) <= limits.POLYNOMIAL_DEGREE else (node,)
+    return found
+
+
 def separate(graph: Graph, root: int) -> tuple[Polynomial, int]:
     """The monomials of degree 3 and up that `root` adds, and the rest; or none, if they are too few.
 
     No product of sums is multiplied out, since that could cancel digits.
     """
-    order, monomials = graph.needed([root]), dict[int, tuple[int, ...]]()
-    for node in order:
-        operation, *rest = graph.nodes[node]
-        if operation == "variable":
-            monomials[node] = (rest[0],)
-        elif operation == "mul" and all(operand in monomials for operand in rest):
-            product = monomials[rest[0]] + monomials[rest[1]]
-            if len(product) <= limits.POLYNOMIAL_DEGREE:
-                monomials[node] = tuple(sorted(product))
-    weights: dict[int, float] = defaultdict(float, {root: 1.0})
     terms: Polynomial = defaultdict(float)
-    others = []
-    for node in reversed(order):
-        if not (weight := weights.get(node)):
-            continue
-        factor, scaled = graph.split(node)
-        if graph.nodes[node][0] == "add":
-            for operand in graph.operands(node):
-                weights[operand] += weight
-        elif scaled not in (node, None):
-            weights[scaled] += weight * factor
-        elif len(monomials.get(node, ())) >= 3:
-            terms[monomials[node]] += weight
+    others, factors = [], products(graph, root)
+    for node, weight in summands(graph, root).items():
+        leaves = [graph.nodes[factor] for factor in factors[node]]
+        if len(leaves) >= 3 and all(leaf[0] == "variable" for leaf in leaves):
+            terms[tuple(sorted(leaf[1] for leaf in leaves))] += weight
         else:
             others.append((weight, node))
     if len(terms) < max(_TERMS_AN_ENTRY * len(hessian_entries(terms)), _FEWEST_TERMS):
         return {}, root
-    scaled_others = itertools.starmap(graph.scale, others[::-1])
-    return terms, functools.reduce(graph.add, scaled_others, graph.constant(0))
+    return terms, graph.sum(others[::-1])
 
 
 def hessian_entries(terms: Polynomial) -> set[Any]:

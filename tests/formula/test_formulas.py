@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -10,24 +11,26 @@ import sympy
 from hypothesis import given
 from hypothesis import strategies as st
 
+import fgsmpi
 from fgsmpi import Formula, JobError
 from fgsmpi.formula.binding import constant
+from fgsmpi.formula.chain import Chain
 from fgsmpi.formula.compiled import FORCE_CALLBACK
 from fgsmpi.formula.compiled_monomials import SPAN
-from fgsmpi.formula.function import force_program
-from fgsmpi.motion.stepper import compile_force
+from fgsmpi.formula.function import ForceProgram, force_program, gradient_program, substituted
+from fgsmpi.formula.native import compile_force
 
 UNARY = (
     "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh erf erfc sech csch coth sec csc cot"
 )
 
 
-def compiled(formula, x, time):
+def compiled(formula, x, time, hessian=True):
     """The rows V, ∇V and the Hessian's entries, by the machine code."""
-    program = force_program(formula)[1]
+    program = force_program(formula)[1] if hessian else ForceProgram(gradient_program(formula))
     rows = np.ascontiguousarray(np.pad(x, [(0, -len(x) % SPAN), (0, 0)]).T)
     native = compile_force(program, len(rows), rows.shape[1])
-    out = np.empty((len(program.program.outputs), rows.shape[1]))
+    out = np.empty((program(x[:1]).shape[1], rows.shape[1]))
     function = ctypes.cast(native.address, FORCE_CALLBACK)
     assert function(time, rows.ctypes.data, out.ctypes.data, len(x)) == 0
     return out.T[: len(x)]
@@ -192,3 +195,50 @@ def test_long_formulas_compile_to_what_numpy_computes(seed):
         )
     formula, x = Formula("+".join(texts), 3, 1), random.normal(size=(11, 3))
     np.testing.assert_allclose(compiled(formula, x, 0.4), force_program(formula)[1](x, 0.4), 1e-11, 1e-12)
+
+
+def test_a_polynomial_of_definitions_is_the_formula_written_out():
+    random = np.random.default_rng(3)
+    inner = {"r": "sqrt((1.3 + x - 0.4*y)^2 + (z + 0.2*x4)^2)", "c": "cos(x4 - 0.7*y + t) + r*z"}
+    mixed = [f"{a:.2f}/r + {b:.2f}*c + {c:.2f}*x - 0.3" for a, b, c in random.normal(size=(4, 3))]
+    names = [*(f"s[{k}]" for k in range(1, 5)), "y"]
+    products = [each for n in (1, 2, 3, 4) for each in itertools.combinations_with_replacement(names, n)]
+    text = " + ".join(f"{random.normal():.3f}*{'*'.join(each)}" for each in products) + " + t*tanh(x*r) + 2"
+    formula = Formula(text, 4, 1, definitions=inner | {"s": mixed})
+    for name, meaning in [*zip(names, mixed, strict=False), *reversed(inner.items())]:
+        text = re.sub(rf"\b{re.escape(name)}(?!\w)", f"({meaning})", text)
+    plain, x = Formula(text, 4, 1), random.normal(size=(37, 4)) * 0.3
+    assert isinstance(gradient_program(formula), Chain)
+    expected = force_program(plain)[1](x, 0.6)
+    for found in (force_program(formula)[1](x, 0.6), compiled(formula, x, 0.6)):
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
+    np.testing.assert_allclose(compiled(formula, x, 0.6, hessian=False), expected[:, :5], 1e-10, 1e-10)
+    origin, turn = random.normal(size=4) * 0.1, random.normal(size=(4, 3)) * 0.5
+    turned = [substituted(each, origin, turn).evaluate(x[:, :3], 0.6)[2] for each in (formula, plain)]
+    np.testing.assert_allclose(*turned, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("definitions", "message"),
+    [
+        ({"a": "b + x", "b": "y"}, "definition of a, b is not defined yet"),
+        ({"a": "a + x"}, "a is not defined yet"),
+        ({"a": "x +"}, "definition of a, the formula ends"),
+        ({"a": "x", "y": "2"}, "'y' cannot name a definition"),
+        ({"a": "x", "k": "2"}, "'k' cannot name a definition"),
+        ({"a": ["x", "y"]}, "a is a list"),
+    ],
+)
+def test_mistakes_in_definitions(definitions, message):
+    with pytest.raises(JobError, match=message):
+        Formula("a^2", 2, 1, {"k": 1.0}, definitions=definitions)
+
+
+def test_a_job_takes_its_dimension_from_its_definitions():
+    job = {
+        "system": {"epsilon": 0.05, "mass": 2},
+        "potential": {"kind": "formula", "definitions": {"d": "y - 1", "e": "d^2"}, "formula": "x^2 + 9*e"},
+        "levels": {},
+        "sampling": {"trajectories": 4, "replicas": 4},
+    }
+    assert fgsmpi.run(job)["levels"].value == pytest.approx([0.05, 0.15], rel=1e-3)

@@ -24,11 +24,17 @@ class UserFormula(Options):
     """V as a formula of x and t."""
 
     parameters: Parameters = Field({}, description="numbers and lists that the formula may name")
+    definitions: Annotated[dict[str, str | list[str]] | None, Variables("x t")] = Field(
+        None, description="named formulas, or lists of them; each may use those before it"
+    )
     formula: Annotated[str, Variables("x t")] = Field(description="V")
 
     def build(self, setup: Setup) -> Formula:
-        warn_of_m_as_mass(self.formula, setup)
-        return Formula(self.formula, setup.dimension, setup.epsilon, self.parameters)
+        for text in (self.formula, *(self.definitions or {}).values()):
+            warn_of_m_as_mass(str(text), setup)
+        return Formula(
+            self.formula, setup.dimension, setup.epsilon, self.parameters, definitions=self.definitions
+        )
 
 
 class _Named(Options):
