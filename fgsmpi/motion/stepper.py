@@ -6,10 +6,10 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.extension.setup import Setup
-from fgsmpi.formula.compiled import NativeForce
-from fgsmpi.formula.compiled_monomials import SPAN, compile_monomials
 from fgsmpi.formula.function import ForceProgram, Formula, force_program, gradient_program
-from fgsmpi.jit.target import PAIR, aligned_empty, aligned_zeros, round_up
+from fgsmpi.formula.native import compile_force, lane_unit
+from fgsmpi.jit.machine import MachineCode
+from fgsmpi.jit.target import aligned_empty, aligned_zeros, round_up
 
 from . import layout, stepping
 from .integrators import Integrator, scheme
@@ -26,14 +26,9 @@ def _lanes(row_doubles: int, frame_doubles: int, program: ForceProgram | None) -
         fitting = _COMPILED_DOUBLES // row_doubles
     else:
         fitting = max(_PYTHON_DOUBLES // (row_doubles + frame_doubles), 128)
-    unit = SPAN if program and program.monomials else PAIR
+    unit = lane_unit(program)
     # An odd number keeps the rows from landing in the same cache sets.
     return unit * (fitting // unit | 1)
-
-
-def compile_force(force: ForceProgram, dimension: int, lanes: int) -> NativeForce:
-    addition = compile_monomials(force.monomials, dimension, lanes) if force.monomials else None
-    return NativeForce(force.program.instructions, force.program.outputs, lanes, addition)
 
 
 class Stepper:
@@ -86,7 +81,7 @@ class Stepper:
             forces=aligned_zeros(buffers, self.layout.force_rows, lanes),
             stages=aligned_zeros(2 * integrator.runge_kutta, 2 * setup.dimension + 1, lanes),
         )
-        self.force: NativeForce | PluginForce
+        self.force: MachineCode | PluginForce
         if program:
             self.force = compile_force(program, setup.dimension, lanes)
         else:
