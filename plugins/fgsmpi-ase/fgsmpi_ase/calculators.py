@@ -46,6 +46,8 @@ PERIODIC = {"abinit", "castep", "elk", "espresso", "vasp"}
 NEED_A_BOX = {*PERIODIC, "cp2k", "gpaw"}
 TALKATIVE = {"mopac", "orca"}
 """These print the same remark at every call."""
+TURNING = {"gamessus", "gaussian", "nwchem", "psi4", "qchem"}
+"""These may give the dipole in a frame of their own, which turns as the atoms move. By their classes."""
 
 # These classes keep any argument and never look at it. They know their defaults, and the names given here.
 # The others refuse a wrong name themselves, or write it into the input of a program that does.

@@ -9,7 +9,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.calculators.calculator import CalculationFailed
 
-from .calculators import PERIODIC, TALKATIVE, ask_for_forces, is_from_ase, is_one_of
+from .calculators import PERIODIC, TALKATIVE, TURNING, ask_for_forces, is_from_ase, is_one_of
 from .isolation import Workplace
 
 
@@ -24,6 +24,7 @@ class Forces:
             self._workplace.house(calculator)
         self.has_own_folder, self._may_move_back = True, not is_from_ase(calculator)
         atoms.pbc, self._silence = is_one_of(calculator, *PERIODIC), is_one_of(calculator, *TALKATIVE)
+        self._turns_molecule = is_one_of(calculator, *TURNING)
         ask_for_forces(calculator)
         with self.isolated():
             atoms.calc = calculator
@@ -34,8 +35,9 @@ class Forces:
         """The block in which `atoms` may be asked for its energy or forces."""
         return self._workplace.entered(move=self.has_own_folder, silence=self._silence)
 
-    def at(self, geometries: np.ndarray, allow_failure: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Energies (n) and forces (n, atom, 3). With `allow_failure`, a failed calculation gives NaN."""
+    def at(self, geometries: np.ndarray, allow_failure: bool = False) -> tuple[np.ndarray, ...]:
+        """Energies (n), forces (n, atom, 3) and dipoles (n, 3), in e Å. Those are NaN unless they come with
+        the forces. With `allow_failure`, a failed calculation gives NaN."""
         may_move_back, self._may_move_back = self._may_move_back, False
         try:
             return self._calculate(geometries, allow_failure)
@@ -46,28 +48,31 @@ class Forces:
         self.has_own_folder = False
         return self._calculate(geometries, allow_failure)
 
-    def _calculate(self, geometries: np.ndarray, allow_failure: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _calculate(self, geometries: np.ndarray, allow_failure: bool) -> tuple[np.ndarray, ...]:
         energies, forces = np.full(len(geometries), np.nan), np.full(geometries.shape, np.nan)
+        dipoles = np.full((len(geometries), 3), np.nan)
         with self.isolated():
             for index in np.flatnonzero(np.isfinite(geometries).all(axis=(1, 2))):
                 ask = self._ask_tblite if self._xtb else self._ask_ase
                 try:
-                    energies[index], forces[index] = ask(geometries[index])
+                    energies[index], forces[index], dipoles[index] = ask(geometries[index])
                 except CalculationFailed:
                     if not allow_failure:
                         raise
-        return energies, forces
+        return energies, forces, dipoles
 
-    def _ask_ase(self, positions: np.ndarray) -> tuple[float, np.ndarray]:
+    def _ask_ase(self, positions: np.ndarray) -> tuple[float, np.ndarray, Any]:
         calculator, self.atoms.positions = self.atoms.calc, positions
         forces = self.atoms.get_forces()
         # Asking the atoms again would compare them anew, a tenth of a cheap calculator's time.
-        energy = getattr(calculator, "results", {}).get("energy") or self.atoms.get_potential_energy()
+        results = getattr(calculator, "results", {})
+        energy = results.get("energy") or self.atoms.get_potential_energy()
+        dipole = None if self._turns_molecule else results.get("dipole")
         if type(calculator).__module__ == "tblite.ase" and calculator.parameters.get("cache_api"):
             self._xtb = getattr(calculator, "_xtb", None)
-        return energy, forces
+        return energy, forces, np.nan if dipole is None else dipole
 
-    def _ask_tblite(self, positions: np.ndarray) -> tuple[float, np.ndarray]:
+    def _ask_tblite(self, positions: np.ndarray) -> tuple[float, np.ndarray, Any]:
         """The library's calculator, as ASE's wrapper set it up. The wrapper costs more than a small SCF."""
         try:
             self._xtb.update(positions / units.Bohr)
@@ -75,4 +80,5 @@ class Forces:
         except RuntimeError as error:
             self._wavefunction = None  # It would spoil the next calculation too.
             raise CalculationFailed(str(error)) from error
-        return result["energy"] * units.Hartree, result["gradient"] * (-units.Hartree / units.Bohr)
+        forces = result["gradient"] * (-units.Hartree / units.Bohr)
+        return result["energy"] * units.Hartree, forces, result["dipole"] * units.Bohr

@@ -9,7 +9,7 @@ from ase.io.formats import UnknownFileTypeError, filetype, get_compression, iofo
 
 from fgsmpi import read_text
 
-from . import logs
+from . import checkpoint, logs
 from .atom_lines import numbered, read_atoms, set_isotopes
 from .gaussian_input import read_gaussian_input
 from .molfile import read_molfile
@@ -31,6 +31,8 @@ def read_frames(path: Path) -> list[Atoms]:
         return ase.io.read(path, ":", do_not_split_by_at_sign=True)
     if not (text := read_text(path).replace("\u00a0", " ")).strip():
         raise ValueError("it has no atoms, or anything else. Save it again.")
+    if path.suffix.lower() in checkpoint.SUFFIXES:
+        return [checkpoint.read_checkpoint(text)]
     if kind == "gaussian-in":
         return [read_gaussian_input(text)]
     if kind in ("mol", "sdf"):

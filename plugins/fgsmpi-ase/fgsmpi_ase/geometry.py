@@ -12,7 +12,7 @@ from .isolation import alone
 from .plausibility import implausibility
 
 _LEAST_DISTANCE = 0.1
-_BONDED = 1.3
+BONDED = 1.3
 """Atoms are bonded if they are nearer than this many times the sum of their covalent radii."""
 
 
@@ -89,7 +89,7 @@ def _take_out_of_box(atoms: Atoms) -> None:
         atoms.positions[rest[column]] = atoms.positions[joined[row]] + vectors[joined[row], rest[column]]
         joined.append(rest[column])
     # One bin, since by default a large box gets a million.
-    if neighbor_list("S", atoms, _BONDED * data.covalent_radii[atoms.numbers], max_nbins=1).any():
+    if neighbor_list("S", atoms, BONDED * data.covalent_radii[atoms.numbers], max_nbins=1).any():
         raise ValueError(
             "the geometry is a crystal or a chain, with bonds from one cell to the next. "
             "Give one molecule, in a larger box or in none."

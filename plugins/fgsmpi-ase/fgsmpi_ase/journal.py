@@ -11,7 +11,8 @@ import numpy as np
 from fgsmpi import SharedWork
 
 Calculate = Callable[[np.ndarray], np.ndarray]
-"""A method of the options: points q (n, m) to rows of the total energy and its gradient, in cm⁻¹."""
+"""A method of the options: points q (n, m) to rows of the total energy and its gradient, in cm⁻¹, and
+the dipole."""
 
 _SECONDS_BETWEEN_SAVES = 5.0
 _LEAST_POINTS_A_CALL = 8
@@ -41,7 +42,8 @@ class Journal:
 
     def is_current(self, calculate: Calculate) -> bool:
         """The job's keys do not show a new program, or a changed file of its parameters. One call does."""
-        then, now = np.array(self._answers["probe"][0]), self._probe(calculate)[0]
+        length = 1 + len(self.minimum["wavenumbers"])
+        then, now = np.array(self._answers["probe"][0][:length]), self._probe(calculate)[0, :length]
         same_gradient = np.linalg.norm(now[1:] - then[1:]) < 3e-4 * np.linalg.norm(then[1:])
         return bool(same_gradient and abs(now[0] - then[0]) < 0.5)
 
@@ -65,7 +67,9 @@ class Journal:
                 self._save()
                 saved = time.monotonic()
         self._save()
-        return np.concatenate([answers[name] for name in names])
+        # An earlier version saved no dipoles.
+        length = 4 + points.shape[1]
+        return np.array([(row + [np.nan] * 3)[:length] for name in names for row in answers[name]])
 
     def _save(self) -> None:
         checksum = _digest([self.minimum, self._answers])

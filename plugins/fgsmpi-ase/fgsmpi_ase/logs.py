@@ -14,7 +14,7 @@ from ase import Atoms, data, units
 
 from .atom_lines import isotope_mass, read_label, set_isotopes
 
-SUFFIXES = (".out", ".log", ".output", ".qcout", ".fchk", ".fch")
+SUFFIXES = (".out", ".log", ".output", ".qcout")
 _NWCHEM_GEOMETRY = re.compile(
     r"Output coordinates in .*\(scale by\s+(\S+) to convert to a\.u\.\)"
     r"\s+No\..*\n[- ]+\n((?: *\d+ .*\n)+)\s*\n"

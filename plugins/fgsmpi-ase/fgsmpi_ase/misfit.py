@@ -45,7 +45,8 @@ def visited_points(series: Series, quanta: int) -> np.ndarray:
     q, p, step = start.real.copy(), start.imag.copy(), 0.25 / omega.max()
     for _ in range(_STEPS):
         q += step / 2 * omega * p
-        values, gradients = series.evaluate(q)
+        with np.errstate(all="ignore"):
+            values, gradients = series.evaluate(q)
         p -= step * gradients
         q += step / 2 * omega * p
         q[values < 0] = np.nan  # Below the minimum, it has fallen into a hole of the field.

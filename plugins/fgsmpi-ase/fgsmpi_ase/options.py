@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
+import json
 from collections.abc import Iterator
 from subprocess import SubprocessError
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, StrictInt, field_validator
@@ -13,6 +15,7 @@ from fgsmpi import (
     Count,
     FilePath,
     ForceField,
+    Number,
     Numbers,
     Options,
     Positive,
@@ -24,8 +27,23 @@ from fgsmpi import (
 )
 
 if TYPE_CHECKING:
+    from ase import Atoms
+
     from .molecule import Molecule
     from .surface import Surface
+
+
+class Minimum(NamedTuple):
+    """What a prepared molecule knows of its minimum, in atomic units."""
+
+    symbols: list[str]
+    masses: np.ndarray
+    positions: np.ndarray
+    """(atom, 3)"""
+    vectors: np.ndarray
+    """(mode, 3 × atom), mass-weighted and of unit length. The job's axes lie along them."""
+    frequencies: np.ndarray
+    energy: float
 
 
 class MoleculeOptions(Options):
@@ -39,8 +57,8 @@ class MoleculeOptions(Options):
     multiplicity: Count | None = Field(None, description="2S + 1; by default as for the charge")
     calculator: str = Field("tblite", description="tblite, or a name that ASE knows, such as emt")
     arguments: dict[str, Any] = Field({}, description="for the calculator")
-    surface: Literal["direct", "quartic"] | None = Field(
-        None, description="direct, the default, asks the calculator at each step; quartic makes a force field"
+    surface: Literal["direct", "curvilinear", "quartic", "harmonic"] | None = Field(
+        None, description="direct, the default, asks the calculator at each step; the others are force fields"
     )
     masses: Annotated[list[Positive] | None, Unit("dalton")] = Field(
         None, description="in daltons; by default the file's isotopes, or else the commonest"
@@ -60,7 +78,11 @@ class MoleculeOptions(Options):
     wavenumbers: Annotated[Numbers | None, Unit("cm^-1")] = Field(
         None, description="found: their harmonic frequencies, in cm⁻¹"
     )
-    force_constants: str | None = Field(None, description="found: the quartic surface, as lines of its file")
+    energy: Annotated[Number | None, Unit("hartree")] = Field(
+        None, description="found: the total energy at the minimum, in hartree"
+    )
+    force_constants: str | None = Field(None, description="found: the force field, a line for each constant")
+    dipole_derivatives: str | None = Field(None, description="found: likewise, in atomic units")
     field_notes: list[str] | None = Field(None, description="found: its file, and how true it is")
 
     @field_validator("arguments")
@@ -103,14 +125,32 @@ class MoleculeOptions(Options):
         return Surface(molecule.forces(), *map(np.array, (self.equilibrium, self.vectors, self.wavenumbers)))
 
     def prepare(self, work: SharedWork | None = None) -> Self:
-        if self.surface != "quartic":
+        if self.surface in (None, "direct"):
             return self._at_minimum()
         work = work or SharedWork()
         if self.force_constants is None or not self.wavenumbers:
-            return self._with_quartic_field(work)
+            return self._from_checkpoint() or self._with_field(work)
         with contextlib.suppress(RunError):  # The job has the field, so the run needs no file.
             self._save_field(work)
         return self
+
+    def minimum(self) -> Minimum:
+        """Of options that are prepared."""
+        from ase import units
+
+        from .structure import ELECTRON_MASSES_PER_DALTON, WAVENUMBERS_PER_HARTREE
+
+        atoms, frequencies = self._relaxed_atoms(), np.array(self.wavenumbers) / WAVENUMBERS_PER_HARTREE
+        energy = self.energy
+        if energy is None:  # The job gave the minimum itself.
+            energy = self._calculate(np.zeros((1, len(frequencies))))[0, 0] / WAVENUMBERS_PER_HARTREE
+        masses, positions = atoms.get_masses() * ELECTRON_MASSES_PER_DALTON, atoms.positions / units.Bohr
+        return Minimum(list(atoms.symbols), masses, positions, np.array(self.vectors), frequencies, energy)
+
+    def _relaxed_atoms(self) -> "Atoms":
+        atoms = self._molecule().geometry.atoms
+        atoms.positions = self.equilibrium
+        return atoms
 
     def _at_minimum(self) -> Self:
         if self.equilibrium and self.vectors and self.wavenumbers:
@@ -125,12 +165,20 @@ class MoleculeOptions(Options):
             raise ValueError(" Also, ".join([str(error), *molecule.geometry.warnings])) from error
 
     def _relaxed(self, molecule: "Molecule") -> Self:
+        from ase import units
+
         from .structure import find_minimum
 
         with _calculator_failures():
             molecule.refuse_deaf_calculator()
             forces = molecule.forces()
             wavenumbers, vectors = find_minimum(forces, self.largest_force)
+            energy = forces.at(forces.atoms.positions[None].copy())[0][0] / units.Hartree
+        return self._with_modes(forces.atoms, wavenumbers, vectors).model_copy(
+            update={"energy": float(energy)}
+        )
+
+    def _with_modes(self, atoms: "Atoms", wavenumbers: np.ndarray, vectors: np.ndarray) -> Self:
         moving = np.array(self.modes or range(1, len(wavenumbers) + 1)) - 1
         if len(set(moving)) < len(moving) or not 0 <= moving.min() <= moving.max() < len(wavenumbers):
             raise ValueError(f"modes must be different numbers from 1 to {len(wavenumbers)}.")
@@ -140,60 +188,64 @@ class MoleculeOptions(Options):
                 "Start from a less symmetric geometry."
             )
         found = {
-            "equilibrium": forces.atoms.positions,
+            "equilibrium": atoms.positions,
             "vectors": vectors[moving],
             "wavenumbers": wavenumbers[moving],
         }
         return self.model_copy(update={key: value.tolist() for key, value in found.items()})
 
-    def _calculate(self, q: np.ndarray) -> np.ndarray:
-        """Rows of the total energy and its gradient, in cm⁻¹, at dimensionless q. NaN where it fails."""
-        surface = self._true_surface(self._molecule())
-        widths = surface.frequencies**-0.5
-        with _calculator_failures():
-            energies, gradients = surface.calculate(q * widths, allow_failure=True)
-        return np.column_stack([energies, gradients * widths]) * surface.energy_unit[1]
+    def _from_checkpoint(self) -> Self | None:
+        from . import checkpoint, fields, structure
 
-    def _with_quartic_field(self, work: SharedWork) -> Self:
-        from . import misfit, quartic
+        if self.surface != "harmonic" or self.geometry.suffix.lower() not in checkpoint.SUFFIXES:
+            return None
+        geometry = self._molecule().geometry
+        atoms, expansion = geometry.atoms, geometry.atoms.info.get("expansion")
+        if expansion is None:
+            raise ValueError(f"{self.geometry.name} has no Hessian. Give the checkpoint of a Freq job.")
+        if self.charge not in (None, geometry.charge) or self.multiplicity not in (
+            None,
+            geometry.multiplicity,
+        ):
+            raise ValueError(
+                f"the Hessian of {self.geometry.name} is for charge {geometry.charge} and multiplicity "
+                f"{geometry.multiplicity}. Leave out the job's own."
+            )
+        found = self._with_modes(atoms, *structure.modes_of_hessian(atoms, expansion.hessian))
+        return found.model_copy(
+            update=fields.from_checkpoint(expansion, atoms, found.vectors, found.wavenumbers)
+        )
+
+    def _calculate(self, q: np.ndarray) -> np.ndarray:
+        """Rows of the total energy, its gradient (both in cm⁻¹) and the dipole, at dimensionless q."""
+        surface = self._true_surface(self._molecule())
+        widths, unit = surface.frequencies**-0.5, surface.energy_unit[1]
+        with _calculator_failures():
+            energies, gradients, dipoles = surface.calculate(q * widths, allow_failure=True)
+        return np.column_stack([energies * unit, gradients * widths * unit, dipoles])
+
+    def _with_field(self, work: SharedWork) -> Self:
+        from .fields import from_calculator
         from .journal import Journal
 
-        journal = Journal(work, f"{self.geometry.stem[:100]}-quartic.json")
+        journal = Journal(work, f"{self.geometry.stem[:100]}-{self.surface}.json")
         relaxed = self.model_copy(update=journal.minimum)
         if not journal.minimum or not journal.is_current(relaxed._calculate):
             relaxed = self._at_minimum()
             minimum = relaxed.model_dump(include={"equilibrium", "vectors", "wavenumbers"})
             journal.start(minimum, relaxed._calculate)
-        wavenumbers = journal.minimum["wavenumbers"]
-        answers = journal.ask(relaxed._calculate, quartic.stencil(len(wavenumbers)))
-        if not np.isfinite(answers).all():
-            raise ValueError(
-                f"the calculator failed at {np.isnan(answers[:, 0]).sum()} of the force field's "
-                f"{len(answers)} geometries, all near the minimum. Let its SCF take more iterations."
-            )
-        wavenumbers, constants = quartic.force_field(wavenumbers, answers[:, 1:])
-        found = {"wavenumbers": wavenumbers, "force_constants": quartic.to_lines(constants)}
-        relaxed = relaxed.model_copy(update=found)
-        path = relaxed._save_field(work)
-        notes = [
-            f"quartic force field: {len(constants)} constants from {len(answers)} force calls"
-            + (f", saved as {path.name}" if path else "")
-        ]
-        if len(wavenumbers) > quartic.MOST_MODES_FOR_ALL_TERMS:
-            notes.append("with so many modes, the field leaves out the terms of four different ones")
-        series = misfit.Series(wavenumbers, constants)
-        for quanta, states in ((1, "fundamentals"), (2, "overtones")):
-            q = misfit.visited_points(series, quanta)
-            true = journal.ask(relaxed._calculate, q)[:, 0] - answers[0, 0]
-            notes.append(
-                f"its distance from the true surface, on trajectories of the {states}: "
-                + misfit.describe(series, q, true)
-            )
-        return relaxed.model_copy(update={"field_notes": notes})
+        ask, atoms = functools.partial(journal.ask, relaxed._calculate), relaxed._relaxed_atoms()
+        found = from_calculator(self.surface or "", ask, atoms, relaxed.vectors, relaxed.wavenumbers or [])
+        if path := relaxed.model_copy(update=found)._save_field(work):
+            found["field_notes"][0] += f", saved as {path.name}"
+        return relaxed.model_copy(update=found)
 
     def _save_field(self, work: SharedWork) -> Any:
+        """Other programs know only a series in straight coordinates."""
         from .quartic import vhci_input
 
+        if self.surface != "quartic":
+            return None
         comment = f"quartic field of {self._molecule().describe()}"
         text = vhci_input(comment, self.wavenumbers or [], self.force_constants or "")
         return work.save(f"{self.geometry.stem[:100]}-quartic.inp", text)
@@ -216,11 +268,9 @@ class MoleculeOptions(Options):
             f"{molecule.geometry.atoms.get_chemical_formula()}: harmonic frequencies {listed} cm⁻¹",
         ]
         setup.warnings += molecule.geometry.warnings
-        if self.surface == "quartic":
-            from .quartic import from_lines
-
+        if self.surface not in (None, "direct"):
             setup.notes += self.field_notes or []
-            return ForceField(self.wavenumbers or [], from_lines(self.force_constants or ""))
+            return self._force_field()
         surface = self._true_surface(molecule)
         with _calculator_failures():
             if not surface.fits_its_molecule(self.largest_force):
@@ -234,6 +284,25 @@ class MoleculeOptions(Options):
                 "If it also writes files, give it absolute paths, and each rank will get a folder of its own."
             )
         return surface
+
+    def _force_field(self) -> ForceField:
+        from .curvilinear import Coordinates
+
+        wavenumbers, curves = self.wavenumbers or [], None
+        if self.surface == "curvilinear":
+            curves = json.dumps(Coordinates(self._relaxed_atoms(), self.vectors, wavenumbers).definitions())
+        return _compiled(
+            tuple(wavenumbers), self.force_constants or "", self.dipole_derivatives or "", curves
+        )
+
+
+@functools.lru_cache(maxsize=2)
+def _compiled(wavenumbers: tuple[float, ...], constants: str, dipole: str, curves: str | None) -> ForceField:
+    """Kept, with its derivatives, for the next step of the job and the next point of a sweep."""
+    from . import dipoles, quartic
+
+    definitions = json.loads(curves) if curves else None
+    return ForceField(wavenumbers, quartic.from_lines(constants), dipoles.from_lines(dipole), definitions)
 
 
 @contextlib.contextmanager

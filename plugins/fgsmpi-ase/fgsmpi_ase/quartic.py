@@ -7,6 +7,7 @@ take some m³/7 more and number m⁴/24, so a large molecule goes without them, 
 
 import itertools
 from collections import defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -15,7 +16,7 @@ Constants = dict[tuple[int, ...], float]
 
 # At a quarter of the ground state's width, the sixth derivative and an SCF's noise each change the quartic
 # constant of an O–H stretch by about 0.3 %.
-_STEP = 0.25
+STEP = 0.25
 _NEGLIGIBLE = 0.05
 MOST_MODES_FOR_ALL_TERMS = 18
 
@@ -27,10 +28,12 @@ def _triples(m: int) -> list[tuple[int, ...]]:
     return [modes for modes in triples if sorted(mode % 3 for mode in modes) in classes]
 
 
-def stencil(m: int) -> np.ndarray:
+def stencil(m: int, anharmonic: bool = True) -> np.ndarray:
     """The points q whose gradients are needed: the origin, 4 on an axis, 4 in a plane, 2 for a triple."""
-    axes = _STEP * np.eye(m)
+    axes = STEP * np.eye(m)
     lines = [k * axis for axis in axes for k in (1, -1, 2, -2)]
+    if not anharmonic:
+        return np.array([np.zeros(m), *lines])
     planes = [
         a * one + b * other
         for one, other in itertools.combinations(axes, 2)
@@ -41,28 +44,35 @@ def stencil(m: int) -> np.ndarray:
     return np.array([np.zeros(m), *lines, *planes, *diagonals])
 
 
-def force_field(wavenumbers: list[float], gradients: np.ndarray) -> tuple[list[float], Constants]:
-    """Better wavenumbers, and the constants, from ∂V/∂q on the `stencil` in the q of the given wavenumbers.
+def better_wavenumbers(rough: list[float], gradients: np.ndarray) -> list[float]:
+    """From ∂V/∂q on the `stencil`, in the q of the rough ones.
 
     Those came from much shorter steps, in which an SCF's noise can move a soft mode by several cm⁻¹.
     """
-    m = len(wavenumbers)
+    m = len(rough)
     up, down, far_up, far_down = gradients[1 : 1 + 4 * m].reshape(m, 4, m).diagonal(axis1=0, axis2=2)
-    curvatures = (8 * (up - down) - (far_up - far_down)) / (12 * _STEP)
+    curvatures = (8 * (up - down) - (far_up - far_down)) / (12 * STEP)
     if curvatures.min() <= 0:
         raise ValueError(
             f"mode {curvatures.argmin() + 1} is too soft for a force field. Leave it out of potential.modes."
         )
-    better = np.sqrt(curvatures * wavenumbers)
-    lengths = np.sqrt(wavenumbers / better)
-    scaled = {modes: value * lengths[list(modes)].prod() for modes, value in _derivatives(gradients).items()}
-    kept = [modes for modes in sorted(sorted(scaled), key=len) if abs(scaled[modes]) > _NEGLIGIBLE]
-    return better.round(4).tolist(), {modes: round(float(scaled[modes]), 4) for modes in kept}
+    return np.sqrt(curvatures * rough).round(4).tolist()
 
 
-def _derivatives(gradients: np.ndarray) -> Constants:
-    """The third and fourth. One that several differences give is their mean."""
-    m, h = gradients.shape[1], _STEP
+def force_field(rough: list[float], gradients: np.ndarray) -> tuple[list[float], Constants]:
+    """The better wavenumbers, and the constants in their q."""
+    wavenumbers = better_wavenumbers(rough, gradients)
+    return wavenumbers, rounded(derivatives(gradients, np.sqrt(np.divide(rough, wavenumbers))))
+
+
+def rounded(constants: Mapping[tuple[int, ...], float]) -> Constants:
+    kept = [modes for modes in sorted(sorted(constants), key=len) if abs(constants[modes]) > _NEGLIGIBLE]
+    return {modes: round(float(constants[modes]), 4) for modes in kept}
+
+
+def derivatives(gradients: np.ndarray, lengths: np.ndarray) -> Constants:
+    """The third and fourth, by the stencil's q over `lengths`. Several estimates of one are averaged."""
+    m, h = gradients.shape[1], STEP
     origin, lines = gradients[0], gradients[1 : 1 + 4 * m].reshape(m, 4, m)
     rest = np.split(gradients[1 + 4 * m :], [2 * m * (m - 1)])
     planes = dict(zip(itertools.combinations(range(m), 2), rest[0].reshape(-1, 2, 2, m), strict=True))
@@ -85,7 +95,9 @@ def _derivatives(gradients: np.ndarray) -> Constants:
         in_planes = sum(planes[pair][0, 0] - planes[pair][1, 1] for pair in itertools.combinations(modes, 2))
         on_axes = sum(lines[mode, 0] - lines[mode, 1] for mode in modes)
         add(modes, (up - down - in_planes + on_axes) / (2 * h**3), but=modes)
-    return {modes: sum(values) / len(values) for modes, values in estimates.items()}
+    return {
+        modes: sum(values) / len(values) * lengths[list(modes)].prod() for modes, values in estimates.items()
+    }
 
 
 def to_lines(field: Constants) -> str:

@@ -70,6 +70,18 @@ def normal_modes(forces: Forces) -> tuple[np.ndarray, np.ndarray]:
     gradients = -forces.at(centre + shifts.reshape(-1, *centre.shape))[1].reshape(shifts.shape) / roots
     hessian = basis @ (gradients[:, 0] - gradients[:, 1]).T / (2 * _SHIFT)
     atoms.positions = centre
+    return _diagonalised(atoms, basis, hessian)
+
+
+def modes_of_hessian(atoms: Atoms, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same, from a Cartesian Hessian in atomic units."""
+    basis = _internal_motions(atoms)
+    moves = basis / np.repeat(np.sqrt(atoms.get_masses()), 3)
+    return _diagonalised(atoms, basis, moves @ hessian @ moves.T * units.Hartree / units.Bohr**2)
+
+
+def _diagonalised(atoms: Atoms, basis: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centre, roots = atoms.positions, np.repeat(np.sqrt(atoms.get_masses()), 3)
     to_atomic_units = units.Bohr**2 / units.Hartree / ELECTRON_MASSES_PER_DALTON
     squares, mixing = np.linalg.eigh((hessian + hessian.T) / 2 * to_atomic_units)
     vectors = mixing.T @ basis

@@ -32,29 +32,36 @@ class Surface(Potential):
         self._recent: OrderedDict[bytes, np.ndarray] = OrderedDict()
 
     @cached_property
-    def _at_rest(self) -> tuple[np.ndarray, np.ndarray]:
+    def _at_rest(self) -> tuple[np.ndarray, ...]:
         return self.calculate(np.zeros((1, len(self.frequencies))))
 
-    def calculate(self, x: np.ndarray, allow_failure: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The calculator's total energy, and its gradient."""
+    def calculate(self, x: np.ndarray, allow_failure: bool = False) -> tuple[np.ndarray, ...]:
+        """The calculator's total energy, its gradient, and the dipole."""
         geometries = self._equilibrium + (x @ self._to_angstrom).reshape(len(x), *self._equilibrium.shape)
-        energies, forces = self.forces.at(geometries, allow_failure)
+        energies, forces, dipoles = self.forces.at(geometries, allow_failure)
         gradients = -forces.reshape(len(x), self._equilibrium.size) @ self._to_angstrom.T
-        return energies / units.Hartree, gradients / units.Hartree
+        return energies / units.Hartree, gradients / units.Hartree, dipoles / units.Bohr
 
     def evaluate(self, x: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+        answers = self._answers(x)
+        return answers[:, 0], answers[:, 1:-3]
+
+    def infrared_dipole(self, x: np.ndarray) -> np.ndarray | None:
+        return self._answers(x)[:, -3:] if np.isfinite(self._at_rest[2]).all() else None
+
+    def _answers(self, x: np.ndarray) -> np.ndarray:
         """A run pauses between steps, and then asks again for where it stood. So recent answers are kept."""
         keys = [point.tobytes() for point in x]
         new = [index for index, key in enumerate(keys) if key not in self._recent]
         # On NaN, fgs-mpi names the place, or discards the trajectory if the job allows.
-        lowest, (energies, gradients) = self._at_rest[0], self.calculate(x[new], allow_failure=True)
+        lowest, (energies, *rest) = self._at_rest[0], self.calculate(x[new], allow_failure=True)
         self._recent.update(
-            zip((keys[index] for index in new), np.column_stack([energies - lowest, gradients]), strict=True)
+            zip((keys[index] for index in new), np.column_stack([energies - lowest, *rest]), strict=True)
         )
-        answers = np.reshape([self._recent[key] for key in keys], (len(x), 1 + x.shape[1]))
+        answers = np.reshape([self._recent[key] for key in keys], (len(x), 4 + x.shape[1]))
         while len(self._recent) > _REMEMBERED_POINTS:
             self._recent.popitem(last=False)
-        return answers[:, 0], answers[:, 1:]
+        return answers
 
     def fits_its_molecule(self, largest_force: float) -> bool:
         """Whether the equilibrium is this calculator's, and the modes keep these masses' centre at rest."""

@@ -19,27 +19,43 @@ class ForceField(Formula):
     """The potential Σ ω q²/2 + Σ φ Π qⁿ/n!, in atomic units and mass-weighted coordinates x = q/√ω.
 
     `wavenumbers` holds each ω, and `derivatives` each φ, in cm⁻¹. A key lists the modes of one term, from 0
-    and with repeats: (0, 0, 2) is ∂³V/∂q₀²∂q₂. Give each term once.
+    and with repeats: (0, 0, 2) is ∂³V/∂q₀²∂q₂. Give each term once. `dipole` holds the three components of
+    each of the dipole's derivatives, by the same keys and in atomic units. With `definitions`, as a Formula
+    takes them, V is a series in the list `s` that they define, in place of x.
     """
 
     energy_unit = ("cm⁻¹", WAVENUMBERS_PER_HARTREE)
 
-    def __init__(self, wavenumbers: Sequence[float], derivatives: Mapping[Modes, float]) -> None:
+    def __init__(
+        self,
+        wavenumbers: Sequence[float],
+        derivatives: Mapping[Modes, float],
+        dipole: Mapping[Modes, Any] | None = None,
+        definitions: Mapping[str, Any] | None = None,
+    ) -> None:
         self.frequencies = omega = np.array(wavenumbers) / WAVENUMBERS_PER_HARTREE
+        self._dipole = dipole or {}
         terms: dict[Modes, float] = {(mode, mode): value**2 / 2 for mode, value in enumerate(omega)}
         for modes, value in derivatives.items():
             scale = math.sqrt(math.prod(omega[mode] for mode in modes)) / WAVENUMBERS_PER_HARTREE
             terms[modes] = terms.get(modes, 0.0) + value * scale / factorials(modes)
         # A series for each degree, over tables of its terms, keeps the text short for any molecule.
-        series = []
+        series, name = [], "s" if definitions else "x"
         tables: dict[str, Any] = {}
         for degree in sorted(set(map(len, terms))):
             chosen = sorted(modes for modes in terms if len(modes) == degree)
             tables[f"c{degree}"] = [float(terms[modes]) for modes in chosen]
             tables[f"axes{degree}"] = [[mode + 1 for mode in modes] for modes in chosen]
-            factors = "".join(f" * x[axes{degree}[k, {place + 1}]]" for place in range(degree))
+            factors = "".join(f" * {name}[axes{degree}[k, {place + 1}]]" for place in range(degree))
             series.append(f"sum(c{degree}[k]{factors}, k, 1, {len(chosen)})")
-        super().__init__(" + ".join(series), len(omega), 1.0, tables)
+        super().__init__(" + ".join(series), len(omega), 1.0, tables, definitions=definitions)
+
+    def infrared_dipole(self, x: np.ndarray) -> np.ndarray | None:
+        """Less its value at the minimum: (n, 3), or None if it is not known."""
+        q, total = x * np.sqrt(self.frequencies), np.zeros((len(x), 3))
+        for modes, value in self._dipole.items():
+            total += np.outer(q[:, list(modes)].prod(axis=1), value) / factorials(modes)
+        return total if self._dipole else None
 
 
 def read_force_field(path: Path) -> ForceConstants:

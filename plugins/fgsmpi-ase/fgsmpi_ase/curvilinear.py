@@ -1,0 +1,161 @@
+"""A quartic series in coordinates s(q) that follow the bonds. It has no holes where one in q has.
+
+From the bonds' lengths r and unit vectors u come the primitives ξ: r₀/r for a bond, u·u′ for an angle and for
+the ends of a chain of three bonds, and u·(u′ × u″) for a chain or a star. With B = ∂ξ/∂q at the minimum,
+
+    s = B⁺ (ξ(q) − ξ(0)) + (1 − B⁺B) q,   so that s = q + O(q²)
+
+The last term keeps the directions that move no primitive, such as the bends of a linear molecule.
+"""
+
+import itertools
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from ase import Atoms, data, units
+
+from . import quartic
+from .geometry import BONDED
+from .misfit import Series
+from .structure import ELECTRON_MASSES_PER_DALTON, WAVENUMBERS_PER_HARTREE
+
+_BOND, _ANGLE, _TWIST = 10.0, 1.0, 0.3
+"""Where primitives are redundant, these weights say which ones s follows."""
+_UNMOVED = 2e-3
+"""A direction that changes the weighted primitives by less stays straight."""
+_REFINEMENTS = 3
+
+
+def _bonds(atoms: Atoms) -> list[tuple[int, ...]]:
+    radii = data.covalent_radii[atoms.numbers]
+    bonded = atoms.get_all_distances() < BONDED * np.add.outer(radii, radii)
+    return list(map(tuple, np.argwhere(np.triu(bonded, 1)).tolist()))
+
+
+class Coordinates:
+    def __init__(self, atoms: Atoms, vectors: Any, wavenumbers: list[float]) -> None:
+        """`atoms` are at the minimum, and q is dimensionless."""
+        bonds, m = _bonds(atoms), len(wavenumbers)
+        self._lengths = np.sqrt(WAVENUMBERS_PER_HARTREE / np.array(wavenumbers))
+        roots = np.sqrt(atoms.get_masses() * ELECTRON_MASSES_PER_DALTON)[:, None]
+        moves = np.reshape(vectors, (m, -1, 3)) / roots * units.Bohr * self._lengths[:, None, None]
+        first, second = np.array(bonds, dtype=int).reshape(-1, 2).T
+        arms = atoms.positions[second] - atoms.positions[first]
+        lengths = np.linalg.norm(arms, axis=1, keepdims=True)
+        # Each bond is measured in its own length at the minimum.
+        self._arms, self._moves = arms / lengths, (moves[:, second] - moves[:, first]) / lengths
+        angles, ends, triples = _groups(bonds)
+        self._pairs = np.array(angles + ends, dtype=int).reshape(-1, 2)
+        self._triples = np.array(triples, dtype=int).reshape(-1, 3)
+        weights = np.repeat([_BOND, _ANGLE, _TWIST], [len(bonds), len(angles), len(ends) + len(triples)])
+        self._at_rest, slopes = (
+            self._primitives(np.zeros(m)),
+            self._primitives(1e-20j * np.eye(m)).imag.T * 1e20,
+        )
+        left, sizes, right = np.linalg.svd(weights[:, None] * slopes, full_matrices=False)
+        moved = sizes > _UNMOVED
+        self._mixing = _cleaned(right[moved].T / sizes[moved] @ left[:, moved].T * weights)
+        self._straight = _cleaned(np.eye(m) - self._mixing @ slopes)
+
+    def _primitives(self, q: np.ndarray) -> np.ndarray:
+        arms = self._arms + np.tensordot(q, self._moves, 1)
+        inverse = np.sum(arms * arms, axis=-1) ** -0.5
+        u = arms * inverse[..., None]
+        a, b = (u[..., bonds, :] for bonds in self._pairs.T)
+        c, d, e = (u[..., bonds, :] for bonds in self._triples.T)
+        return np.concatenate([inverse, np.sum(a * b, axis=-1), np.sum(c * np.cross(d, e), axis=-1)], axis=-1)
+
+    def __call__(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """s (n, m), and ∂s/∂q as (n, q, s). An imaginary step gives that to the last digit."""
+        steps = (q + 1e-20j * step for step in np.eye(q.shape[1]))
+        s = [(self._primitives(z) - self._at_rest) @ self._mixing.T + z @ self._straight.T for z in steps]
+        return s[0].real, np.stack(s, axis=1).imag * 1e20
+
+    def definitions(self) -> dict[str, list[str]]:
+        """The same as formulas of the mass-weighted x. The last, `s`, is scaled as x is."""
+        x = [f"x{k}" for k in range(1, len(self._lengths) + 1)]
+        slopes = _cleaned(self._moves.reshape(len(x), -1).T) / self._lengths
+        arms = [
+            f"{start!r} + {_sum(row, x)}"
+            for start, row in zip(self._arms.ravel().tolist(), slopes, strict=True)
+        ]
+        bonds = range(len(self._arms))
+
+        def part(name: str, bond: int, axis: int) -> str:
+            return f"{name}[{3 * bond + axis % 3 + 1}]"
+
+        def dot(name: str, a: int, b: int) -> str:
+            return " + ".join(f"{part(name, a, k)} * {part(name, b, k)}" for k in range(3))
+
+        def volume(a: int, b: int, c: int) -> str:
+            cross = "{} * ({} * {} - {} * {})"
+            places = (a, 0), (b, 1), (c, 2), (b, 2), (c, 1)
+            return " + ".join(cross.format(*(part("u", n, k + turn) for n, k in places)) for turn in range(3))
+
+        primitives = [f"inverse[{bond + 1}]" for bond in bonds]
+        primitives += [dot("u", *pair) for pair in self._pairs] + [
+            volume(*triple) for triple in self._triples
+        ]
+        names = [f"xi[{k}]" for k in range(1, len(primitives) + 1)] + x
+        rows = np.hstack([self._mixing, self._straight / self._lengths]) * self._lengths[:, None]
+        starts = (-rows[:, : len(primitives)] @ self._at_rest).tolist()
+        return {
+            "arm": arms,
+            "inverse": [f"1 / sqrt({dot('arm', bond, bond)})" for bond in bonds],
+            "u": [f"{part('arm', bond, k)} * inverse[{bond + 1}]" for bond in bonds for k in range(3)],
+            "xi": primitives,
+            "s": [f"{start!r} + {_sum(row, names)}" for start, row in zip(starts, rows, strict=True)],
+        }
+
+
+def _groups(bonds: list[tuple[int, ...]]) -> tuple[list[Any], list[Any], list[Any]]:
+    """By their indices: two bonds at one atom; the ends of a chain of three; and a chain or a star."""
+    touching = [{k for k, other in enumerate(bonds) if len({*bond, *other}) == 3} for bond in bonds]
+    angles = [(a, b) for a, others in enumerate(touching) for b in sorted(others) if a < b]
+    around = [
+        (a, b, c) for b, others in enumerate(touching) for a, c in itertools.combinations(sorted(others), 2)
+    ]
+    ends = {(a, c) for a, _, c in around if c not in touching[a]}
+    # The bonds of a ring of three lie in one plane, always.
+    triples = {tuple(sorted(three)) for three in around if len({*sum((bonds[k] for k in three), ())}) == 4}
+    return angles, sorted(ends), sorted(triples)
+
+
+def _cleaned(matrix: np.ndarray) -> np.ndarray:
+    """Without the entries that symmetry forbids, which would only cost time."""
+    return np.where(np.abs(matrix) > 1e-9, matrix, 0)
+
+
+def _sum(weights: np.ndarray, names: list[str]) -> str:
+    terms = zip(weights.tolist(), names, strict=True)
+    return " + ".join(f"{weight!r} * {name}" for weight, name in terms if weight) or "0"
+
+
+class CurvedSeries(Series):
+    def __init__(self, wavenumbers: list[float], constants: quartic.Constants, curves: Coordinates) -> None:
+        super().__init__(wavenumbers, constants)
+        self._curves = curves
+
+    def evaluate(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        s, jacobian = self._curves(q)
+        values, slopes = super().evaluate(s)
+        return values, np.einsum("nqs,ns->nq", jacobian, slopes)
+
+
+def fit(
+    curves: Coordinates, rough: list[float], wavenumbers: list[float], gradients: np.ndarray
+) -> quartic.Constants:
+    """The constants in s whose surface has the differences of `gradients`, on the stencil of `rough`.
+
+    The first pass finds the cubic ones, and the second the quartic ones. The last takes out the part of the
+    differences' own error that comes from the curves.
+    """
+    lengths = np.sqrt(np.divide(rough, wavenumbers))
+    s, jacobian = curves(quartic.stencil(len(rough)) / lengths)
+    constants: Counter[Any] = Counter()
+    for _ in range(_REFINEMENTS):
+        slopes = Series(wavenumbers, dict(constants)).evaluate(s)[1]
+        missing = gradients - np.einsum("nqs,ns->nq", jacobian, slopes) / lengths
+        constants.update(quartic.derivatives(missing, lengths))
+    return quartic.rounded(constants)
