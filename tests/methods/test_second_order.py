@@ -92,6 +92,13 @@ def test_a_plugins_higher_derivatives_come_by_differences(method):
     np.testing.assert_allclose(corrections(plugin, q, p), corrections(formula, q, p), rtol=1e-3)
 
 
+def test_a_formula_past_the_limit_takes_differences_of_its_compiled_hessian(monkeypatch):
+    formula, (q, p) = turned(3)[1][1], np.random.default_rng(3).normal(0, 0.3, (2, 40, 3))
+    expected = corrections(formula, q, p)
+    monkeypatch.setattr("fgsmpi.motion.stepper.fourth_order_program", lambda formula: None)
+    np.testing.assert_allclose(corrections(formula, q, p), expected, rtol=1e-3)
+
+
 @pytest.mark.parametrize("integrator", ["verlet", "rk4"])
 def test_other_integrators_give_the_same_correction(integrator):
     formula, (q, p) = turned(2)[1][1], np.random.default_rng(2).normal(0, 0.3, (2, 5, 2))

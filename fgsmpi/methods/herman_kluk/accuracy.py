@@ -12,6 +12,7 @@ from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings
 from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.formula.function import Formula, force_program
+from fgsmpi.formula.higher import operations
 from fgsmpi.motion.correction import products_a_drift
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.problem.tracks import GridTrack, PairTrack, SeriesTrack, Track
@@ -25,9 +26,10 @@ _REMEDY = (
     "The series in ε fails near a barrier's top, on structure finer than a packet, and after many periods. "
     "Try an earlier time.stop or another sampling.frozen_exponent, and check against fgs-mpi reference."
 )
-# Seconds on a typical core: of a run's start, of one instruction of a formula in a stage and in compiling it,
-# of a complex product, of a pair, and of a packet on a grid.
-_START, _INSTRUCTION, _COMPILING, _PRODUCT, _PAIR, _PACKET = 0.5, 2e-10, 2e-4, 3e-10, 1.5e-9, 3e-7
+# Seconds on a typical core: of a run's start; of an instruction of a formula, in a stage and in compiling it;
+# of a product for the tangent and for the second order; of a pair; and of a packet on a grid.
+_START, _INSTRUCTION, _COMPILING = 0.5, 2e-10, 1e-4
+_TANGENT, _PRODUCT, _PAIR, _PACKET = 1e-10, 4e-10, 1.5e-9, 3e-7
 _PYTHON_CALL, _PYTHON_NUMBER = 1e-4, 1e-8
 
 
@@ -46,12 +48,11 @@ def affordable_followers(ensemble: Ensemble, schedule: Schedule, tracks: Sequenc
     if (largest := max(sizes)) > LARGEST_BLOCK:
         return 0
     stages, hessians = schedule.steps * len(stepper.integrator.drifts), 1 + largest * (largest + 1)
-    first, second = _PRODUCT * (stepper.work + 3 * len(sizes)), _PRODUCT * sum(map(products_a_drift, sizes))
+    first, second = _TANGENT * (stepper.work + 9 * len(sizes)), _PRODUCT * sum(map(products_a_drift, sizes))
     if ensemble.compiled:
-        force = force_program(setup.potential.source)[1]
-        own = len(force.program.instructions) + (len(force.monomials.products) if force.monomials else 0)
-        higher = own * (2 + stepper.layout.force_rows / setup.dimension / 3)
-        first, second, fixed = first + _INSTRUCTION * own, second + _INSTRUCTION * higher, _COMPILING * higher
+        own, higher, compiled = operations(setup.potential.source)
+        first, second = first + _INSTRUCTION * own, second + _INSTRUCTION * higher
+        fixed = _COMPILING * compiled
     else:
         point = _PYTHON_NUMBER * stepper.layout.force_rows
         first, second, fixed = first + point, second + point * hessians, _PYTHON_CALL * stages
