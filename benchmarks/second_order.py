@@ -59,7 +59,8 @@ CASES = {
     "a pure quartic well": (_case(0.05, 1.3, "x^4/2", _at(0.9, 0, 1.6), [2, 6], 0.05, _LINE), 0.05),
     "a pendulum's wide swing": (_case(0.03, 2.2, "1.4*(1 - cos(x))", _at(1.8, 0, 1.2), [8], 0.1, _LINE), 0.1),
     "a driven Morse well": (
-        _case(0.04, 1.5, "2*(1 - exp(-0.6*x))^2 + 0.1*x*sin(0.9*t)", _at(0.2, 0, 1.5), [10], 0.1, _LINE), 0.1),
+        _case(0.04, 1.5, "2*(1 - exp(-0.6*x))^2 + 0.1*x*sin(0.9*t)", _at(0.2, 0, 1.5), [10], 0.1,
+              _LINE), 0.1),
     "far above a barrier": (_case(0.02, 0.8, "0.3*exp(-4*x^2)", _at(-1.5, 1.3), [1.8], 0.02, _LINE), 0.1),
     "across a dip": (_case(0.03, 1.2, "-0.5/cosh(2*x)^2", _at(-1.5, 1), [3], 0.025, _LINE), 0.1),
     "off a soft wall": (_case(0.05, 1.6, "exp(2*x)", _at(-1.5, 1.2, 0.7), [3.5], 0.05, _LINE), 0.1),

@@ -28,6 +28,9 @@ Draw = Callable[[Floats, Indices], tuple[Floats, Floats, Complexes, Floats]]
 
 
 class Ensemble:
+    shares_batches = True
+    """Whether several ranks may hold the parts of one."""
+
     def __init__(
         self,
         sampling: Sampling,

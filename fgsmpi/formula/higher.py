@@ -1,4 +1,4 @@
-"""A formula's third and fourth derivatives, for the second order."""
+"""A formula's derivatives beyond the Hessian, and the Hessian's products with vectors."""
 
 import weakref
 from typing import Any
@@ -81,3 +81,17 @@ class CompiledHessian:
             force(t, self._x.ctypes.data, self._out.ctypes.data, count)
             rows[:, first : first + count] = self._out[:-1, :count]
         return rows.T
+
+
+def variation_program(formula: Formula, first: int, count: int) -> ForceProgram:
+    """For V, ∇V and the Hessian's products with `count` vectors, which are the variables from `first` on."""
+    graph, m = Graph(), formula._dimension
+    (root,) = graph.copy_in(formula._graph, [formula._root], {})
+    gradients = [slopes := calculus.gradient(graph, root)]
+    for start in range(first, first + count * m, m):
+        terms = (
+            (1.0, graph.multiply(slope, graph.node("variable", start + k))) for k, slope in slopes.items()
+        )
+        gradients.append(calculus.gradient(graph, graph.sum(terms)))
+    rows = [each.get(axis, graph.constant(0)) for each in gradients for axis in range(m)]
+    return ForceProgram(graph.program([root, *rows]))

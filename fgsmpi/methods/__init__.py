@@ -11,6 +11,7 @@ from fgsmpi.result import Observation
 from .classical import ClassicalTransport
 from .herman_kluk import HermanKluk, PlainHermanKluk, format_1
 from .levels import VibrationalLevels
+from .mixed import Mixed
 
 __all__ = ["METHODS", "format_1", "method_for", "own_table_names", "view_of"]
 
@@ -18,6 +19,7 @@ METHODS: dict[str, type[Method]] = {
     "unbiased": HermanKluk,
     "plain": PlainHermanKluk,
     "classical": ClassicalTransport,
+    "mixed": Mixed,
     "levels": VibrationalLevels,
 }
 """A job chooses one by having a table of its name, or else by `sampling.estimator`. The default is first."""

@@ -1,4 +1,4 @@
-"""V's third and fourth derivatives by differences, for a plugin or a formula that is too long."""
+"""Forces with further derivatives of V by differences, for a plugin or a formula that is too long."""
 
 import functools
 import itertools
@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
+from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.formula.function import Formula
 from fgsmpi.formula.higher import CompiledHessian
 
 from .layout import connected_axes
+from .named_columns import Columns
 from .plugin_force import PluginForce
 
 
@@ -71,3 +73,19 @@ class DifferencedForce(PluginForce):
         for source, hessian in enumerate(rows[1 + m :]):
             entries[sources == source] = weights[sources == source] @ hessian
         return rows[0, 0], rows[1 : 1 + m, 0].T, entries.T
+
+
+class VariationForce(PluginForce):
+    """After ∇V, it fills in the Hessian's products with the columns "A", by differences of the gradient."""
+
+    def __init__(self, potential: CheckedPotential, rows: Floats, columns: Columns, buffers: Floats) -> None:
+        super().__init__(potential, None, rows[columns["position"]], buffers, {})
+        self._vectors = rows[columns["A"]].reshape(-1, *self._positions.shape)
+
+    def _derivatives(self, number: int, x: Floats, time: float) -> tuple[Floats, ...]:
+        potential, live = self._potential, np.flatnonzero(np.isfinite(self._positions).all(axis=0))[: len(x)]
+        vectors = self._vectors[..., live].swapaxes(1, 2)
+        lengths = np.linalg.norm(vectors / potential.higher_steps, axis=-1, keepdims=True) * 10 + 1e-300
+        shifted = x + np.array([vectors, -vectors]) / lengths
+        ahead, behind = potential.gradient(shifted.reshape(-1, x.shape[1]), time).reshape(shifted.shape)
+        return *potential.value_and_gradient(x, time), np.hstack([*((ahead - behind) * lengths / 2)])

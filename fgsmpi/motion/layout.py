@@ -5,6 +5,7 @@ V, ∇V (m) and the listed higher derivatives; one more row stays zero.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,25 +13,30 @@ from fgsmpi.common.arrays import Indices
 from fgsmpi.extension.setup import Setup
 from fgsmpi.jit.target import WIDTH, aligned_zeros
 
-from . import centre, correction, frames, jets, tangent
+from . import centre, correction, frames, jets, section, tangent
 from .named_columns import Columns
 
 
 class Layout:
-    def __init__(self, entries: Sequence[tuple[int, ...]] | None, setup: Setup, order: int = 1) -> None:
+    def __init__(
+        self, entries: Sequence[tuple[int, ...]] | None, setup: Setup, order: int = 1, few: Sequence[int] = ()
+    ) -> None:
         """`entries` lists the derivatives beyond the gradient, as a force call writes them; None for no
-        tangent."""
+        tangent, or for its columns of a `few` axes alone."""
         self.groups = [] if entries is None else connected_axes(setup.dimension, entries)
         entries = entries or []
         self._setup, self._mass, self._exponent = setup, setup.mass, setup.frozen_exponent
-        self.force_rows = 2 + setup.dimension + len(entries)
-        self._source = dict(zip([*entries, None], range(1 + setup.dimension, self.force_rows), strict=True))
+        self.force_rows = 2 + setup.dimension + len(entries) + 2 * len(few) * setup.dimension
+        self._source: dict[Any, int] = {entry: row for row, entry in enumerate(entries, 1 + setup.dimension)}
+        self._source[None] = self.force_rows - 1
         self.uncoupled = [group[0] for group in self.groups if len(group) == 1]
         self.coupled = [group for group in self.groups if len(group) > 1]
         carried = tangent.columns(len(self.uncoupled), list(map(len, self.coupled)))
         if order == 2:
             carried |= correction.columns(list(map(len, self.groups)))
-        self.columns = Columns(centre.columns(setup.dimension) | carried)
+        self.columns = Columns(
+            centre.columns(setup.dimension) | section.columns(few, self._exponent) | carried
+        )
         self.lane_rows = self.columns["triangles"].start
         self.frame_doubles = sum(frames.frame_length(len(group)) for group in self.coupled) // WIDTH
         self.frame_doubles += self.columns.width - self.columns["triangles"].stop

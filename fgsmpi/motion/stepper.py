@@ -8,14 +8,14 @@ import numpy as np
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.function import ForceProgram, Formula, force_program, gradient_program
-from fgsmpi.formula.higher import fourth_order_program
+from fgsmpi.formula.higher import fourth_order_program, variation_program
 from fgsmpi.formula.native import compile_force, lane_unit
 from fgsmpi.jit.machine import MachineCode
 from fgsmpi.jit.target import aligned_empty, aligned_zeros, round_up
 
-from . import layout, stepping
+from . import layout, section, stepping
 from .correction import products_a_drift
-from .differenced_force import DifferencedForce, with_higher_entries
+from .differenced_force import DifferencedForce, VariationForce, with_higher_entries
 from .integrators import Integrator, scheme
 from .plugin_force import PluginForce
 
@@ -47,6 +47,7 @@ class Stepper:
         tangent: bool = True,
         spare_hessians: bool = False,
         gain: float = 0.0,
+        few: tuple[int, ...] = (),
     ) -> None:
         """`probe` holds positions at which the potential can be called.
 
@@ -54,6 +55,7 @@ class Stepper:
         With `spare_hessians`, a Hessian that comes from differences is formed only at the integrator's
         `hessian_stages`, if it has any, and by m force calls each.
         With a `gain`, the factor has the second order's correction, magnified by that.
+        In place of the tangent, trajectories may carry its columns of a `few` axes, which then give R.
         """
         self.setup, self.integrator, self.tangent = setup, integrator, tangent
         self.discards = max_prefactor is not None
@@ -70,12 +72,14 @@ class Stepper:
         if spares and (forward := potential.hessian_steps(probe)) is not None:
             # Forward and backward in turn, so that their errors cancel over a step.
             steps = dict(zip(integrator.hessian_stages, (forward, -forward), strict=True))
-        self.layout = layout.Layout(entries, setup, order=2 if gain else 1)
+        self.layout = layout.Layout(entries, setup, 2 if gain else 1, few)
         self.columns, stages = self.layout.columns, scheme(integrator, tangent, spare_hessians=bool(steps))
         buffers = stages.buffer_count(tangent)
+        if few and isinstance(source, Formula):
+            program = variation_program(source, self.columns["A"].start, 2 * len(few))
         doubles = self.layout.lane_rows + buffers * self.layout.force_rows
         lanes = _lanes(doubles, self.layout.frame_doubles, program)
-        limit = max_prefactor if tangent and max_prefactor else math.inf
+        limit = max_prefactor if (tangent or few) and max_prefactor else math.inf
         flow = stepping.Flow(
             scheme=stages,
             columns=self.columns,
@@ -83,6 +87,7 @@ class Stepper:
             axes=self.layout.axes(lanes),
             blocks=self.layout.blocks(lanes),
             correction=self.layout.correction(lanes, gain) if gain else None,
+            section=section.Axes(few, 1 / setup.frozen_exponent[list(few)]) if few else None,
             has_tangent=tangent,
             checks_every_step=limit < math.inf,
             inverse_epsilon=np.array([1 / setup.epsilon]),
@@ -94,6 +99,8 @@ class Stepper:
         self.force: MachineCode | PluginForce
         if program:
             self.force = compile_force(program, setup.dimension, lanes)
+        elif few:
+            self.force = VariationForce(potential, flow.rows, self.columns, flow.forces)
         else:
             callback = DifferencedForce if gain else PluginForce
             self.force = callback(potential, entries, flow.rows[: setup.dimension], flow.forces, steps)

@@ -21,6 +21,7 @@ from fgsmpi.jit.routine import FLOATS, INDICES, Routine
 from fgsmpi.jit.target import PAIR, WIDTH
 from fgsmpi.jit.vectors import Complex, Int, Real
 
+from . import section
 from .centre import Centre
 from .correction import Correction, Tables
 from .frames import Blocks
@@ -53,6 +54,7 @@ class Flow(NamedTuple):
     axes: Axes
     blocks: tuple[Blocks, ...]
     correction: Tables | None
+    section: section.Axes | None
     has_tangent: bool
     checks_every_step: bool
     inverse_epsilon: Any
@@ -120,6 +122,8 @@ class _Lanes:
         self._centre = Centre(code, self._rows, flow.forces, flow.inverse_mass)
         self._tangent = Tangent(code, self._rows, flow.axes, flow.blocks)
         self._corrections = [Correction(code, flow.correction)] if flow.correction else []
+        self._section = flow.section and section.Section(code, self._rows, flow.section, flow.inverse_mass)
+        self._has_phase = flow.has_tangent or bool(flow.section)
         self._blends = flow.scheme.hessian_weights is not None
         # The blocks make their deferred kick before their factorisation, and so have one of their own.
         self._deferred, self._blocks_deferred = code.variable(0.0), code.variable(0.0)
@@ -137,7 +141,7 @@ class _Lanes:
     def save(self, states: Memory, count: Int) -> None:
         for lane in self._vectors(count):
             self._rows["potential"][lane] = self._flow.forces[lane]
-            if not self._flow.has_tangent:  # S only marks a lost trajectory, by being NaN.
+            if not self._has_phase:  # S only marks a lost trajectory, by being NaN.
                 self._rows["action"][lane] *= 0.0
         self._tangent.save(states, count)
         for correction in self._corrections:
@@ -175,10 +179,12 @@ class _Lanes:
                     self.evaluate(count, end if stage == 2 else start + step * 0.5, stage + 1)
         else:
             self.code.call(self._centre.move_after_deferred, count, self._deferred.value, kicks[0], drifts[0])
+            self._shear_section(count, self._deferred.value + kicks[0], drifts[0])
             for stage in range(1, len(kicks) - 1):
                 buffer = stage if self._flow.has_tangent else 0
                 self.evaluate(count, start + functools.reduce(operator.add, drifts[:stage]), buffer)
                 self.code.call(self._centre.move, count, forces.part(buffer), kicks[stage], drifts[stage])
+                self._shear_section(count, kicks[stage], drifts[stage])
         if self._blends:
             blends = self._blend_hessians(count)
             self._tangent.shear_uncoupled(count, blends, kicks, drifts)
@@ -192,6 +198,11 @@ class _Lanes:
             self._deferred.value = self._blocks_deferred.value = kicks[-1]
         self.evaluate(count, end, 0)
 
+    def _shear_section(self, count: Int, kick: Real, drift: Real) -> None:
+        """At once, since the next force call needs A."""
+        if self._section:
+            self.code.call(self._section.shear, count, self._flow.forces.part(0), kick, drift)
+
     def _shear_blocks(self, *arguments: Any) -> None:
         self._tangent.shear_blocks(*arguments)
         for correction in self._corrections:
@@ -202,6 +213,7 @@ class _Lanes:
         zero = self.code.real(0.0)
         if not self._flow.scheme.runge_kutta:
             self.code.call(self._centre.move_after_deferred, count, self._deferred.value, zero, zero)
+            self._shear_section(count, self._deferred.value, zero)
         if not self._blends:
             self._tangent.shear_uncoupled(count, self._flow.forces, [self._deferred.value], [zero])
 
@@ -224,6 +236,9 @@ class _Lanes:
         code, rows = self.code, self._rows.wide(PAIR)
         largest = code.variable(code.real(0.0, PAIR))
         for lane, bound in self._tangent.each_bound(count, self._flow.forces, self._tangent_deferred()):
+            if self._section:
+                square = self._section.prefactor(lane, self._flow.forces.part(0), self._deferred.value)
+                bound = square.squared_modulus() * square.squared_modulus()
             largest.value = (bound + 0.0 * rows["action"][lane]).maximum(largest.value)
         return (largest.value.sqrt() > 0.999 * self._flow.limit.scalar(0)).any().count()
 
@@ -238,6 +253,8 @@ class _Lanes:
             self._blocks_deferred.value = zero
         prefactors = self._tangent.each_prefactor(count, flow.forces, self._tangent_deferred())
         for lane, prefactor, turned in prefactors:
+            if self._section:
+                prefactor = self._section.prefactor(lane, flow.forces.part(0), self._deferred.value)
             action = forces[lane].fused(-self._deferred.value, rows["action"][lane])
             # A last force that is not finite has yet to reach P and S.
             total = code.variable(action)
@@ -254,7 +271,7 @@ class _Lanes:
             # That column is free until the states are saved.
             rows["potential"][lane] = action * flow.inverse_epsilon.scalar(0) - turned
         # A second loop: one chain through roots and sines is too long for the processor to overlap.
-        for lane in code.range(0, count, PAIR) if flow.has_tangent else ():
+        for lane in code.range(0, count, PAIR) if self._has_phase else ():
             factor, phase = rows["factor"] + lane, rows["potential"][lane]
             factor.put_complex(0, factor.complex(0, self.length) * elementary.cis(phase), self.length)
 

@@ -177,7 +177,7 @@ def test_a_peak_gets_its_shift_and_the_second_order_removes_it():
         "system": {"epsilon": 1, "mass": 1.7},
         "potential": {"kind": "morse", "depth": depth.tolist(), "steepness": steepness.tolist()},
         "initial": {"kind": "gaussian", "exponent": (1.7 * frequency).tolist(), "position": 0.1},
-        "sampling": {"trajectories": 8192},
+        "sampling": {"trajectories": 2**15},
         "time": {"stop": 25},
         "observe": [{"kind": "spectrum"}],
     }

@@ -1,0 +1,100 @@
+"""Interference in a few quantum axes, among many classical ones.
+
+A group of trajectories shares one point of the classical axes' Wigner function. The quantum axes are drawn
+and weighted as for Herman–Kluk, with R from their own block of the tangent, and S the whole action. Pairs
+are summed within a group, where the classical axes give only the phase of their overlap.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any, cast
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from fgsmpi.checks.crossings import kink_checks
+from fgsmpi.checks.diagnostics import Diagnostics, some_steps
+from fgsmpi.engine.measurement import Measurement
+from fgsmpi.engine.method import Method
+from fgsmpi.errors import JobError
+from fgsmpi.extension.key_types import Count
+from fgsmpi.job.definition import Job
+from fgsmpi.job.tables import Sampling
+from fgsmpi.methods.classical.local_error import LocalStepError, LocalStepSearch
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.parallel.team import Team
+from fgsmpi.problem.evolution import Evolution
+from fgsmpi.result import Result
+
+from .area import KeptArea
+from .group_sums import GroupSums, why_not_served
+from .groups import Groups
+
+_MOST_AXES = 6
+_GROUP = 512
+
+
+class MixedSampling(Sampling):
+    batch: Count = _GROUP
+    quantum_axes: Annotated[
+        list[Annotated[Count, Field(ge=1)]],
+        BeforeValidator(lambda axes: axes if hasattr(axes, "__len__") else [axes]),
+        Field(min_length=1, max_length=_MOST_AXES),
+    ]
+
+
+class Mixed(Method):
+    """A group is a batch."""
+
+    tables = {"sampling": MixedSampling}
+    why_no_second_order = 'estimator = "mixed" has no second order'
+    step_search = LocalStepSearch
+    ensemble: Groups
+
+    @classmethod
+    def problems(cls, document: Mapping[str, Any], tables: Mapping[str, Any]) -> list[str]:
+        problems, sampling = [], tables["sampling"]
+        if sampling and len(set(sampling.quantum_axes)) < len(sampling.quantum_axes):
+            problems.append("sampling.quantum_axes: an axis is listed twice.")
+        if sampling and sampling.batch not in [2**power for power in range(4, 13)]:
+            problems.append("sampling.batch: here it is the size of a group, a power of two from 16 to 4096.")
+        if tables["time"] and tables["time"].integrator == "rk4":
+            problems.append('time.integrator: estimator = "mixed" takes "symplectic4" or "verlet".')
+        return problems
+
+    @classmethod
+    def settled(cls, job: Job, team: Team) -> tuple[Job, Job]:
+        """Every replica has as many whole groups."""
+        sampling = job.sampling
+        group = cast(int, sampling.batch)
+        unit = group * sampling.replicas
+        count = -(-sampling.trajectories // unit) * unit
+        job = replace(job, sampling=sampling.model_copy(update={"batch": group, "trajectories": count}))
+        return job, job
+
+    def __init__(self, job: Job) -> None:
+        self.model = model = Evolution(job, power=2.0, uses_hessian=False)
+        self.ensemble = Groups(job, model)
+        self.first_check = self.ensemble.replicas * self.ensemble.batch
+        for index, track in enumerate(model.tracks, 1):
+            if reason := why_not_served(track, self.ensemble):
+                raise JobError(
+                    f'observe[{index}]: estimator = "mixed" cannot give {track.label}, {reason}. It gives '
+                    "the position and momentum of all axes, and polynomials and marginals of the quantum ones."
+                )
+
+    def measurements(self, schedule: Schedule) -> list[Measurement]:
+        ensemble, sums = self.ensemble, GroupSums(self.model.tracks, self.ensemble, schedule)
+        pauses = np.unique([0, schedule.steps, *some_steps(sums.pauses)])
+        return [
+            LocalStepError(pauses, ensemble, schedule),
+            Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, overlaps_only=False),
+            *kink_checks(ensemble, schedule),
+            KeptArea(pauses, ensemble, schedule),
+            sums,
+        ]
+
+    def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
+        from fgsmpi.reference.solve import Reference
+
+        return Reference(self).solve(solver, tolerance)
