@@ -10,7 +10,7 @@ from fgsmpi.engine.measurement import Findings, Measurement, Sums, count_through
 from fgsmpi.engine.shard import Chunk
 from fgsmpi.motion.schedule import Schedule
 
-from .noise import first_time
+from .noise import first_time, noise_advice
 
 _DIAGNOSED_TIMES = 9
 
@@ -88,8 +88,9 @@ class Diagnostics(Measurement):
             findings.warn(
                 "weights",
                 f"a few weights dominate from t = {time:.4g}: one trajectory has {share[dominated][0]:.0%} "
-                "of the total, so even the error bars are unreliable. Use more trajectories, an earlier "
-                "time.stop or sampling.max_prefactor.",
+                f"of the total, so even the error bars are unreliable. {noise_advice(time)}"
+                + " Or set sampling.max_prefactor."
+                * (time > 0),
             )
         if discarded[-1]:
             findings.warn(

@@ -10,6 +10,19 @@ NOISE_LIMIT = 0.2
 """The relative error at which a norm, or an overlap of at most that norm, says little."""
 _RELATIVE_LIMIT = 0.5
 METHOD_ADVICE = "The method's own error is large there: try an earlier time.stop, and check that V is smooth."
+_START_ADVICE = (
+    "The packets do not add up to the initial state. Raise sampling.frozen_exponent, or for a state that is "
+    "rough, smooth it."
+)
+
+
+def method_advice(time: float) -> str:
+    return METHOD_ADVICE if time else _START_ADVICE
+
+
+def noise_advice(time: float) -> str:
+    other = "an earlier time.stop" if time else "a sampling.frozen_exponent nearer to the state's own"
+    return f"Use more trajectories, or {other}."
 
 
 def first_time(times: Floats, marked: Floats) -> float | None:
@@ -23,8 +36,7 @@ def _sizes(values: Floats) -> Floats:
 def _warn_lost(track: Track, time: float, findings: Findings) -> None:
     findings.warn(
         f"noise {track.name}",
-        f"'{track.name}' is lost in noise from t = {time:.4g}. Use more trajectories, or an earlier "
-        "time.stop.",
+        f"'{track.name}' is lost in noise from t = {time:.4g}. {noise_advice(time)}",
     )
 
 
@@ -58,14 +70,15 @@ def check_autocorrelation(
         findings.warn(
             f"bound {track.name}",
             f"'{track.name}' is beyond its bound from t = {time:.4g}: |⟨ψ₀|ψ(t)⟩| is "
-            f"{np.abs(value[beyond][0]):.3g}, but cannot pass {norm:.3g}. {METHOD_ADVICE}",
+            f"{np.abs(value[beyond][0]):.3g}, but cannot pass {norm:.3g}. {method_advice(time)}",
         )
 
 
 def check_unitarity(time: float, norm: float, error: float, advice: str, findings: Findings) -> None:
     start, start_error = findings.initial_norm
     if abs(norm - start) > 0.1 * start + 4 * np.hypot(error, start_error):
+        expected = f"began as {start:.3g}" if time else f"the overlaps with ψ₀ give {start:.3g}"
+        advice = method_advice(time) if advice == METHOD_ADVICE else advice
         findings.warn(
-            "unitarity",
-            f"the norm is {norm:.3g} ± {error:.2g} at t = {time:.4g}, but began as {start:.3g}. {advice}",
+            "unitarity", f"the norm is {norm:.3g} ± {error:.2g} at t = {time:.4g}, but {expected}. {advice}"
         )

@@ -42,10 +42,13 @@ def restore_sums(measurements: Sequence[Measurement], sums: Mapping[str, Sums], 
 
 
 def merged(first: dict[str, Sums], second: Mapping[str, Sums]) -> dict[str, Sums]:
-    """The sums of two sets of trajectories together, in `first`."""
+    """The sums of two sets of trajectories together, in `first`. An array that only one has is kept."""
     for name in first.keys() & second.keys():
         for key, array in second[name].items():
-            (np.maximum if key == _MAXIMUM else np.add)(first[name][key], array, out=first[name][key])
+            if key in first[name]:
+                (np.maximum if key == _MAXIMUM else np.add)(first[name][key], array, out=first[name][key])
+            else:
+                first[name][key] = array.copy()
     return first
 
 

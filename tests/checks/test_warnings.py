@@ -116,6 +116,11 @@ def test_a_search_for_a_step_that_gives_up_says_so():
     [
         ({"kind": "torsion"}, 5, "autocorrelation", True),
         ({"kind": "formula", "formula": "0.3*cos(3*x)"}, -5, "spectrum", True),
+        ({"kind": "formula", "formula": "0.3*cos(2*pi*x/1.7)"}, 1.6, "autocorrelation", True),
+        ({"kind": "formula", "formula": "cos(x/2) + 0.4*cos(1.5*x + 1)"}, -8, "autocorrelation", True),
+        ({"kind": "formula", "formula": "0.1*cos(x/2)"}, 3, "autocorrelation", False),
+        ({"kind": "formula", "formula": "0.3*cos(3*x)"}, 1.5, "autocorrelation", False),
+        ({"kind": "formula", "formula": "0.3*cos(3*x) + 0.01*x"}, 5, "autocorrelation", False),
         ({"kind": "torsion"}, 1.5, "autocorrelation", False),
         ({"kind": "torsion"}, 5, "position", False),
         ({"kind": "free"}, 5, "autocorrelation", False),
@@ -160,3 +165,15 @@ def test_a_series_is_observed_at_every_step_unless_told_otherwise():
     )
     with pytest.raises(fgsmpi.JobError, match="needs at least two times"):
         run(job, {"observe[1].times": [1]}, observable(MeanOverTime(0.02)))
+
+
+def test_trouble_at_the_start_is_not_blamed_on_the_stop():
+    observe = [{"kind": "autocorrelation"}, {"kind": "wavefunction", "grid": [[0, 1, 9], *[0.6] * 11]}]
+    settings = {"system.dimension": 12, "time.stop": 0, "sampling.frozen_exponent": 30, "observe": observe}
+    noisy = run(small_job(settings))
+    assert said(noisy, "lost in noise from t = 0.*frozen_exponent")
+    initial = {"kind": "wkb", "amplitude": "exp(-4*x^2 - 30*x^4)", "phase": "0", "overlap": "local"}
+    settings = {"system.epsilon": 0.15, "initial": initial, "time.stop": 0, "observe": [{"kind": "norm"}]}
+    rough = run(small_job(settings | {"sampling": {"trajectories": 4096, "frozen_exponent": 1}}))
+    assert said(rough, "the norm is .* at t = 0.* Raise sampling.frozen_exponent")
+    assert not said(noisy, "earlier") + said(rough, "earlier")
