@@ -117,8 +117,11 @@ class Simulation:
         return texts
 
     def _unmet_tolerances(self) -> dict[str, float]:
-        method, observations = self.plan.method, self.findings().observations
-        errors = {name: method.error(observations[name]) for name in method.tolerances}
+        method, findings = self.plan.method, self.findings()
+        errors = {
+            name: max(method.error(findings.observations[name]), findings.hidden_errors.get(name, 0))
+            for name in method.tolerances
+        }
         return {name: error for name, error in errors.items() if not error < method.tolerances[name]}
 
     def _closing_remarks(self, count: int, findings: Findings) -> tuple[list[str], list[str]]:
@@ -126,7 +129,10 @@ class Simulation:
         tolerances = self.plan.method.tolerances
         missed = [
             f"'{name}' has an error of {error:.2g} after all {count} trajectories, and misses its tolerance "
-            f"of {tolerances[name]:.2g}. Raise sampling.trajectories, and the same command goes on."
+            f"of {tolerances[name]:.2g}. "
+            + "Its error bar is too small, since rare trajectories matter. "
+            * (error == findings.hidden_errors.get(name))
+            + "Raise sampling.trajectories, and the same command goes on."
             for name, error in self.unmet.items()
         ]
         has_values = all(np.isfinite(entry.value).all() for entry in findings.observations.values())

@@ -37,6 +37,8 @@ class Findings:
     """By topic, so that each kind of trouble is named once."""
     notes: list[str] = field(default_factory=list)
     """For the last lines of a finished run."""
+    hidden_errors: dict[str, float] = field(default_factory=dict)
+    """By observation: what rare trajectories may yet add to it, which its error bar cannot show."""
     initial_norm: tuple[float, float] = (np.nan, np.nan)
     """⟨ψ₀|ψ₀⟩, and its error."""
     weight_noise: float = 0.0

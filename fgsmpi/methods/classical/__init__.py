@@ -10,7 +10,7 @@ from fgsmpi.checks.crossings import kink_checks
 from fgsmpi.checks.diagnostics import Diagnostics, some_steps
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Measurement
+from fgsmpi.engine.measurement import Findings, Measurement
 from fgsmpi.engine.method import Method
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
@@ -29,6 +29,8 @@ from .averages import (
     PolynomialAverages,
     Weights,
 )
+from .fine_structure import FineStructure
+from .high_powers import EXACT_DEGREE, HighPowerAverages, UncorrectedAverages
 from .local_error import LocalStepError, LocalStepSearch
 from .wigner import CorrectedHusimiPoints, wigner_points
 
@@ -45,6 +47,8 @@ class ClassicalTransport(Method):
                     f"observe[{index}]: classical transport cannot give {track.label}, {reason}. "
                     'Leave it out, or use sampling.estimator = "unbiased".'
                 )
+        # One trajectory in some thousands may escape, and outweigh the rest. With few axes they are cheap.
+        self.first_check = 32768 if model.setup.dimension <= 8 else 4096
         self._points = wigner_points(model.setup)
         if isinstance(self._points, CorrectedHusimiPoints):
             self._tell_of_parts(self._points.count_parts())
@@ -71,25 +75,37 @@ class ClassicalTransport(Method):
         else:
             setup.notes.append(f"{text}, which these observables do not show")
 
-    def _averages(self, track: Track, schedule: Schedule) -> Averages:
+    def _averages(self, track: Track, schedule: Schedule) -> list[Averages]:
         if isinstance(track, MarginalTrack):
-            return Histograms(track, self.ensemble, schedule, checks_blur=not self._points.is_exact)
+            return [Histograms(track, self.ensemble, schedule, checks_blur=not self._points.is_exact)]
         if not isinstance(track, PolynomialTrack):
-            return FormulaAverages(track, self.ensemble, schedule, checks_blur=not self._points.is_exact)
+            return [FormulaAverages(track, self.ensemble, schedule, checks_blur=not self._points.is_exact)]
         if track.observable.is_energy:
-            return EnergyAverages(track, self.ensemble, schedule)
-        return PolynomialAverages(track, self.ensemble, schedule)
+            return [EnergyAverages(track, self.ensemble, schedule)]
+        averages = PolynomialAverages(track, self.ensemble, schedule)
+        if isinstance(self._points, CorrectedHusimiPoints) and averages.degree > EXACT_DEGREE:
+            return [
+                UncorrectedAverages(track, self.ensemble, schedule),
+                HighPowerAverages(track, self._points, self.ensemble, schedule),
+            ]
+        return [averages]
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:
-        ensemble, averages = self.ensemble, [self._averages(track, schedule) for track in self.model.tracks]
+        ensemble = self.ensemble
+        averages = [each for track in self.model.tracks for each in self._averages(track, schedule)]
         pauses = np.unique(np.concatenate([[0, schedule.steps], *(some_steps(m.steps) for m in averages)]))
         return [
+            FineStructure(ensemble, schedule),
             LocalStepError(pauses, ensemble, schedule),
             Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, overlaps_only=False),
             Weights("weights", ensemble, schedule),
             *kink_checks(ensemble, schedule),
             *averages,
         ]
+
+    def conclude(self, findings: Findings) -> None:
+        if "kink" in findings.warnings:  # That is fine structure too, and has the better advice.
+            findings.warnings.pop("fine structure", None)
 
     def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
         from fgsmpi.reference.solve import Reference

@@ -23,6 +23,8 @@ from fgsmpi.motion.schedule import Schedule
 from fgsmpi.problem.tracks import MarginalTrack, PolynomialTrack, Track
 from fgsmpi.result import Observation
 
+from . import tails
+
 _VALUES_AT_ONCE = 2**17
 _BLUR_LIMIT = 0.1
 _MISSED_LIMIT = 0.01
@@ -37,7 +39,7 @@ class Averages(RecordedSums):
     uncorrected one. The size of the correction tells whether it can be trusted.
     """
 
-    normalised = True
+    normalised, may_jump = True, False
     columns = 1
     """Of the arrays that `_weighted_sums` forms, for each trajectory and time."""
 
@@ -48,6 +50,17 @@ class Averages(RecordedSums):
             track, (math.prod(track.shape) + 1,), ensemble, schedule, complex if checks_blur else float
         )
         self._checks_blur = checks_blur
+
+    def zeros(self) -> Sums:
+        """With a tolerance, `largest` has the extremes of f."""
+        shape = len(self.steps), self.ensemble.replicas, math.prod(self.track.shape), 2
+        return {"largest": np.full(shape, -np.inf)} if self.track.tolerance else {}
+
+    def _note_extremes(self, values: Floats, first: int, times: slice) -> None:
+        """Of f, (time, value, n)."""
+        if "largest" in self.sums:
+            largest = self.sums["largest"][self._first :][times]
+            np.maximum(largest, tails.extremes_by_replica(values, first, self.ensemble.replicas), out=largest)
 
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
         """Σ w f, (time, replica, value), from the record at these of the leg's times, and w, (time, n).
@@ -110,6 +123,15 @@ class Averages(RecordedSums):
         (found,) = self.observations(sums, findings)
         findings.observations[found.name] = found
         noise.check_noise(self.track, found.time, found.value, found.stderr, findings)
+        if (
+            self.track.tolerance
+            and self.normalised
+            and "largest" in sums
+            and len(found.time) == len(self.steps)
+        ):
+            mean, stderr = (part.reshape(len(self.steps), -1) for part in (found.value, found.stderr))
+            errors = tails.hidden_errors(sums["largest"], mean, stderr, findings.count, self.may_jump)
+            findings.hidden_errors[found.name] = float(errors.max())
         if self._checks_blur and len(found.time) > finished_count(self.track, sums):
             self._check_blur(found, sums, findings)
 
@@ -133,10 +155,13 @@ class Averages(RecordedSums):
 
 
 class FormulaAverages(Averages):
+    may_jump = True
+
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
         values = self.track.observable.formula.value(record.swapaxes(1, 2))
         for row, state in zip(values, record, strict=True) if not np.isfinite(values).all() else ():
             finite(self.track.label, row, self.ensemble.stepper.position(state.T))
+        self._note_extremes(values[:, None], first, times)
         return self._by_replica(values[:, None], weight, first)
 
     def finish(self, sums: Sums, findings: Findings) -> None:
@@ -147,7 +172,7 @@ class FormulaAverages(Averages):
                 f"unseen {found.name}",
                 f"'{found.name}' has the same value on every trajectory, so its error bar is zero. An event "
                 f"with a probability below about {3 / findings.count:.1g} may have been missed. To see one, "
-                "raise sampling.trajectories, with no tolerance.",
+                "raise sampling.trajectories, or lower the tolerance if it has one.",
             )
 
 
@@ -162,7 +187,9 @@ class EnergyAverages(Averages):
         return Record(self._steps_of_leg, chunk.state.T[None], chunk.record.columns)
 
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
-        return self._by_replica(self.ensemble.stepper.energy(record[0].T)[None, None], weight, first)
+        values = self.ensemble.stepper.energy(record[0].T)[None, None]
+        self._note_extremes(values, first, times)
+        return self._by_replica(values, weight, first)
 
 
 class PolynomialAverages(Averages):
@@ -170,13 +197,15 @@ class PolynomialAverages(Averages):
 
     track: PolynomialTrack
 
-    def __init__(self, track: PolynomialTrack, ensemble: Ensemble, schedule: Schedule) -> None:
-        super().__init__(track, ensemble, schedule)
+    def __init__(
+        self, track: PolynomialTrack, ensemble: Ensemble, schedule: Schedule, checks_blur: bool = False
+    ) -> None:
+        super().__init__(track, ensemble, schedule, checks_blur)
         polynomials, self.normalised = track.polynomials(ensemble.probe), track.normalised
         self._monomials = [list(polynomial) or [()] for polynomial in polynomials]
         self._starts = np.cumsum([0, *map(len, self._monomials[:-1])])
         terms = [monomial for monomials in self._monomials for monomial in monomials]
-        degree = max(1, *map(len, terms))
+        self.degree = degree = max(1, *map(len, terms))
         self._factors = np.array([[*term, *[-1] * (degree - len(term))] for term in terms]).T
         self._varies = any(np.ndim(value) for polynomial in polynomials for value in polynomial.values())
         self.columns, self._coefficients = len(terms), np.zeros(0)
@@ -197,6 +226,9 @@ class PolynomialAverages(Averages):
         terms = functools.reduce(operator.imul, (_rows_or_ones(record, rows) for rows in self._factors))
         if self._varies:
             self._scale_by_packet(terms, record, self.schedule.times(self._steps_of_leg[times]))
+        if "largest" in self.sums:
+            scaled = terms if self._varies else terms * self._coefficients[times, :, None]
+            self._note_extremes(np.add.reduceat(scaled, self._starts, axis=1), first, times)
         sums = self._by_replica(terms, weight, first)
         if not self._varies:
             sums *= self._coefficients[times, None]
@@ -231,6 +263,10 @@ class Histograms(Averages):
         self._low, high, points = np.transpose(track.observable.grid.spans)[..., None]
         self._spacing, self._points = (high - self._low) / (points - 1), points
         self._volume = float(self._spacing.prod())
+
+    def zeros(self) -> Sums:
+        """No trajectory adds more than another, so there is no tail to watch."""
+        return {}
 
     def add(self, chunk: Chunk) -> None:
         """Straight into the sums, which may be far larger than the chunk."""

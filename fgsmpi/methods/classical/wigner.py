@@ -6,6 +6,7 @@ with the Husimi density H = |⟨g|ψ₀⟩|²/(2πε)^m and γ = 1,
     W₀ = H − (ε/4) ΔH + O(ε²),    with Δ over all 2m coordinates.
 """
 
+import collections
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -13,8 +14,8 @@ import numpy as np
 from fgsmpi.common.arrays import Floats
 from fgsmpi.extension.setup import Setup
 
-_DIFFERENCE_STEP = 0.05
-"""In packet widths."""
+_DIFFERENCE_STEP, _WIDE_STEP = 0.05, 0.3
+"""In packet widths, for second and for fourth differences."""
 _TRIAL_POINTS = 1024
 _LEAST_EFFICIENCY = 0.01
 _LOBE_POINTS = 64
@@ -93,6 +94,31 @@ class CorrectedHusimiPoints(WignerPoints):
                 z[:, column] = middle
             weight = probability * (1 - differences / (4 * _DIFFERENCE_STEP**2))
         return q, p, np.where(np.isfinite(weight), weight, 0), probability
+
+    def twice_corrected(self, q: Floats, p: Floats) -> Floats:
+        """W₀/H, by differences that leave the moments of W₀ exact up to the fifth.
+
+        In packet widths, W₀ = exp(−Δ/4) H, which is taken to second order in Δ.
+        """
+        setup, z, h = self._setup, np.hstack([q, p]), _WIDE_STEP
+        units = np.eye(z.shape[1], dtype=int)
+        second = [
+            (unit, side, weight / h**2) for unit in units for side, weight in ((-1, 1), (0, -2), (1, 1))
+        ]
+        stencil: dict[tuple[int, ...], float] = collections.defaultdict(float)
+        for unit, side, weight in second:
+            stencil[tuple(side * unit)] -= weight / 4
+            for other, other_side, other_weight in second:
+                # A second difference is ∂² + h²∂⁴/12, so the square on its own axis makes up for that.
+                share = 1 / 32 + (unit @ other) * h**2 / 48
+                stencil[tuple(side * unit + other_side * other)] += share * weight * other_weight
+        steps, centre = h * np.concatenate([setup.width, setup.epsilon / setup.width]), self._log_husimi(z)
+        with np.errstate(all="ignore"):
+            ratio = 1 + sum(
+                weight * np.exp(self._log_husimi(z + steps * shift) - centre)
+                for shift, weight in stencil.items()
+            )
+        return np.where(np.isfinite(ratio), ratio, 0)
 
     def count_parts(self) -> int:
         """How many parts of the state lie apart in phase space, with valleys of H between them."""
