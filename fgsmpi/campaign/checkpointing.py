@@ -6,6 +6,7 @@ from typing import Any
 
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.errors import JobError, RunError
+from fgsmpi.job.definition import same_but_for_effort
 from fgsmpi.result import Result
 from fgsmpi.store import files
 from fgsmpi.store.checkpoints import Checkpoints
@@ -30,12 +31,14 @@ class Checkpointer:
         self._count_shown = 0
         result = existing.result
         self._may_replace = existing.obstacle is None and (
-            result is None or (not result["complete"] and result["fingerprint"] == fingerprint)
+            result is None
+            or (not result["complete"] and same_but_for_effort(result["fingerprint"], fingerprint))
         )
         """Whether an unfinished result may stand at the output."""
 
-    def resume(self, resumable: dict[Path, Record]) -> bool:
-        """From the first that is not damaged, if there is one."""
+    def resume(self, resumable: dict[Path, Record], kept: set[Path]) -> bool:
+        """From the first that is not damaged, if there is one. Those to be `kept` are never removed."""
+        self._removable -= kept
         damage = self._existing.damage.copy()
         for generation, facts in resumable.items():
             try:
@@ -58,11 +61,9 @@ class Checkpointer:
         """Without locks, another run may have put its result here since this one began."""
         with contextlib.suppress(JobError):
             now = None if self._existing.alone else result_record(self._output)
-            if (
-                now
-                and now != self._existing.result
-                and (now["complete"] or now["fingerprint"] != self._fingerprint)
-            ):
+            then = self._existing.result or {}
+            is_new = now and any(now[fact] != then.get(fact) for fact in ("job", "complete", "timings"))
+            if now and is_new and (now["complete"] or now["fingerprint"] != self._fingerprint):
                 return now
         return None
 
@@ -90,7 +91,7 @@ class Checkpointer:
         try:
             path = self._output if self._may_replace and not self._taken_meanwhile() else path
             write_result(path, result)
-        except (OSError, files.UnreadableError) as error:
+        except Exception as error:
             reason = getattr(error, "strerror", error)
             self._reporter.warn(
                 f"cannot write the unfinished result {path}: {reason}. The checkpoint has it all."
@@ -103,7 +104,7 @@ class Checkpointer:
             if other and other["fingerprint"] != self._fingerprint:
                 return "another job has written there meanwhile"
             write_result(self._output, result)
-        except (OSError, files.UnreadableError) as error:
+        except Exception as error:  # Whatever it is, a checkpoint can still save the run.
             return getattr(error, "strerror", None) or str(error)
         return None
 

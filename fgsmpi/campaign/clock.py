@@ -31,6 +31,11 @@ class CheckpointClock:
         """The time since the last checkpoint, in intervals."""
         return (time.monotonic() - self._last_saved) / max(self._interval, 1e-12)
 
+    @property
+    def is_worth_saving(self) -> bool:
+        """Not if that would take long, and far longer than doing the unsaved work again."""
+        return self.saving < max(1, 4 * (time.monotonic() - self._last_saved))
+
     def note_chance(self) -> None:
         now = time.monotonic()
         self._longest_wait, self._last_chance = max(self._longest_wait, now - self._last_chance), now

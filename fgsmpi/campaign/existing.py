@@ -13,7 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from fgsmpi.errors import JobError
-from fgsmpi.job.definition import differences, is_format_1, sets_effort
+from fgsmpi.job.definition import (
+    differences,
+    is_format_1,
+    may_have_old_constants,
+    same_but_for_effort,
+    sets_effort,
+    with_constants_of,
+)
 from fgsmpi.parallel.team import Team
 from fgsmpi.store import checkpoints, files, lock
 from fgsmpi.store.results import has_sums, read_result
@@ -43,12 +50,19 @@ class ExistingFiles:
     def records(self) -> list[Record]:
         return [*self.generations.values(), *([self.result] if self.result else [])]
 
+    def update_constants(self, fingerprint: Mapping[str, Any]) -> None:
+        """Let records whose units were converted with other constants have this job's numbers."""
+        for record in self.records:
+            if may_have_old_constants(record["fingerprint"], record.get("choices", {})):
+                record["fingerprint"] = with_constants_of(fingerprint, record["fingerprint"])
+
     def prepared_potential(self, fingerprint: Mapping[str, Any]) -> dict[str, Any]:
         """The potential's table as an earlier run prepared it from the same keys, if one did."""
 
         def potential_keys(source: Mapping[str, Any]) -> dict[str, Any]:
             return {key: value for key, value in source.items() if key.startswith(("potential.", "plugins."))}
 
+        self.update_constants(fingerprint)
         for record in self.records:
             if potential_keys(record["fingerprint"]) == potential_keys(fingerprint):
                 return dict(tomllib.loads(record["job"])["potential"])
@@ -74,6 +88,19 @@ class ExistingFiles:
             )
         )
 
+    def has_more(self, fingerprint: Mapping[str, Any]) -> bool:
+        """Whether the finished result is of this job, and took at least the effort that it asks for."""
+        if not self.result or not self.result["complete"]:
+            return False
+        then, most = self.result["fingerprint"], fingerprint["sampling.trajectories"]
+        tolerances = [key for key in fingerprint if sets_effort(key) and key != "sampling.trajectories"]
+        is_tighter = bool(tolerances) and all(
+            then.get(key, math.inf) <= fingerprint[key] for key in tolerances
+        )
+        return same_but_for_effort(then, fingerprint) and (
+            self.result["trajectories"] >= most or (is_tighter and then["sampling.trajectories"] >= most)
+        )
+
     def resumable(self, fingerprint: Mapping[str, Any]) -> dict[Path, Record]:
         return {
             path: facts for path, facts in self.generations.items() if facts["fingerprint"] == fingerprint
@@ -89,8 +116,9 @@ class ExistingFiles:
             raise JobError(f"{self.obstacle} {_REMEDY}")
         for record in self.records:
             then = record["fingerprint"]
-            # A run that was killed just after writing its result has left checkpoints of the result's job.
-            if then == fingerprint or (may_go_on and self.result and then == self.result["fingerprint"]):
+            if then == fingerprint or (not record.get("complete") and same_but_for_effort(then, fingerprint)):
+                continue
+            if may_go_on and self.result and then == self.result["fingerprint"]:
                 continue
             now = {key: value for key, value in fingerprint.items() if key != "sampling.batch" or key in then}
             self.refuse(record, differences(then, now) or differences(then, fingerprint))
@@ -139,7 +167,7 @@ def check_destination(output: Path) -> Path:
             raise JobError(f"cannot write {output}: there is no folder {output.parent}.")
         if output.exists() and not output.is_file():
             raise JobError(f"cannot write {output}: it is a folder or a device. Name a file.")
-        if len(output.name.encode()) > 230:
+        if len(os.fsencode(output.name)) > 230:
             raise JobError(f"cannot write {output}: the name is too long.")
     except (OSError, RuntimeError) as error:
         raise JobError(f"cannot write {output}: {getattr(error, 'strerror', error)}.") from None
@@ -155,6 +183,9 @@ def claim(output: Path, held: contextlib.ExitStack) -> tuple[ExistingFiles, str 
         return survey(output), error.strerror
     existing = survey(output)
     existing.alone = alone
+    if alone:
+        with contextlib.suppress(OSError):
+            files.remove_leftovers(output)
     return existing, None
 
 

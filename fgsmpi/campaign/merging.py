@@ -1,6 +1,7 @@
 """Pool results of one job that differ in seed."""
 
 import dataclasses
+import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,12 +11,20 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from fgsmpi.engine.loop import Simulation
+from fgsmpi.engine.loop import Simulation, finish
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.engine.sums import by_measurement, merged
-from fgsmpi.errors import JobError
+from fgsmpi.errors import FgsError, JobError
 from fgsmpi.extension.registry import is_live_object
-from fgsmpi.job.definition import changed_versions, differences, is_format_1, sets_effort
+from fgsmpi.job.definition import (
+    CONSTANTS_SHIFT,
+    changed_versions,
+    differences,
+    is_format_1,
+    may_have_old_constants,
+    sets_effort,
+    with_constants_of,
+)
 from fgsmpi.methods import view_of
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Observation, Result
@@ -62,7 +71,10 @@ def _require_poolable(named: Sequence[tuple[str, Result]]) -> None:
     (first_name, first) = named[0]
     with_batch = not any(is_format_1(result.fingerprint) for _, result in named)
     for name, result in named[1:]:
-        lines = differences(_shared_keys(first, with_batch), _shared_keys(result, with_batch))
+        then, now = _shared_keys(first, with_batch), _shared_keys(result, with_batch)
+        if any(may_have_old_constants(side.fingerprint, side.choices) for side in (first, result)):
+            then = with_constants_of(now, then)
+        lines = differences(then, now)
         lines += changed_versions(*(side.choices.get("versions", {}) for side in (first, result)))
         if lines:
             raise JobError(
@@ -76,34 +88,50 @@ def _require_poolable(named: Sequence[tuple[str, Result]]) -> None:
                 )
 
 
+def _alike(first: Any, second: Any) -> bool:
+    """Whether two arrays differ by no more than rounding, or two sets of constants, would make them."""
+    if np.shape(first) != np.shape(second) or np.asarray(first).dtype.kind not in "fc":
+        return np.array_equal(first, second)
+    scale = np.max(np.abs(first), initial=0, where=np.isfinite(first))
+    return np.allclose(first, second, rtol=0, atol=CONSTANTS_SHIFT * scale, equal_nan=True)
+
+
 def _same_axes(first: Observation, second: Observation) -> bool:
     return list(first.axes) == list(second.axes) and all(
-        np.array_equal(values, second.axes[name])
-        or (
-            values.shape == second.axes[name].shape
-            and np.allclose(values, second.axes[name], rtol=1e-9, atol=0)
-        )
-        for name, values in first.axes.items()
+        _alike(values, second.axes[name]) for name, values in first.axes.items()
     )
+
+
+def _rebuilt(result: Result, plugins: Iterable[Any]) -> Plan | None:
+    """The plan that gave this result; None if its files or plugins are gone, or have changed."""
+    document = tomllib.loads(result.job)
+    document["output"].pop("file", None)
+    try:
+        given = read_job(document, Path.cwd(), plugins)
+        choices, now = Choices.from_json(result.choices), given.fingerprint()
+        digests = [
+            key for key, value in result.fingerprint.items() if re.fullmatch("([0-9a-f]{64})+", str(value))
+        ]
+        if any(now.get(key) != result.fingerprint[key] for key in digests) or changed_versions(
+            choices.versions, given.registry.used_versions
+        ):
+            return None
+        job = prepare(given, Team())[0]
+        plan = Plan(job.method(job), Team(), choices)
+        count = plan.ensemble.states * (result.trajectories or 0)
+        again = finish(plan, by_measurement(result.sums), count, plan.schedule.steps).observations
+    except (FgsError, LookupError, ValueError):
+        return None
+    # No digest covers a plugin object, or a file that a plugin opens by itself.
+    return plan if all(_alike(found.value, again[name].value) for name, found in result.items()) else None
 
 
 def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | None:
     """As one run of all the trajectories. None unless all have sums, and the job can be built again."""
     first = results[0]
-    if not all(result.sums and result.choices["step"] == first.choices["step"] for result in results):
+    if not all(result.sums and _alike(result.choices["step"], first.choices["step"]) for result in results):
         return None
-    try:
-        job, fingerprint = prepare(read_job(tomllib.loads(first.job), Path.cwd(), plugins), Team())
-        oldest = min((Choices.from_json(result.choices) for result in results), key=lambda each: each.format)
-        plan = Plan(job.method(job), Team(), oldest)
-    except JobError:
-        return None
-    code = (
-        key
-        for key, value in first.fingerprint.items()
-        if key.startswith("plugins.") and not is_live_object(value)
-    )
-    if any(fingerprint.get(key) != first.fingerprint[key] for key in code):
+    if not (plan := _rebuilt(min(results, key=lambda result: result.choices.get("format", 2)), plugins)):
         return None
     plan.model.check_plugins()
     simulation = Simulation(plan, Team())

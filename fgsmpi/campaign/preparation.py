@@ -14,6 +14,7 @@ import numpy as np
 
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.extension.options import Component, Options
+from fgsmpi.extension.registry import is_live_object
 from fgsmpi.extension.setup import build
 from fgsmpi.extension.shared_work import SharedWork
 from fgsmpi.job.definition import Job
@@ -23,6 +24,7 @@ from fgsmpi.parallel.team import Team
 from fgsmpi.store.files import written_aside
 
 from .existing import ExistingFiles
+from .live_code import code_digest
 from .reader import complete
 
 Request = tuple[dict[str, Any], str, list[Any]]
@@ -55,9 +57,10 @@ def prepare(
         job = dataclasses.replace(job, potential=_potential(job, team.from_leader(lambda: table)))
     job, to_compare = job.method.settled(complete(job), team)
     fingerprint = team.from_leader(dataclasses.replace(to_compare, potential=given).fingerprint)
-    records = (
-        [] if existing is None else existing.generations.values() if repeats_result else existing.records
-    )
+    if existing is None:
+        return job, fingerprint
+    existing.update_constants(fingerprint)
+    records = existing.generations.values() if repeats_result else existing.records
     return format_1.with_its_defaults(as_given, job, fingerprint, records)
 
 
@@ -104,6 +107,9 @@ class _TeamWork(SharedWork):
             return None
         keys = self._job.fingerprint()
         keys = {key: value for key, value in keys.items() if key.startswith(("potential.", "plugins."))}
+        if objects := [key for key, value in keys.items() if is_live_object(value)]:
+            keys = {key: value for key, value in keys.items() if key not in objects}
+            keys["code"] = code_digest(type(self._job.potential.options))
         text = json.dumps([keys, self._job.registry.used_versions], sort_keys=True)
         digest = hashlib.sha256(text.encode()).hexdigest()[:12]
         return self._folder / f"{Path(name).stem}-{digest}{Path(name).suffix}"
@@ -113,7 +119,7 @@ class _TeamWork(SharedWork):
         if path is not None and self.load(name) != text:
             try:
                 with written_aside(path) as aside:
-                    aside.write_text(text, encoding="utf-8")
+                    aside.write_text(text, encoding="utf-8", errors="replace")
             except OSError as error:
                 raise RunError(f"cannot write {path}: {error.strerror}.") from None
         return path

@@ -9,6 +9,7 @@ from typing import Literal
 
 from fgsmpi.engine import memory
 from fgsmpi.engine.loop import Simulation
+from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
@@ -30,7 +31,7 @@ _FIRST_REVIEW = 5.0
 
 @dataclass(frozen=True)
 class Outcome:
-    state: Literal["finished", "already done", "stopped"]
+    state: Literal["finished", "already done", "already done with more effort", "stopped"]
     result: Result | None = None
     """Of a run that has just finished, on rank 0."""
 
@@ -42,6 +43,8 @@ class Runner:
     stop: StopRequest
     overwrite: bool = False
     repeat_finished: bool = False
+    accepts_more: bool = False
+    """Whether a result with more trajectories or a smaller tolerance counts as done."""
 
     def run(self, job: Job, output: Path | None) -> Outcome:
         """With no `output`, nothing is written."""
@@ -50,7 +53,7 @@ class Runner:
             held.callback(self.stop.end_set_up)
             if output is None:
                 complete_job, fingerprint = prepare(job, self.team)
-                simulation = self._start(job, complete_job, None)
+                simulation = self._start(job, complete_job.method(complete_job), None)
                 for _ in simulation.run():
                     self.reporter.progress(simulation)
                 return Outcome("finished", simulation.result(None, fingerprint) if self.team.leads else None)
@@ -60,19 +63,22 @@ class Runner:
                 if self.team.leads:
                     existing.clear_finished(fingerprint)
                 return Outcome("already done")
+            if self.accepts_more and not self.overwrite and existing.has_more(fingerprint):
+                return Outcome("already done with more effort")
             continuation = Continuation(complete_job, fingerprint, existing, self.overwrite)
             if unwritable:
                 raise JobError(f"cannot write {output}: {unwritable}.")
             require_shared_folder(existing.output, self.team)
-            simulation = self._start(job, complete_job, continuation.choices)
+            method = complete_job.method(complete_job)
+            simulation = self._start(job, method, continuation.choose(method.ensemble.states))
             checkpointer = Checkpointer(simulation, existing, fingerprint, self.reporter)
-            if not checkpointer.resume(continuation.checkpoints):
+            if not checkpointer.resume(continuation.checkpoints, continuation.kept):
                 continuation.go_on(simulation, self.reporter)
             return self._work(checkpointer)
 
-    def _start(self, given: Job, job: Job, choices: Choices | None) -> Simulation:
-        team, reporter = self.team, self.reporter
-        plan = Plan(job.method(job), team, choices)
+    def _start(self, given: Job, method: Method, choices: Choices | None) -> Simulation:
+        team, reporter, job = self.team, self.reporter, method.model.job
+        plan = Plan(method, team, choices)
         model, sampling = plan.model, job.sampling
         memory.require_for(plan, team.size, plan.checks()[0], team.ranks_on_node)
         if team.leads:
@@ -113,7 +119,7 @@ class Runner:
             stop.end_set_up()
             self.reporter.progress(simulation)
             if received or out_of_time:
-                return self._stop(checkpointer, int(received))
+                return self._stop(checkpointer, clock, int(received))
             if elapsed > next_review:
                 next_review = 2 * elapsed
                 for text in simulation.new_early_warnings():
@@ -137,13 +143,19 @@ class Runner:
             return False
         return True
 
-    def _stop(self, checkpointer: Checkpointer, received: int) -> Outcome:
-        saved = self._try_checkpoint(checkpointer, "Earlier files are intact.")
+    def _stop(self, checkpointer: Checkpointer, clock: CheckpointClock, received: int) -> Outcome:
+        if worthwhile := self.team.from_leader(lambda: clock.is_worth_saving):
+            saved = self._try_checkpoint(checkpointer, "Earlier files are intact.")
+        elif not received:
+            self.reporter.warn(
+                f"a checkpoint of this job may take {clock.saving:.0f} s, which leaves it no time to work. "
+                f"Allow a --walltime of {4 * clock.saving:.0f} s or more, or use more ranks."
+            )
         cause = f"on {signal.Signals(received).name}" if received else "before the wall time"
         sequel = f"goes on from {checkpointer.last_good}" if checkpointer.last_good else "starts again"
         ending = (
             "with a checkpoint. The same command goes on"
-            if saved
+            if worthwhile and saved
             else f"with no new checkpoint. The same command {sequel}"
         )
         self.reporter.note(f"stopped {cause} at {checkpointer.simulation.position()}, {ending}.")

@@ -22,6 +22,8 @@ class StopRequest:
     def __init__(self) -> None:
         self._start = time.monotonic()
         self.walltime: float | None = None
+        self.reserve = 0.0
+        """Seconds of it that the caller needs once the run has stopped."""
         self.signal = 0
         self._is_rank_zero = not launched()[1]  # Now, since `without_launcher` may hide it later.
         self._signal_time = 0.0
@@ -66,6 +68,10 @@ class StopRequest:
                     time.sleep(0.3)
                 os._exit(STOPPED)
 
+    def is_pressed(self) -> bool:
+        """Whether to leave out work that can wait: after a signal, or a tenth of the wall time."""
+        return bool(self.signal or (self.walltime and self._seconds_left() < 0.9 * self.walltime))
+
     def out_of_time(self, needed: float) -> bool:
         """Whether `needed` more seconds, and a margin, would pass the wall time."""
         return self.walltime is not None and self._seconds_left() <= needed + min(0.1 * self.walltime, 30)
@@ -77,4 +83,4 @@ class StopRequest:
         )
 
     def _seconds_left(self) -> float:
-        return (self.walltime or 0) - (time.monotonic() - self._start)
+        return (self.walltime or 0) - self.reserve - (time.monotonic() - self._start)

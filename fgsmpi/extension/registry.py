@@ -180,7 +180,7 @@ def file_digest(path: Path) -> str:
 
 def _run_file(path: Path, code: bytes, digest: str) -> types.ModuleType:
     """Run the very bytes that were hashed; an import might use stale bytecode."""
-    name = "fgsmpi_job_plugin_" + hashlib.sha256(f"{path.resolve()} {digest}".encode()).hexdigest()[:16]
+    name = "fgsmpi_job_plugin_" + hashlib.sha256(os.fsencode(f"{path.resolve()} {digest}")).hexdigest()[:16]
     if name not in sys.modules:
         module = sys.modules[name] = types.ModuleType(name)
         module.__file__ = str(path)

@@ -1,5 +1,6 @@
 """A validated job, and what makes two jobs the same."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from fgsmpi.extension.registry import Registry, file_digest
 from .tables import Output, Sampling, System, Time
 
 _TOLERANCE = "tolerance (of the error bar)"
+CONSTANTS_SHIFT = 1e-8
+"""A relative bound on what CODATA 2018, in place of 2022, does to a number with a unit."""
 
 
 @dataclass(frozen=True)
@@ -112,3 +115,32 @@ def sets_effort(key: str) -> bool:
     """Whether a fingerprint's key says only how many trajectories to run."""
     of_own_table = re.fullmatch(r"(?!potential|initial)\w+\.tolerance", key)
     return key == "sampling.trajectories" or key.endswith(_TOLERANCE) or bool(of_own_table)
+
+
+def same_but_for_effort(then: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    return all(then.get(key) == now.get(key) or sets_effort(key) for key in {**then, **now})
+
+
+def may_have_old_constants(fingerprint: Mapping[str, Any], choices: Mapping[str, Any]) -> bool:
+    """Before format 3, units were converted with the constants of whichever pint was installed."""
+    return choices.get("format", 2) < 3 and fingerprint.get("system.epsilon") == 1
+
+
+def with_constants_of(now: Mapping[str, Any], then: Mapping[str, Any]) -> dict[str, Any]:
+    """`then`, with the values of `now` wherever the two differ only as two sets of constants would."""
+    return {key: now[key] if _converted_alike(value, now.get(key)) else value for key, value in then.items()}
+
+
+def _converted_alike(first: Any, second: Any) -> bool:
+    match first, second:
+        case list(), list():
+            return len(first) == len(second) and all(
+                one == other or _converted_alike(one, other) for one, other in zip(first, second, strict=True)
+            )
+        case str(), str() if all(re.fullmatch(r"-?\d+\.?\d*(e[-+]\d+)? hartree", s) for s in (first, second)):
+            return _converted_alike(float(first.split()[0]), float(second.split()[0]))
+        case float(), float():
+            # A number with few digits was typed, and not converted.
+            is_typed = any(float(f"{number:.11g}") == number for number in (first, second))
+            return not is_typed and math.isclose(first, second, rel_tol=CONSTANTS_SHIFT)
+    return False

@@ -39,8 +39,10 @@ def write_bundle(group: h5py.Group, arrays: Mapping[str, Any]) -> None:
     dimension.make_scale(_BARE_DIMENSION)
     words.dims[0].attach_scale(dimension)
     start = 0
-    for array in (array for array in arrays.values() if array.size):
-        words[start : (start := start + array.nbytes // 8)] = _words(array)
+    for part in map(_words, arrays.values()):
+        if part.any():  # What is not written takes no room, and reads as zeros.
+            words[start : start + len(part)] = part
+        start += len(part)
 
 
 def read_bundle(group: h5py.Group) -> dict[str, Any]:

@@ -17,13 +17,21 @@ from . import bundles, files
 _AS_JSON = ("warnings", "notes", "versions", "timings", "fingerprint")
 
 
+def _json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False).encode(errors="backslashreplace").decode()
+
+
 def write_result(path: Path, result: Result) -> None:
     with files.create(path) as file:
-        file.attrs.update(job=result.job, complete=result.complete, ranks=result.ranks, solver=result.solver)
-        file.attrs.update({name: json.dumps(getattr(result, name), ensure_ascii=False) for name in _AS_JSON})
+        # A path need not be UTF-8, but HDF5's text must.
+        job = result.job.encode(errors="replace").decode()
+        file.attrs.update(job=job, complete=result.complete, ranks=result.ranks, solver=result.solver)
+        if job != result.job:
+            file.attrs["exact_job"] = _json(result.job)
+        file.attrs.update({name: _json(getattr(result, name)) for name in _AS_JSON})
         for observation in (*result.values(), diagnostics_table(result)):
             _write_group(file.create_group(observation.name, track_order=True), observation)
-        file.attrs["choices"] = json.dumps(result.choices, ensure_ascii=False)
+        file.attrs["choices"] = _json(result.choices)
         if result.trajectories is not None:
             file.attrs["trajectories"] = result.trajectories
         if result.sums:
@@ -94,7 +102,7 @@ def _read(file: h5py.File, with_data: bool) -> Result:
             for name, group in file.items()
             if with_data and name != "diagnostics"
         },
-        job=attributes["job"],
+        job=json.loads(attributes["exact_job"]) if "exact_job" in attributes else attributes["job"],
         complete=bool(attributes["complete"]),
         diagnostics={
             "time": table.time,

@@ -1,6 +1,8 @@
 """Adding trajectories to a finished result, and merging results."""
 
+import os
 import shutil
+import signal
 from pathlib import Path
 
 import h5py
@@ -11,6 +13,7 @@ import fgsmpi
 from driving import run
 from fgsmpi.engine import plan as planning
 from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.loop import Simulation
 from support import ROOT, assert_same, every_observable, small_job, write
 
 
@@ -150,3 +153,100 @@ def test_a_result_of_format_1_is_merged_by_its_values_and_is_not_added_to(cli):
     done = cli("job.toml", "--output", "finished.h5", "--set", "sampling.trajectories=256")
     assert (done.returncode, "format 1 kept no sums" in done.stderr) == (0, True), done.stderr
     assert fgsmpi.load("finished.h5").trajectories == 256
+
+
+@pytest.mark.parametrize(("finished_first", "count"), [(True, 640), (True, 448), (False, 384), (False, 1024)])
+def test_a_stopped_run_goes_on_to_any_other_count(cli, drawn, monkeypatch, finished_first, count):
+    job = small_job({"sampling.batch": 128, "time.step": 0.5})
+    write(job)
+    if finished_first:
+        cli("job.toml")
+    stop_within_the_round_after(cli, monkeypatch, 384)
+    drawn.clear()
+    done = cli("job.toml", "--set", f"sampling.trajectories={count}")
+    assert (done.returncode, min(drawn, default=384) >= 384) == (0, True), done.stderr
+    assert_same(fgsmpi.load("job.h5"), run(job, {"sampling.trajectories": count}), 1e-12)
+    assert not Path("job.h5.checkpoint").exists()
+
+
+def stop_within_the_round_after(cli, monkeypatch, count):
+    whole_run = Simulation.run
+
+    def stopping(simulation):
+        for signalled, _, *others in whole_run(simulation):
+            yield signalled, simulation.count == count and simulation.passage is not None, *others
+
+    with monkeypatch.context() as patch:
+        patch.setattr(planning, "ROUND_BYTES", 1)
+        patch.setattr(Simulation, "run", stopping)
+        assert cli("job.toml", "--set", "sampling.trajectories=1e6").returncode == 75
+
+
+def test_asking_for_fewer_than_a_stopped_run_has_throws_nothing_away(cli, monkeypatch):
+    write(small_job({"sampling.batch": 128, "time.step": 0.5}))
+    stop_within_the_round_after(cli, monkeypatch, 384)
+    assert "Ask for 384 or more" in cli("job.toml").stderr
+    cli("job.toml", "--output", "finished.h5")
+    Path("finished.h5").replace("job.h5")
+    assert "going on from the 256" in cli("job.toml", "--set", "sampling.trajectories=320").stderr
+    assert "resuming from t = 0, after 384" in cli("job.toml", "--set", "sampling.trajectories=512").stderr
+
+
+def test_merge_takes_no_number_from_a_file_that_has_changed(cli):
+    field = "Modes: 2\n0 1000.0 4\n1 1600.0 4\nForce_constants: 1\n3 0 1 1 50.0\n"
+    Path("field.inp").write_text(field)
+    write({"potential": {"kind": "force-field", "file": "field.inp"}, "levels": {}})
+    parts = [seeded(cli, seed) for seed in (1, 2)]
+    assert fgsmpi.merge(parts).sums
+    Path("field.inp").write_text(field.replace("1600", "1700"))
+    assert cli("merge", "1.h5", "2.h5", "--output", "both.h5").returncode == 0
+    mean = (parts[0]["levels"].value + parts[1]["levels"].value) / 2
+    np.testing.assert_allclose(fgsmpi.load("both.h5")["levels"].value, mean)
+
+
+def test_merge_takes_no_number_from_a_plugin_object_that_has_changed():
+    class Plugin(fgsmpi.SeriesObservable):
+        scale = 1
+
+        def values(self, packets):
+            return packets.position[:, 0] + 0j
+
+        def transform(self, times, series):
+            return self.scale * series.mean(axis=1)
+
+        @fgsmpi.hookimpl
+        def fgsmpi_observables(self):
+            return {"scaled": Keys}
+
+    class Keys(fgsmpi.ObservableOptions):
+        def build(self, setup):
+            return Plugin()
+
+    job = small_job({"observe": [{"kind": "scaled"}]})
+    parts = [run(job, {"sampling.seed": seed}, [Plugin()]) for seed in (1, 2)]
+    Plugin.scale = 2
+    mean = (parts[0]["scaled"].value + parts[1]["scaled"].value) / 2
+    np.testing.assert_allclose(fgsmpi.merge(parts, plugins=[Plugin()])["scaled"].value, mean)
+
+
+def test_a_folder_and_a_job_whose_names_are_not_utf_8(cli, monkeypatch, stop_after):
+    folder = Path(name := os.fsdecode(b"caf\xe9"))
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    Path("field.inp").write_text("Modes: 1\n0 1000.0 4\nForce_constants: 1\n3 0 0 0 50.0\n")
+    job = {"potential": {"kind": "force-field", "file": "field.inp"}, "levels": {}}
+    write(job | {"sweep": {"sampling.seed": [1, 2]}}, f"{name}.toml")
+    stop_after(1)
+    assert [cli(f"{name}.toml").returncode for _ in range(2)] == [75, 0]
+    assert fgsmpi.merge(Path().glob("*.h5")).sums, "the job could be built again"
+    assert cli("show", f"{name}-0000.h5").returncode == 0
+
+
+def test_a_merge_removes_what_a_killed_one_has_left(cli, monkeypatch):
+    write(small_job())
+    for seed in (1, 2):
+        seeded(cli, seed)
+    Path(".both.h5.0123abcd.partial").touch()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: signal.raise_signal(signal.SIGTERM))
+    assert cli("merge", "1.h5", "2.h5", "--output", "both.h5").returncode == 1
+    assert not list(Path().glob("*both*"))

@@ -2,6 +2,7 @@
 
 import os
 import tomllib
+import types
 from pathlib import Path
 
 import pytest
@@ -87,3 +88,16 @@ def test_only_jobs_with_the_same_potential_share_a_file(cli):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_preparation_that_does_not_ask_for_work_gets_no_argument():
     assert findings(fgsmpi.run(job(kind="plain")))["squares"] == [7]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_plugin_object_finds_its_file_until_its_code_or_its_data_changes():
+    def prepared(code):
+        notebook = types.ModuleType("notebook")
+        exec("SHIFT = 0\n" + code, vars(notebook))
+        result = fgsmpi.run(job() | {"plugins": []}, plugins=[notebook], output="a.h5", overwrite=True)
+        return findings(result)["squares"][0], "processes" in findings(result)
+
+    code = PLUGIN.replace("(k + self.offset)", "(k + self.offset + SHIFT)")
+    changes = code, code, code + "SHIFT = 1", code.replace("** 2]", "* 7]")
+    assert list(map(prepared, changes)) == [(1, True), (1, False), (4, True), (7, True)]
