@@ -4,6 +4,7 @@ import codecs
 import gc
 import importlib
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -31,6 +32,14 @@ def _spare_the_file_system() -> None:
         del sys.path[0]
 
 
+def _drop_unwritable_output() -> None:
+    """Python would try it again at exit, and complain."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     threads.default_to_one()
     _spare_the_file_system()
@@ -43,16 +52,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parse(sys.argv[1:] if arguments is None else arguments)
     if options.command != "run" and launched()[1]:
         return 0  # Only a run has work for more than one rank.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that half-written files are removed
     try:
         status: int = importlib.import_module(f"{__name__}.{options.command}").main(options)
         sys.stdout.flush()
         return status
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
         return FAILED
     except Exception as error:
         return report_failure(error, getattr(options, "job", None))
     finally:
+        _drop_unwritable_output()
         gc.freeze()  # Likewise at exit.

@@ -1,8 +1,11 @@
 """fgs-mpi check JOB"""
 
 import argparse
+import contextlib
 import math
 import sys
+import threading
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,12 +16,13 @@ from fgsmpi.engine.plan import Plan
 from fgsmpi.engine.step_search import TRIAL_TRAJECTORIES
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
+from fgsmpi.parallel.launch import write_line
 from fgsmpi.parallel.team import Team
 
-from .jobs import Request
+from .jobs import Request, free_memory
 from .text import duration_text
 
-_PATIENCE = 30.0
+_PATIENCE, _SILENCE = 30.0, 3.0
 """Seconds."""
 
 
@@ -30,8 +34,21 @@ def main(options: argparse.Namespace) -> int:
         if point.index is not None:
             print(point.label)
         _check(request.job(point), options.ranks)
+        if request.sweep:
+            free_memory()
     print(f"{options.job} is valid.")
     return 0
+
+
+@contextlib.contextmanager
+def _announced(work: str) -> Iterator[None]:
+    """Say what is going on, if it takes long."""
+    timer = threading.Timer(_SILENCE, write_line, (f"still {work}.", sys.stderr))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _check_step(plan: Plan, seconds_a_trajectory: float) -> None:
@@ -45,15 +62,20 @@ def _check_step(plan: Plan, seconds_a_trajectory: float) -> None:
 
 
 def _check(given: Job, ranks: int) -> None:
-    job = prepare(given, Team())[0]
-    plan = Plan(job.method(job), Team(), ranks=ranks)
+    with _announced("preparing the potential and the initial state, as a run does first"):
+        job = prepare(given, Team())[0]
+        method = job.method(job)
+    search = f"searching for a time step on {TRIAL_TRAJECTORIES} trajectories. Give a time.step to spare this"
+    with _announced("planning the run" if job.time.step else search):
+        plan = Plan(method, Team(), ranks=ranks)
     model, count = plan.model, plan.ensemble.size
     each_rank, leader_extra = memory.needed(plan, ranks, count)
     memory.require_for(plan, ranks, plan.checks()[0], 1)
-    model.check_plugins()
-    seconds = cost.seconds_by_phase(plan, ranks, count)
-    if plan.method.judges_step_by_halving:
-        _check_step(plan, seconds["advance"] / math.ceil(count / ranks))
+    with _announced("trying the potential on a few trajectories"):
+        model.check_plugins()
+        seconds = cost.seconds_by_phase(plan, ranks, count)
+        if plan.method.judges_step_by_halving:
+            _check_step(plan, seconds["advance"] / math.ceil(count / ranks))
     known = *job.registry.broken, *model.setup.warnings, *dict(plan.choices.warnings).values()
     for warning in (*known, *plan.method.foreseen_warnings()):
         print(f"warning: {warning}", file=sys.stderr)

@@ -1,7 +1,9 @@
 """The jobs that a command line asks for: one, or the points of a sweep."""
 
 import argparse
+import gc
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,12 +31,21 @@ class Point:
         return base if self.index is None else base.with_name(f"{base.stem}-{self.index:04d}{base.suffix}")
 
 
+def free_memory() -> None:
+    """Between two points. A run's arrays hang in cycles, which the command seldom looks for by itself."""
+    gc.collect()
+    gc.freeze()  # so that the next search is quick
+
+
 def _digest(value: Any) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 class Request:
-    def __init__(self, options: argparse.Namespace, team: Team) -> None:
+    def __init__(
+        self, options: argparse.Namespace, team: Team, is_pressed: Callable[[], bool] = bool
+    ) -> None:
+        """Every point is validated, unless time `is_pressed`. The rest then are when their turn comes."""
         self._path: Path = options.job
         settings = dict(map(parse_setting, options.set))
         self._document = with_values(team.from_leader(lambda: read_document(self._path)), settings)
@@ -47,6 +58,8 @@ class Request:
             self.points = [self.sweep[options.index]]
         self._first = self._read(self.points[0], team)
         for point in self.points[1 + team.rank :: team.size]:
+            if is_pressed():
+                break
             self._read(point, Team())
         shared = {key: value for key, value in self._document.items() if key not in ("sweep", "output")}
         self._shared_digest = _digest(shared) if self.sweep else ""

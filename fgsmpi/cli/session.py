@@ -27,7 +27,7 @@ class Session:
         except ValueError as error:
             raise JobError(f"--walltime: {error}") from None
         self.options, self.team, self.stop = options, team, stop
-        self.request = Request(options, team)
+        self.request = Request(options, team, stop.is_pressed)
         self.output = self.request.output(options.output)
         """A sweep's files are named after this."""
         team.from_leader(lambda: check_destination(self.request.points[0].output(self.output)))
@@ -44,19 +44,19 @@ class Session:
         options, start, output = self.options, time.monotonic(), point.output(self.output)
         reporter = Console(options.quiet) if self.team.leads else Reporter()
         # A requeued sweep repeats its command line, and must not repeat its finished points.
-        runner = Runner(
-            self.team, reporter, self.stop, options.overwrite, options.overwrite and point.index is None
-        )
+        in_sweep = point.index is not None
+        repeats = options.overwrite and not in_sweep
+        runner = Runner(self.team, reporter, self.stop, options.overwrite, repeats, accepts_more=in_sweep)
         with self.team.together():
             job = self.request.job(point, self.team)
-        if point.index is not None:
+        if in_sweep:
             reporter.note(point.label)
         try:
             outcome = runner.run(job, output)
         finally:
             reporter.end_progress()
-        if outcome.state == "already done":
-            reporter.note(f"already done: {output}")
+        if outcome.state.startswith("already"):
+            reporter.note(f"{outcome.state}: {output}")
         if outcome.result is not None:
             for warning in outcome.result.warnings:
                 reporter.warn(warning)

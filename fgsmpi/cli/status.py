@@ -1,5 +1,7 @@
 """Exit statuses, and the message that goes with a failure."""
 
+import contextlib
+import errno
 import sys
 import time
 from pathlib import Path
@@ -16,7 +18,11 @@ def status_of(error: BaseException) -> int:
 
 def report_failure(error: BaseException, job: Path | str | None) -> int:
     lead = "" if isinstance(error, JobError) else "failed: "
-    write_line(f"{job or 'fgs-mpi'}: {lead}{report(error)}", sys.stderr)
+    text = report(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        text = f"cannot write {error.filename or 'the output'}: {error.strerror}. Make room for it."
+    with contextlib.suppress(OSError):
+        write_line(f"{job or 'fgs-mpi'}: {lead}{text}", sys.stderr)
     return status_of(error)
 
 

@@ -15,12 +15,12 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from fgsmpi.campaign.existing import ExistingFiles
+from fgsmpi.campaign.existing import ExistingFiles, Record
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.errors import JobError
 from fgsmpi.job.dataset_units import in_output_units, shown_unit
-from fgsmpi.job.definition import Job
+from fgsmpi.job.definition import Job, same_but_for_effort
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
 from fgsmpi.store.files import UnreadableError, written_aside
@@ -57,8 +57,18 @@ class Summary:
     def note_failure(self, point: Point, message: str) -> None:
         self._failures[point.index] = f"{point.label}: {message}\n\njob {self._request.digest(point)}\n"
 
-    def note_run(self, point: Point, finished: bool) -> None:
-        """For a point that this command has just run, or found done."""
+    def seem_done(self) -> set[int | None]:
+        """The points that were found done, and whose files have not changed since."""
+        saved = self._load_rows()
+        rows = ((point, saved.get(self._request.digest(point))) for point in self._request.points)
+        return {
+            point.index
+            for point, row in rows
+            if row and row.status == "done" and row.stamp == self._stamp(point, row.inputs)
+        }
+
+    def note_run(self, point: Point, finished: bool | None) -> None:
+        """For a point that this command has just run, or found done. With None, its file decides."""
         with contextlib.suppress(OSError):
             self._failure_file(point).unlink()
         self._known[self._request.digest(point)] = self._read_row(point, finished)
@@ -137,11 +147,9 @@ class Summary:
         except UnreadableError:
             return Row("not checked")
         # A file from before the sweep was edited must not pass for this point.
-        if not (finished or _is_result_of(job, result)):
-            return dataclasses.replace(row, status="another job")
-        if not result.complete:
-            return row
-        return dataclasses.replace(row, status="done", values=_last_values(result, job.output.units))
+        status = "done" if finished else _status(job, result)
+        values = _last_values(result, job.output.units) if status.startswith("done") else {}
+        return dataclasses.replace(row, status=status, values=values)
 
     def _labels(self) -> dict[str, bool]:
         """Whether each is complex."""
@@ -179,14 +187,18 @@ class Summary:
         return aligned(lines)
 
 
-def _is_result_of(job: Job, result: Result) -> bool:
-    existing = ExistingFiles(Path(), {"job": result.job, "fingerprint": result.fingerprint})
-    try:
+def _status(job: Job, result: Result) -> str:
+    record: Record = {"job": result.job, "fingerprint": result.fingerprint, "choices": result.choices}
+    existing, fingerprint = ExistingFiles(Path(), record), {}
+    with contextlib.suppress(JobError):
         # Another potential is another job, and would have to be prepared anew.
-        same_potential = existing.prepared_potential(job.fingerprint())
-        return bool(same_potential) and prepare(job, Team(), existing)[1] == result.fingerprint
-    except JobError:
-        return False
+        if existing.prepared_potential(job.fingerprint()):
+            fingerprint = prepare(job, Team(), existing)[1]
+    if not same_but_for_effort(record["fingerprint"], fingerprint):
+        return "another job"
+    if not result.complete:
+        return "unfinished"
+    return "done" if record["fingerprint"] == fingerprint else f"done with {result.trajectories} trajectories"
 
 
 def _last_values(result: Result, units: Mapping[str, str] | None) -> dict[str, list[float]]:
@@ -210,14 +222,17 @@ def _paths(value: Any) -> Iterator[Path]:
 def _text(path: Path) -> str:
     """Empty if it cannot be read."""
     try:
-        return path.read_text(encoding="utf-8", errors="replace")
+        return path.read_text(encoding="utf-8", errors="surrogateescape")
     except OSError:
         return ""
 
 
 def _write_synced(path: Path, text: str) -> None:
     if _text(path) != text:
-        with written_aside(path) as aside, aside.open("w", encoding="utf-8", newline="") as stream:
+        with (
+            written_aside(path) as aside,
+            aside.open("w", encoding="utf-8", errors="surrogateescape", newline="") as stream,
+        ):
             stream.write(text)
             stream.flush()
             os.fsync(stream.fileno())

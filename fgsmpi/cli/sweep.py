@@ -10,13 +10,14 @@ from fgsmpi.parallel.launch import write_line
 
 from . import status
 from .aborting import AbortRule
-from .jobs import Point
+from .jobs import Point, free_memory
 from .session import Session
 from .summary import Summary
 
 _LEAST_PATIENCE = 600.0
 """Seconds that a failed rank waits for the others, which may be deep in a call of the potential."""
 _SECONDS_FOR_A_HURRIED_SUMMARY = 0.3
+_SUMMARY_SECONDS_A_POINT = 5e-5
 
 
 class Sweep:
@@ -30,15 +31,20 @@ class Sweep:
 
     def run(self) -> int:
         """Returns the exit status."""
-        next_summary = time.monotonic() + 1
-        for point in self._session.request.points:
-            if self._stops_before(point):
+        next_summary, stop = time.monotonic() + 1, self._session.stop
+        with self._team.together():
+            done = self._team.from_leader(self._summary.seem_done)
+        stop.reserve = _SUMMARY_SECONDS_A_POINT * len(self._session.request.sweep)
+        # Confirming thousands of finished points first could take a requeued sweep's whole wall time.
+        for point in sorted(self._session.request.points, key=lambda point: point.index in done):
+            if self._stops_before(point, point.index in done):
                 break
             self._run_point(point)
             if self._stopped:
                 break
             # A sweep that is killed should have a summary too, at no more than a twentieth of its time.
-            if self._team.leads and not self._all_refused and (now := time.monotonic()) > next_summary:
+            is_due = (now := time.monotonic()) > next_summary and not stop.out_of_time(stop.reserve)
+            if self._team.leads and not self._all_refused and is_due:
                 self._write_summary(final=False)
                 next_summary = now + max(1, 20 * (time.monotonic() - now))
         if self._all_refused:
@@ -57,10 +63,13 @@ class Sweep:
     def _time_is_up(self) -> bool:
         return bool(self._session.stop.signal or self._session.stop.out_of_time(0))
 
-    def _stops_before(self, point: Point) -> bool:
+    def _stops_before(self, point: Point, seems_done: bool) -> bool:
         """Never before some work is done, or a requeued sweep might make no headway."""
         with self._team.together():
-            self._stopped = self._worked and bool(self._team.vote([self._time_is_up()])[0])
+            time_is_up = bool(self._team.vote([self._time_is_up()])[0])
+        if seems_done:
+            return time_is_up
+        self._stopped = self._worked and time_is_up
         if self._stopped and self._session.prints:
             write_line(f"stopped before {point.label}. The same command goes on.", sys.stderr)
         return self._stopped
@@ -74,10 +83,12 @@ class Sweep:
             if self._team.leads:
                 self._note_failure(point, error)
             return
-        self._worked |= state != "already done"
+        finally:
+            free_memory()
+        self._worked |= not state.startswith("already")
         self._stopped = state == "stopped"
         if self._team.leads:
-            self._summary.note_run(point, finished=not self._stopped)
+            self._summary.note_run(point, None if state.endswith("effort") else not self._stopped)
 
     def _abort_status(self, point: Point, start: float, error: BaseException, waited: float) -> int | None:
         """The other points depend on waiting, so only ranks that seem to hang, or the wall time, end it."""

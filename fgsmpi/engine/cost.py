@@ -12,7 +12,7 @@ import numpy as np
 from fgsmpi.common.timing import best_seconds
 from fgsmpi.parallel.team import Team
 
-from .pacing import LONGEST_LEG, Pacer
+from .pacing import LONGEST_LEG, Pacer, clock
 from .passage import Passage, Place
 from .plan import Plan
 from .rounds import Round
@@ -23,8 +23,8 @@ LATENCY, BANDWIDTH = 2e-5, 1e9
 _COLLECTIVES_AT_THE_END = 5
 """Of a round: a sum and a maximum, each after a roll call, and a vote."""
 _DISK_BYTES_A_SECOND = 5e8
-_SLOW_STEP = 0.01
-"""Seconds, for two trajectories."""
+_SLOW_STEP, _TIMED_SECONDS = 0.02, 0.5
+"""Seconds: for one step of the trajectories that are timed, and for all their steps."""
 
 
 def _rounds(plan: Plan, ranks: int, count: int) -> Iterator[tuple[Round, int]]:
@@ -54,18 +54,27 @@ def _leg_seconds(plan: Plan, passage: Passage, start: int, end: int) -> float:
     return seconds
 
 
+def _affordable(plan: Plan) -> tuple[int, int]:
+    """How many trajectories to time, and for how many steps, whatever the potential costs."""
+    ensemble, step = plan.ensemble, plan.schedule.span(0, min(plan.schedule.steps, 1))
+    few, count, most = ensemble.draw(np.arange(2))[0], 2, min(ensemble.size, ensemble.chunk_length, 2048)
+    while True:
+        began = clock()
+        ensemble.stepper.advance(np.resize(few, (count, few.shape[1])), step, allow_nan=True)
+        seconds = max(clock() - began, 1e-9)
+        if count == most or seconds > _SLOW_STEP:
+            return count, min(plan.schedule.steps, max(int(_TIMED_SECONDS / seconds), 2), 32)
+        count = min(8 * count, most)
+
+
 def _sample(plan: Plan) -> tuple[Shard, float, float]:
     """Some trajectories at their start; and the seconds to draw one, and to take it through all steps."""
-    ensemble, steps, team = plan.ensemble, plan.schedule.steps, Team()
-    few = ensemble.draw(np.arange(2))[0]
-    step = plan.schedule.span(0, min(steps, 1))
-    slow = best_seconds(lambda: ensemble.stepper.advance(few.copy(), step, allow_nan=True)) > _SLOW_STEP
+    (count, leg), team = _affordable(plan), Team()
     # Far from the first trajectories, some of which do extra work.
-    numbers = range(2**20, 2**20 + (2 if slow else min(ensemble.size, ensemble.chunk_length, 2048)))
-    passage = Passage(plan, Round(numbers, 1), 0, team, Pacer(team), keeps_sums=False)
-    drawing, leg = _leg_seconds(plan, passage, 0, 0), min(steps, 2 if slow else 32)
-    advancing = _leg_seconds(plan, passage, 0, leg) * steps / leg if leg else 0.0
-    return passage.shard, drawing / len(numbers), advancing / len(numbers)
+    passage = Passage(plan, Round(range(2**20, 2**20 + count), 1), 0, team, Pacer(team), keeps_sums=False)
+    drawing = _leg_seconds(plan, passage, 0, 0)
+    advancing = _leg_seconds(plan, passage, 0, leg) * plan.schedule.steps / leg if leg else 0.0
+    return passage.shard, drawing / count, advancing / count
 
 
 def seconds_by_phase(plan: Plan, ranks: int, count: int) -> dict[str, float]:

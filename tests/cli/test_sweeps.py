@@ -4,14 +4,17 @@ import csv
 import errno
 import os
 import sys
+import weakref
 from pathlib import Path
 
 import pytest
 
 import fgsmpi
 from driving import run
+from fgsmpi.campaign.stopping import StopRequest
 from fgsmpi.cli import jobs, sweep
 from fgsmpi.cli import summary as summaries
+from fgsmpi.engine.loop import Simulation
 from support import PROGRAM, assert_same, launch, small_job, write
 
 
@@ -177,3 +180,37 @@ def test_a_run_writes_whole_lines_so_that_a_launcher_cannot_splice_them(cli, mon
         monkeypatch.setattr(stream, "write", written.append)
     assert cli(write(small_job(sweeps))).returncode == 0
     assert len(written) > 3 and all(text.endswith("\n") for text in written if text)
+
+
+def test_a_point_with_a_tighter_tolerance_leaves_the_sweep_whole(cli):
+    write(
+        small_job(
+            {"observe[1].tolerance": 1, "sampling.trajectories": 2048, "sweep": {"sampling.seed": [1, 2]}}
+        )
+    )
+    cli("job.toml")
+    cli("job.toml", "--index", 1, "--set", "observe[1].tolerance=1e-9")
+    assert statuses() == ["done with 1024 trajectories", "done"]
+    assert cli("job.toml").returncode == 0
+    assert statuses() == ["done", "done with 2048 trajectories"]
+    assert float(summary()[1]["position[1]"]) == fgsmpi.load("job-0001.h5")["position"].value[-1, 0]
+
+
+def test_a_sweep_that_is_short_of_time_goes_straight_to_its_next_point(cli, monkeypatch):
+    write(small_job({"sweep": {"sampling.seed": list(range(6))}}))
+    for index in range(3):
+        cli("job.toml", "--index", index)
+    validated = count_calls(monkeypatch, jobs, "read_job_together")
+    monkeypatch.setattr(StopRequest, "_seconds_left", lambda self: 0)
+    assert cli("job.toml", "--walltime", "1h").returncode == 75
+    assert {document["sampling"]["seed"] for _, document, _ in validated} == {0, 3}
+    assert statuses() == ["done"] * 3 + ["unfinished"] + ["not run"] * 2
+
+
+def test_a_sweep_holds_one_point_at_a_time(cli, monkeypatch):
+    alive, counts, start = weakref.WeakSet(), [], Simulation.run
+    monkeypatch.setattr(
+        Simulation, "run", lambda self: alive.add(self) or counts.append(len(alive)) or start(self)
+    )
+    cli(write(small_job({"sweep": {"sampling.seed": [1, 2, 3]}})))
+    assert counts == [1, 1, 1]
