@@ -24,6 +24,9 @@ class Diagnostics(Measurement):
     """At each pause, `sums` has the probability, its product with the squared drift, |w|², the influence,
     the discarded trajectories and their probability. `largest` has the influence and |R|."""
 
+    harmless_loss = 0.0
+    """The share of the probability that may be discarded with a note, and no warning."""
+
     def __init__(
         self,
         pauses: Indices,
@@ -93,9 +96,12 @@ class Diagnostics(Measurement):
                 * (time > 0),
             )
         if discarded[-1]:
-            findings.warn(
-                "discarded",
+            text = (
                 f"{discarded[-1]:.0f} of {size} trajectories, with {lost[-1] / total[-1]:.2%} of the "
                 f"probability, were discarded by t = {times[-1]:.4g}. No error bar includes this bias: vary "
-                "sampling.max_prefactor to see it.",
+                "sampling.max_prefactor to see it."
             )
+            if lost[-1] < self.harmless_loss * total[-1]:
+                findings.notes.append(f"a few trajectories are lost: {text}")
+            else:
+                findings.warn("discarded", text)

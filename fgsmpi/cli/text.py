@@ -83,7 +83,7 @@ def closing_table(result: Result) -> str:
 def diagnostics_line(result: Result) -> str:
     """Each quantity at its worst."""
     worst = {
-        name: np.fmax.reduce(values, initial=np.nan)
+        name: (np.fmin if name.endswith("_kept") else np.fmax).reduce(values, initial=np.nan)
         for name, values in result.diagnostics.items()
         if name != "time"
     }

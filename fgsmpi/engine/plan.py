@@ -136,7 +136,7 @@ class Plan:
             return Round(numbers, ranks)
         batch = min(self.ensemble.batch or len(numbers), len(numbers))
         largest_group = max(batch // _SMALLEST_SHARE, _SMALL_GROUP) if self.ensemble.compiled else batch
-        return Round(numbers, ranks, batch, largest_group)
+        return Round(numbers, ranks, batch, largest_group if self.ensemble.shares_batches else 1)
 
     def next_round(self, left: range, ranks: int) -> Round:
         if self.choices.keeps_sums:

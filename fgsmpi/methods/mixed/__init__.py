@@ -31,7 +31,8 @@ from .group_sums import GroupSums, why_not_served
 from .groups import Groups
 
 _MOST_AXES = 6
-_GROUP = 512
+_GROUP = 256
+"""Smaller groups have more of the classical axes' points, but a chaotic trajectory then weighs more."""
 
 
 class MixedSampling(Sampling):
@@ -86,9 +87,11 @@ class Mixed(Method):
     def measurements(self, schedule: Schedule) -> list[Measurement]:
         ensemble, sums = self.ensemble, GroupSums(self.model.tracks, self.ensemble, schedule)
         pauses = np.unique([0, schedule.steps, *some_steps(sums.pauses)])
+        diagnostics = Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, False)
+        diagnostics.harmless_loss = 0.005  # Probabilities miss that much, where ψ would miss its root.
         return [
             LocalStepError(pauses, ensemble, schedule),
-            Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, overlaps_only=False),
+            diagnostics,
             *kink_checks(ensemble, schedule),
             KeptArea(pauses, ensemble, schedule),
             sums,
