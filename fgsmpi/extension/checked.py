@@ -147,6 +147,8 @@ class CheckedSampler:
         check_sampler_attributes(self.label, source, dimension)
         self.uniforms: int = getattr(source, "uniforms", None) or 2 * dimension
         self.exact_gaussian: tuple[Floats, Floats, Floats] | None = getattr(source, "exact_gaussian", None)
+        self.is_mixed = getattr(source, "is_mixed", False) is True
+        """Whether the state is thermal. It then has no ψ₀, and its overlap is √⟨g|ρ|g⟩."""
         self._dimension = dimension
         self._log_cell = dimension * math.log(2 * math.pi * epsilon)
         self.draws_weighted = defines(source, "weighted_points")

@@ -5,6 +5,7 @@ In coordinates where γ = 1 and a is diagonal, with δq = q − q₀ and δp = p
     ⟨g|ψ₀⟩ = sqrt(2√a/(a + 1)) exp(−(a δq² + δp²)/(2ε(a + 1)) + i δq (a p + p₀)/(ε(a + 1))).
 """
 
+import functools
 import math
 from typing import Annotated, Any
 
@@ -14,6 +15,8 @@ from pydantic import Field, field_validator
 from fgsmpi import Numbers, Options, PerAxis, Sampler, Setup, SystemDefaults, Unit
 
 from .normal import normal_quantiles
+from .oscillator import Oscillator
+from .thermal import Product, Thermal
 
 _MOST_QUANTA = 200
 
@@ -21,8 +24,10 @@ _MOST_QUANTA = 200
 class Gaussian(Sampler):
     """Draws from |⟨g|ψ₀⟩| to the job's power, a normal distribution."""
 
-    def __init__(self, position: Any, momentum: Any, exponent: Any, setup: Setup) -> None:
+    def __init__(self, position: Any, momentum: Any, exponent: Any, setup: Setup, floor: float = 0.0) -> None:
+        """`floor` is the potential at the bottom of its oscillator, from which a band's energies count."""
         self._position, self._momentum, self._exponent = position, momentum, exponent
+        self._setup, self._floor = setup, floor
         self.exact_gaussian = position, momentum, exponent
         self._epsilon = setup.epsilon
         root = np.sqrt(setup.frozen_exponent)
@@ -37,6 +42,17 @@ class Gaussian(Sampler):
         self._a, self._log_peak = a, np.sum(np.log(2 * np.sqrt(a) / (a + 1))) / 2
         self._p_spread = np.sqrt(setup.epsilon * (a + 1) / setup.power)
         self._q_spread = self._p_spread / np.sqrt(a)
+
+    @functools.cached_property
+    def oscillator(self) -> Oscillator:
+        return Oscillator(self.exact_gaussian, 0.0, self._setup, self._floor)
+
+    def warmed(self, temperature: Any) -> Sampler:
+        """The thermal state of its oscillator."""
+        if not np.any(temperature):
+            return self
+        oscillator = Oscillator(self.exact_gaussian, temperature, self._setup, self._floor)
+        return Thermal(self, oscillator, self._setup)
 
     def _offsets(self, q: Any, p: Any) -> tuple[Any, Any]:
         product = np.multiply if self._to_q.ndim == 1 else np.dot
@@ -73,7 +89,7 @@ class Gaussian(Sampler):
 
 
 class GaussianOptions(Options):
-    """A Gaussian wave packet of unit norm, or an excited state of its oscillator."""
+    """A Gaussian wave packet of unit norm, or an excited or thermal state of its oscillator."""
 
     position: Annotated[PerAxis, Unit("length")] = Field(description="its centre q₀")
     momentum: Annotated[PerAxis, Unit("momentum")] = Field(0.0, description="p₀")
@@ -83,6 +99,16 @@ class GaussianOptions(Options):
     quanta: Annotated[PerAxis, Unit("1")] | None = Field(
         None, description="n of the oscillator's eigenstate, per axis; 0 by default"
     )
+    temperature: Annotated[PerAxis, Unit("energy")] | None = Field(
+        None, description="kT of the oscillator, per axis; 0 by default"
+    )
+
+    @field_validator("temperature")
+    @classmethod
+    def _not_negative(cls, value: Any) -> Any:
+        if value is not None and np.min(value) < 0:
+            raise ValueError("must not be negative.")
+        return value
 
     @field_validator("quanta")
     @classmethod
@@ -117,14 +143,26 @@ class GaussianOptions(Options):
         matrix = (
             np.array(self.exponent) if np.ndim(self.exponent) == 2 else np.diag(setup.per_axis(self.exponent))
         )
-        ground = Gaussian(setup.per_axis(self.position), setup.per_axis(self.momentum), matrix, setup)
-        if not np.any(self.quanta):
-            return ground
-        if np.count_nonzero(matrix) > setup.dimension:
+        position, momentum = setup.per_axis(self.position), setup.per_axis(self.momentum)
+        quanta, temperature = setup.per_axis(self.quanta or 0), setup.per_axis(self.temperature or 0)
+        if np.count_nonzero(matrix) > setup.dimension and (quanta.any() or np.ptp(temperature)):
             raise ValueError(
-                "quanta count along the axes, but this exponent couples them. "
-                "Write the job in normal coordinates, where the exponent is a list."
+                f"{'quanta' if quanta.any() else 'these temperatures'} count along the axes, but this "
+                "exponent couples them. Write the job in normal coordinates, where the exponent is a list."
             )
+        if not quanta.any():
+            return Gaussian(position, momentum, matrix, setup).warmed(temperature)
+        if len(both := np.flatnonzero(quanta * temperature)):
+            raise ValueError(f"axis {both[0] + 1} has both quanta and a temperature. Set one of them to 0.")
         from .excited import ExcitedGaussian
 
-        return ExcitedGaussian(ground, setup.per_axis(self.quanta), setup)
+        def ground_state(axes: Any) -> tuple[Gaussian, Setup]:
+            own = Setup(len(axes), setup.epsilon, setup.mass[axes], setup.frozen_exponent[axes], setup.power)
+            return Gaussian(position[axes], momentum[axes], matrix[np.ix_(axes, axes)], own), own
+
+        cold, warm = np.flatnonzero(temperature == 0), np.flatnonzero(temperature)
+        ground, own = ground_state(cold)
+        excited = ExcitedGaussian(ground, quanta[cold], own)
+        if not len(warm):
+            return excited
+        return Product([(cold, excited), (warm, ground_state(warm)[0].warmed(temperature[warm]))])

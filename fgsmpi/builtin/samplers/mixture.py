@@ -126,6 +126,10 @@ class MixtureOptions(WkbOptions):
         for index, term in terms.items():
             with _blaming_component(index):
                 parts.append(setup.build_initial(term.state))
+            if parts[-1].is_mixed:
+                raise ValueError(
+                    f"components[{index}] has a temperature, and so no ψ to add. Leave the temperature out."
+                )
             if parts[-1].draws_weighted:
                 raise ValueError(
                     f"components[{index}] has no density away from its own points, so it cannot be mixed."

@@ -1,0 +1,150 @@
+"""The harmonic oscillator H₀ that has a given Gaussian as its ground state, and its thermal state ρ.
+
+H₀ is counted from its ground level. With λ = exp(−εω/kT) and the number n of each mode's quanta,
+
+    ρ exp(iH₀t/ε) = Π (1 − λ) Λⁿ,    Λ = λ exp(iωt).
+
+Any other Gaussian is a multiple of |Z, β⟩ = exp(a†ᵀZa†/2 + βᵀa†)|0⟩. With B = ΛZΛ and N = (1 − ZB)⁻¹,
+
+    ⟨Z, ū| Λⁿ |Z, β⟩ = √det N exp(uᵀBNu/2 + uᵀNᵀΛβ + βᵀΛNZΛβ/2).
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fgsmpi import Setup
+
+from .hermite import log_hermite
+
+_COLD = 1e-7
+"""A mode whose λ is below this is in its ground state."""
+_ENTRIES_AT_ONCE = 2**16
+
+
+class Oscillator:
+    def __init__(self, gaussian: Any, temperature: Any, setup: Setup, least_energy: float = 0.0) -> None:
+        """`temperature` is kT by mode. `least_energy` is the potential at the centre, on the scale of V."""
+        self.position, self.momentum, self.exponent = gaussian
+        self.epsilon, self._mass, self._gamma = setup.epsilon, setup.mass, setup.frozen_exponent
+        self.frequencies, self._to_y = self._modes(self.exponent)
+        self.from_y = np.linalg.inv(self._to_y)
+        """Its columns are the modes, in units of their width."""
+        self.least_energy, self.ground_level = least_energy, least_energy + self._zero_point(self.frequencies)
+        with np.errstate(divide="ignore", over="ignore"):
+            ratios = np.exp(-self.epsilon * self.frequencies / temperature)
+        self.ratios = np.where(ratios > _COLD, ratios, 0)
+        """λ by mode."""
+        self.mean_quanta, self._warm = self.ratios / (1 - self.ratios), np.flatnonzero(self.ratios)
+
+    def _modes(self, exponent: Any) -> tuple[Any, Any]:
+        """The frequencies, and the matrix that takes x to the dimensionless modes y."""
+        roots = np.sqrt(self._mass)
+        matrix = exponent / np.outer(roots, roots)
+        diagonal = np.count_nonzero(matrix) == len(roots)
+        omega, vectors = (np.diag(matrix), np.eye(len(roots))) if diagonal else np.linalg.eigh(matrix)
+        return omega, np.sqrt(omega / self.epsilon)[:, None] * vectors.T * roots
+
+    def _zero_point(self, frequencies: Any) -> float:
+        return float(self.epsilon * frequencies.sum() / 2)
+
+    def potential(self, x: Any) -> Any:
+        y = (x - self.position) @ self._to_y.T
+        return self.least_energy + y**2 @ (self.epsilon * self.frequencies / 2)
+
+    def covariances(self) -> tuple[Any, Any]:
+        """Of q and of p in the Wigner function of ρ."""
+        squares = self.mean_quanta + 0.5
+        return self.from_y * squares @ self.from_y.T, self.epsilon**2 * self._to_y.T * squares @ self._to_y
+
+    def reach(self) -> float:
+        """A value that H₀ passes with a probability of less than about 10⁻⁴."""
+        quanta, mean = self.epsilon * self.frequencies[self._warm], self.mean_quanta[self._warm]
+        tail = np.max(quanta * np.floor(math.log(1e-4) / np.log(self.ratios[self._warm])), initial=0)
+        return float(quanta @ mean + 3 * math.sqrt(quanta**2 @ (mean * (1 + mean))) + tail)
+
+    def levels(self, left_out: float) -> list[tuple[Any, float]]:
+        """The quanta and the probabilities of the likeliest levels, which hold all of ρ but `left_out`."""
+        most = np.ceil(math.log(left_out / 10) / np.log(self.ratios + 1e-300)).astype(int)
+        quanta = np.array(list(itertools.product(*map(range, most))))
+        shares = np.prod((1 - self.ratios) * self.ratios**quanta, axis=1)
+        order = np.argsort(-shares, kind="stable")
+        kept = order[: np.searchsorted(np.cumsum(shares[order]), 1 - left_out) + 1]
+        return list(zip(quanta[kept], shares[kept] / shares[kept].sum(), strict=True))
+
+    def wavefunction(self, quanta: Any, x: Any) -> Any:
+        y = (x - self.position) @ self._to_y.T
+        logarithm = 1j * (x - self.position) @ self.momentum / self.epsilon - np.sum(y**2, axis=1) / 2
+        with np.errstate(divide="ignore"):
+            logarithm += sum(log_hermite(count, along) for count, along in zip(quanta, y.T, strict=True))
+        return np.exp(logarithm + np.linalg.slogdet(self._to_y / math.sqrt(math.pi))[1] / 2)
+
+    def _turns(self, times: Any) -> Any:
+        """Λ of the warm modes, (time, mode)."""
+        return self.ratios[self._warm] * np.exp(1j * np.outer(times, self.frequencies[self._warm]))
+
+    def log_warmth(self, start: Any, later: Any, times: Any) -> Iterator[Any]:
+        """At each time, log ⟨g|ρ exp(iH₀t/ε)|g′⟩/(⟨g|ψ₀⟩⟨ψ₀|g′⟩), for packets of the frozen exponent.
+
+        `start` has the rows q and p of each g, (2m, n), and `later` those of g′ at each time.
+        """
+        shape = self.from_y.T * self._gamma @ self.from_y / self.epsilon
+        inverse = np.linalg.inv(np.eye(len(shape)) + shape)[self._warm]
+        squeeze = 2 * inverse[:, self._warm] - np.eye(len(self._warm))
+        of_q, of_p = math.sqrt(2) * inverse @ np.array([shape @ self._to_y, self.from_y.T / self.epsilon])
+
+        def amplitudes(rows: Any) -> Any:
+            q, p = np.split(rows, 2)
+            return of_q @ (q - self.position[:, None]) + 1j * (of_p @ (p - self.momentum[:, None]))
+
+        bra, constant = amplitudes(start).conj(), np.log1p(-self.ratios).sum()
+        for rows, element in zip(later, _elements(squeeze, self._turns(times)), strict=True):
+            yield constant + _log_element(element, bra, amplitudes(rows))
+
+    def autocorrelation(self, final: "Oscillator", times: Any) -> Any:
+        """Tr[ρ exp(iH₀t/ε) exp(−iHt/ε)] for a harmonic H, at `times` from 0.
+
+        The Franck–Condon amplitudes are the coefficients of one |Z, β⟩ in the modes of both oscillators.
+        """
+        m, (mixing, shift) = len(self.position), self.in_modes_of(final)
+        both = np.vstack([np.eye(m), mixing])
+        spread = both @ np.linalg.inv(both.T @ both)
+        pull = 1j * self.momentum @ self.from_y / self.epsilon - shift @ mixing
+        kept = np.concatenate([self._warm, m + np.arange(m)])
+        squeeze = (2 * spread @ both.T - np.eye(2 * m))[np.ix_(kept, kept)]
+        beta = math.sqrt(2) * (spread @ pull + np.concatenate([np.zeros(m), shift]))[kept, None]
+        turns = np.hstack([self._turns(times), np.exp(-1j * np.outer(times, final.frequencies))])
+        logs = np.concatenate([_log_element(each, beta.conj(), beta) for each in _elements(squeeze, turns)])
+        return np.exp(logs - logs[0] - 1j * final.ground_level * times / self.epsilon)
+
+    def in_modes_of(self, other: "Oscillator") -> tuple[Any, Any]:
+        """The matrix and the shift that take these dimensionless modes to the other's."""
+        return other._to_y @ self.from_y, other._to_y @ (self.position - other.position)
+
+
+def _elements(squeeze: Any, turns: Any) -> Iterator[tuple[Any, ...]]:
+    """For each row Λ of `turns`: log √det N, and the matrices between u and u, u and β, and β and β."""
+    for some in np.array_split(turns, min(len(turns), len(turns) * squeeze.size // _ENTRIES_AT_ONCE + 1)):
+        left, right = some[:, :, None], some[:, None, :]
+        turned = left * squeeze * right
+        matrix = np.eye(len(squeeze)) - squeeze @ turned
+        inverse = np.linalg.inv(matrix)
+        forms = turned @ inverse / 2, inverse.mT * right, left * (inverse @ squeeze) * right / 2
+        yield from zip(-_log_determinant(matrix) / 2, *forms, strict=True)
+
+
+def _log_element(element: tuple[Any, ...], bra: Any, ket: Any) -> Any:
+    constant, bras, mixed, kets = element
+    return constant + np.sum(bra * (bras @ bra + mixed @ ket) + ket * (kets @ ket), axis=0)
+
+
+def _log_determinant(matrices: Any) -> Any:
+    """Of 1 − X with ‖X‖ ≤ 1. All its pivots lie in the right half-plane, which settles the branch."""
+    if (half := matrices.shape[1] // 2) == 0:
+        return np.log(matrices).sum(axis=(1, 2))
+    first, upper, lower = matrices[:, :half, :half], matrices[:, :half, half:], matrices[:, half:, :half]
+    rest = matrices[:, half:, half:] - lower @ np.linalg.solve(first, upper)
+    return _log_determinant(first) + _log_determinant(rest)
