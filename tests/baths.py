@@ -25,7 +25,12 @@ def mixed_job(formula: str, exponents: Any, parameters: Any = None, groups: int 
             "position": [START] + [0] * len(exponents),
             "exponent": [1, *exponents],
         },
-        "sampling": {"estimator": "mixed", "quantum_axes": [1], "trajectories": 512 * groups},
+        "sampling": {
+            "estimator": "mixed",
+            "quantum_axes": [1],
+            "trajectories": 512 * groups,
+            "max_prefactor": 20,
+        },
         "time": {"stop": STOP, "step": 0.375},
         "observe": [
             {"kind": "position", "every": 1.5},

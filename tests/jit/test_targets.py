@@ -17,6 +17,7 @@ KERNEL_TESTS = [
     "tests/motion",
     "tests/formula/test_formulas.py",
     "tests/methods/test_sums.py",
+    "tests/methods/test_mixed.py::test_coupled_harmonic_motion_is_exact_within_its_error_bars",
     "tests/methods/test_second_order.py::test_a_block_has_the_sum_of_its_modes_corrections",
 ]
 

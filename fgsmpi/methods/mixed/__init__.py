@@ -81,7 +81,7 @@ class Mixed(Method):
             if reason := why_not_served(track, self.ensemble):
                 raise JobError(
                     f'observe[{index}]: estimator = "mixed" cannot give {track.label}, {reason}. It gives '
-                    "the position and momentum of all axes, and polynomials and marginals of the quantum ones."
+                    "position and momentum on all axes, and polynomials and marginals on the quantum ones."
                 )
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:

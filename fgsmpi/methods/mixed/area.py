@@ -16,7 +16,7 @@ CLASSICAL_ADVICE = 'Classical transport, sampling.estimator = "classical", is th
 
 class KeptArea(Measurement):
     """The determinant of their block of the monodromy matrix. At each pause, `sums` has the probability and
-    its product with that, clipped for the few chaotic trajectories. As it falls, variances come out too large."""
+    its product with that, clipped for chaotic trajectories. As it falls, variances come out too large."""
 
     ensemble: Groups
     warns_early = True

@@ -1,0 +1,116 @@
+"""The pairs between the two halves of one group, by matrix products."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.extension.protocols import Packets
+from fgsmpi.jit import elementary
+from fgsmpi.jit.code import Code, Memory
+from fgsmpi.jit.routine import COMPLEXES, FLOATS, Routine
+from fgsmpi.jit.target import PAIR
+from fgsmpi.jit.vectors import Int
+from fgsmpi.methods.herman_kluk.pairs.ordering import NormalOrder
+from fgsmpi.problem.tracks import MarginalTrack, PolynomialTrack
+
+from .groups import Groups
+
+
+def _emit_exponential(code: Code, _: None, sizes: Memory, phases: Memory, out: Memory, count: Int) -> None:
+    order = [lane + part for lane in range(PAIR) for part in (0, PAIR)]
+    for k in code.range(0, count, PAIR):
+        value = elementary.cis(phases.wide(PAIR)[k]) * elementary.exp(sizes.wide(PAIR)[k])
+        out[2 * k] = value.real.shuffled(order, value.imag)
+
+
+@functools.cache
+def _exponential() -> Routine:
+    return Routine(_emit_exponential, None, [FLOATS, FLOATS, COMPLEXES, int])
+
+
+def half_overlaps(
+    q: Floats, p: Floats, weight: Complexes, exponent: Floats, epsilon: float, quantum: Indices
+) -> Any:
+    """w̄ⱼ wₖ ⟨gⱼ|gₖ⟩ between the halves, where only the `quantum` axes of these have a modulus."""
+    half, centre = len(q) // 2, (p * (weight != 0)[:, None]).sum(axis=0) / (np.count_nonzero(weight) or 1)
+    q, p, root = q - q[np.abs(weight).argmax()], p - centre, np.sqrt(exponent[quantum])
+    z = np.hstack([q[:, quantum] * root, p[:, quantum] / root]) / math.sqrt(2 * epsilon)
+    with np.errstate(divide="ignore"):
+        size = np.maximum(np.log(np.abs(weight)), -2000) - np.sum(z * z, axis=1) / 2
+    angle, ones = np.angle(weight) - np.einsum("ji,ji->j", p / 2 + centre, q) / epsilon, np.ones(half)
+    bras, kets = slice(half), slice(half, None)
+    sizes = np.column_stack([z[bras], size[bras], ones]) @ np.column_stack([z[kets], ones, size[kets]]).T
+    left = np.column_stack([q[bras] / (2 * epsilon), p[bras] / (-2 * epsilon), -angle[bras], ones])
+    phases, out = (
+        left @ np.column_stack([p[kets], q[kets], ones, angle[kets]]).T,
+        np.empty(sizes.shape, complex),
+    )
+    _exponential()(sizes, phases, out, out.size)
+    return out
+
+
+class Polynomials:
+    """A track's at one time: a matrix for the affine terms, and the others in the quantum axes' variables."""
+
+    def __init__(self, track: PolynomialTrack, groups: Groups, time: float) -> None:
+        m, self._groups = groups.setup.dimension, groups
+        polynomials = track.polynomials(Packets(groups.probe.position, groups.probe.momentum, time))
+        own = {variable: k for k, variable in enumerate([*groups.quantum, *(m + groups.quantum)])}
+        self._affine, self._higher = np.zeros((len(polynomials), 2 * m + 1)), {}
+        for output, polynomial in enumerate(polynomials):
+            for term, value in polynomial.items():
+                if len(term) > 1:
+                    self._higher.setdefault(output, {})[tuple(map(own.__getitem__, term))] = value
+                else:
+                    self._affine[output, term[0] if term else -1] += value
+
+    def sums(self, packets: Packets, overlaps: Complexes, shares: Complexes) -> Floats:
+        """`shares` is each packet's sum of its overlaps, as a ket."""
+        setup, axes, half = self._groups.quantum_setup, self._groups.quantum, len(overlaps)
+        q, p = packets.position[:, axes], packets.momentum[:, axes]
+        means = np.array([shares.real @ packets.position, shares.real @ packets.momentum]) / 2
+        means[:, axes] += (
+            np.array([-shares.imag @ p / setup.frozen_exponent, shares.imag @ q * setup.frozen_exponent]) / 2
+        )
+        values = self._affine @ np.append(means, shares.real.sum() / 2)
+        if self._higher:
+            order = NormalOrder(setup, q[np.abs(shares).argmax()], p[np.abs(shares).argmax()])
+            factors = order.factors(list(self._higher.values()), order.alpha(q, p))
+            crossed = np.sum(factors.bra[:half].conj() * (overlaps @ factors.ket[half:]), axis=0).real
+            higher = (shares @ factors.single).real + np.bincount(factors.output, crossed, len(self._higher))
+            values[list(self._higher)] += higher
+        return values
+
+
+def marginal(track: MarginalTrack, groups: Groups, packets: Packets, weight: Complexes) -> Floats:
+    """Σ ḡⱼ(x) Eⱼₖ gₖ(x), where E has the other axes' overlaps, averaged over each cell by Gauss's rule."""
+    setup, half, tables, rules = groups.setup, len(weight) // 2, [], []
+    for variable, (low, high, points) in zip(
+        track.observable.along, track.observable.grid.spans, strict=True
+    ):
+        in_momentum, axis = divmod(variable, setup.dimension)
+        q, p, exponent = packets.position[:, axis], packets.momentum[:, axis], setup.frozen_exponent[axis]
+        if in_momentum:
+            q, p, exponent, weight = p, -q, 1 / exponent, weight * np.exp(-1j * p * q / setup.epsilon)
+        width, spacing = math.sqrt(setup.epsilon / exponent), (high - low) / (points - 1)
+        radians = spacing * (np.ptp(p[weight != 0]) / setup.epsilon + 4 / width) if weight.any() else 0
+        nodes, rule = np.polynomial.legendre.leggauss(min(int(radians / 3) + 2, 32))
+        offset = np.add.outer(np.linspace(low, high, points), nodes * spacing / 2).ravel() - q[:, None]
+        phase = p[:, None] / setup.epsilon * offset
+        tables.append(np.exp(1j * phase - (offset / width) ** 2 / 2) / (math.pi * width**2) ** 0.25)
+        rules.append(rule / 2)
+    others = np.setdiff1d(range(setup.dimension), np.array(track.observable.along) % setup.dimension)
+    q, p, quantum = packets.position[:, others], packets.momentum[:, others], np.isin(others, groups.quantum)
+    overlaps = half_overlaps(q, p, weight, setup.frozen_exponent[others], setup.epsilon, quantum)
+    *leading, last = tables
+    lines = (last * column[:, None] for column in leading[0].T) if leading else [last]
+    density = np.array([np.einsum("jx,jx->x", g[:half].conj(), overlaps @ g[half:]).real for g in lines])
+    cells = density.reshape(
+        [size for pair in zip(track.shape, map(len, rules), strict=True) for size in pair]
+    )
+    for place, rule in enumerate(rules, 1):
+        cells = np.tensordot(cells, rule, (place, 0))
+    return cells
