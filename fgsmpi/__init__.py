@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         GridObservable,
         LinearObservable,
         MarginalObservable,
+        PacketsObservable,
         PairObservable,
         PolynomialObservable,
         SeriesObservable,
@@ -61,7 +62,7 @@ _HOMES = {
     "extension.encodings": "read_text",
     "extension.hooks": "hookimpl",
     "extension.observables": "Field Grid GridObservable LinearObservable PairObservable "
-    "FormulaObservable MarginalObservable PolynomialObservable SeriesObservable",
+    "FormulaObservable MarginalObservable PacketsObservable PolynomialObservable SeriesObservable",
     "extension.options": "Component ObservableOptions Options SystemDefaults",
     "extension.protocols": "Packets Potential Sampler",
     "extension.setup": "Setup",

@@ -14,6 +14,7 @@ from fgsmpi.campaign.reader import read_job_together
 from fgsmpi.campaign.runner import Runner
 from fgsmpi.campaign.stopping import StopRequest
 from fgsmpi.errors import JobError, RunError
+from fgsmpi.extension import functions
 from fgsmpi.extension.key_types import path_in_job
 from fgsmpi.job.overrides import sweep_axes, with_values
 from fgsmpi.job.source import read_document
@@ -36,6 +37,7 @@ def run(
 ) -> Result:
     """Run a job file, or a dict of the same tables, and return the result on every rank.
 
+    job: in a dict, `potential` may be a Potential, or a function V(x) or V(x, t) of points (n, m).
     comm: an mpi4py communicator, all of whose ranks make this call. None runs on this process alone.
     plugins: modules or objects with hooks, for this run only.
     overrides: values by dotted key, as for `--set`.
@@ -50,7 +52,11 @@ def run(
             document = (
                 dict(job) if isinstance(job, Mapping) else team.from_leader(lambda: read_document(Path(job)))
             )
-            document = with_values(document, overrides or {})
+            overrides = dict(overrides or {})
+            holder = overrides if "potential" in overrides else document
+            if plugin := functions.as_plugin(holder.get("potential")):
+                holder["potential"], plugins = {"kind": functions.KIND}, [*plugins, plugin]
+            document = with_values(document, overrides)
             if sweep_axes(document):
                 raise JobError("sweep: run takes one point. Give every swept key a value in overrides.")
             validated = read_job_together(team, document, directory, plugins)

@@ -1,20 +1,22 @@
 """A result in memory."""
 
 import math
+import re
 import unicodedata
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from fgsmpi.common.arrays import Floats
-from fgsmpi.errors import suggestion
+from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.errors import JobError, suggestion
 
 Detail: TypeAlias = tuple[tuple[str, ...], Any]
 """The names of a dataset's dimensions, and its values."""
 PURE_NUMBER, JOB_UNITS = "1", "job units"
 """Names of units. The second is for a job without `system.units`, whose scales only its author knows."""
+_TERMS_AT_ONCE = 2**18
 
 
 def _xarray() -> Any:
@@ -51,6 +53,39 @@ class Observation:
         if name not in details:
             raise AttributeError(f"this observation has no {name}.")
         return details[name][1]
+
+    @property
+    def lists_packets(self) -> bool:
+        return "trajectory" in self.axes and "frozen_exponent" in self.details
+
+    def wavefunction(self, x: Any, time: float | None = None) -> Complexes:
+        """For `packets`: ψ = Σ w g/M at the points x, (n, m), at an observed time; by default the last."""
+        if not self.lists_packets:
+            raise JobError(f'{self.name} holds no packets. Observe kind = "packets", and ask that for ψ.')
+        x, index, m = np.asarray(x, dtype=float), self._time_index(time), len(self.frozen_exponent)
+        x = x[:, None] if x.ndim == m == 1 else x
+        if x.ndim != 2 or x.shape[1] != m:
+            raise JobError(f"x has the shape {x.shape}; expected (n, {m}), with a row for each point.")
+        curvature, wavenumber = self.frozen_exponent / self.epsilon, self.momentum[index] / self.epsilon
+        # From the packets' middle, or else the squares below would cancel each other's digits.
+        middle = np.median(self.position[index], axis=0)
+        x, q = x - middle, self.position[index] - middle
+        slope = curvature * q + 1j * wavenumber
+        constant = np.log(curvature / math.pi).sum() / 4 - np.sum((slope + 1j * wavenumber) * q, axis=1) / 2
+        psi, length = np.empty(len(x), complex), max(_TERMS_AT_ONCE // len(q), 1)
+        for start in range(0, len(x), length):
+            some = x[start : start + length]
+            exponent = some @ slope.T + constant - (some**2 @ curvature)[:, None] / 2
+            psi[start : start + length] = np.exp(exponent) @ self.value[index]
+        return psi / len(q)
+
+    def _time_index(self, time: float | None) -> int:
+        if not len(self.time):
+            raise JobError(f"{self.name} has not been observed yet. Finish the run first.")
+        index = -1 if time is None else int(np.argmin(np.abs(self.time - time)))
+        if time is not None and not abs(self.time[index] - time) <= 1e-9 * self.time[-1]:
+            raise JobError(f"{self.name} has no time {time:.9g}. The nearest is {self.time[index]:.12g}.")
+        return index
 
     def to_xarray(self) -> Any:
         """An xarray.Dataset."""
@@ -130,20 +165,37 @@ def diagnostics_table(result: Result) -> Observation:
     """Diagnostics in the form of an observable, over time and quantity."""
     diagnostics, time, units = result.diagnostics, result.diagnostics["time"], {}
     if unit := time_unit(result):
-        mixed = f"1, but {JOB_UNITS if unit == JOB_UNITS else 'hartree'} for energy_drift"
-        units = {"time": unit, "quantity": PURE_NUMBER, "value": mixed, "stderr": mixed}
+        either = f"1, but {JOB_UNITS if unit == JOB_UNITS else 'hartree'} for energy_drift"
+        units = {"time": unit, "quantity": PURE_NUMBER, "value": either, "stderr": either}
     names = [name for name in diagnostics if name != "time"]
     value = np.array([diagnostics[name] for name in names]).reshape(len(names), len(time)).T
     axes = {"time": time, "quantity": np.array(names)}
     return Observation("diagnostics", "diagnostics", value, np.zeros_like(value), axes, time, units=units)
 
 
+def joined_packets(parts: Sequence[Observation]) -> Observation:
+    """The trajectories of several runs, one run after another."""
+    first, value = parts[0], np.concatenate([part.value for part in parts], axis=1)
+    details = {
+        name: (over, np.concatenate([getattr(part, name) for part in parts], over.index("trajectory")))
+        for name, (over, _) in first.details.items()
+        if "trajectory" in over
+    }
+    axes = {**first.axes, "trajectory": np.arange(value.shape[1])}
+    return replace(
+        first, value=value, stderr=np.zeros(value.shape), axes=axes, details={**first.details, **details}
+    )
+
+
+def grid_axes(observation: Observation) -> list[str]:
+    """Such as x1 or p2."""
+    return [name for name in observation.axes if re.fullmatch(r"[xp]\d+", name)]
+
+
 def cell(observation: Observation) -> float | None:
     """The volume that each value stands for; None if the observation is not on a grid."""
     axes = [
-        values
-        for name, values in observation.axes.items()
-        if name == "energy" or (name[0] == "x" and name[1:].isdecimal())
+        values for name, values in observation.axes.items() if name in ("energy", *grid_axes(observation))
     ]
     return math.prod(values[1] - values[0] for values in axes) if axes else None
 

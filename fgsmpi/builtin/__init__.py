@@ -2,8 +2,8 @@
 
 from fgsmpi import hookimpl
 
-from .observables import fields, marginal, operators, spectrum
-from .potentials import force_field, formulas
+from .observables import fields, marginal, operators, overlap, packets, spectrum
+from .potentials import force_field, formulas, table
 from .samplers import file, gaussian, mixture, vibration, wkb
 
 
@@ -18,6 +18,7 @@ def fgsmpi_potentials() -> dict[str, type]:
         "henon-heiles": formulas.HenonHeiles,
         "gaussian-barrier": formulas.GaussianBarrier,
         "force-field": force_field.ForceFieldOptions,
+        "table": table.TableOptions,
     }
 
 
@@ -46,4 +47,6 @@ def fgsmpi_observables() -> dict[str, type]:
         "marginal": marginal.MarginalOptions,
         "autocorrelation": spectrum.AutocorrelationOptions,
         "spectrum": spectrum.SpectrumOptions,
+        "overlap": overlap.OverlapOptions,
+        "packets": packets.PacketsOptions,
     }

@@ -27,7 +27,7 @@ from fgsmpi.job.definition import (
 )
 from fgsmpi.methods import view_of
 from fgsmpi.parallel.team import Team
-from fgsmpi.result import Observation, Result
+from fgsmpi.result import Observation, Result, joined_packets
 
 from .preparation import prepare
 from .reader import read_job
@@ -98,7 +98,8 @@ def _alike(first: Any, second: Any) -> bool:
 
 def _same_axes(first: Observation, second: Observation) -> bool:
     return list(first.axes) == list(second.axes) and all(
-        _alike(values, second.axes[name]) for name, values in first.axes.items()
+        _alike(values, second.axes[name]) or (first.lists_packets and name == "trajectory")
+        for name, values in first.axes.items()
     )
 
 
@@ -152,6 +153,9 @@ def _from_values(results: Sequence[Result]) -> Result:
     shares /= shares.sum()
     warnings, observations = [text for result in results for text in result.warnings], {}
     for name, observation in first.items():
+        if observation.lists_packets:
+            observations[name] = joined_packets([result[name] for result in results])
+            continue
         value = sum(share * result[name].value for share, result in zip(shares, results, strict=True))
         squares = sum(
             (share * result[name].stderr) ** 2 for share, result in zip(shares, results, strict=True)

@@ -8,6 +8,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from fgsmpi.common.formatting import aligned, with_error
+from fgsmpi.common.statistics import mean_and_error
 from fgsmpi.job.dataset_units import shown_unit, unit_of
 from fgsmpi.methods import view_of
 from fgsmpi.result import Observation, Result, cell
@@ -52,6 +53,10 @@ def is_few_numbers(observation: Observation) -> bool:
 
 def values_at(observation: Observation, index: int | tuple[()]) -> Iterator[tuple[str, Any, float]]:
     value, stderr, name = observation.value[index], observation.stderr[index], observation.name
+    if observation.lists_packets:
+        mean, error = mean_and_error(np.abs(value).reshape(-1, observation.replica.max() + 1).mean(axis=0))
+        yield f"{name} (mean |w|)", mean, float(error)
+        return
     if (volume := cell(observation)) or value.size > _MOST_COMPONENTS:
         scale = math.sqrt(volume or 1)
         yield f"{name} (L² norm)", np.linalg.norm(value) * scale, float(np.linalg.norm(stderr) * scale)
@@ -103,10 +108,24 @@ def write_csv(rows: Iterable[Sequence[Any]], stream: TextIO) -> None:
     )
 
 
+def _packet_rows(packets: Observation, with_units: bool) -> Iterator[list[Any]]:
+    def head(label: str, dataset: str) -> str:
+        return label + shown_unit(packets, dataset) * with_units
+
+    centres = [head(f"{name}{axis}", name) for name in ("position", "momentum") for axis in packets.axis]
+    yield [head("time", "time"), "trajectory", "replica", "real", "imag", *centres]
+    for time, w, q, p in zip(packets.time, packets.value, packets.position, packets.momentum, strict=True):
+        for number, row in enumerate(np.column_stack([w.real, w.imag, q, p]).tolist()):
+            yield [float(time), number, int(packets.replica[number]), *row]
+
+
 def observation_rows(observation: Observation, with_units: bool = False) -> Iterator[list[Any]]:
     """A header, and a row for each value."""
     if view := view_of(observation):
         yield from view.rows(with_units)
+        return
+    if observation.lists_packets:
+        yield from _packet_rows(observation, with_units)
         return
     is_complex = np.iscomplexobj(observation.value)
     columns = [*observation.axes, *(["real", "imag"] if is_complex else ["value"]), "stderr"]

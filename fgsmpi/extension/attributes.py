@@ -32,6 +32,7 @@ _OBSERVABLE_METHODS: dict[type, dict[str, str]] = {
     forms.GridObservable: {},
     forms.FormulaObservable: {},
     forms.MarginalObservable: {},
+    forms.PacketsObservable: {},
 }
 
 
@@ -102,11 +103,15 @@ def check_observable_attributes(label: str, observable: Any, dimension: int) -> 
         expect(
             "grid",
             "None, or an fgsmpi.Grid with a span for each axis",
-            lambda grid: grid is None or len(grid.shape) == len(grid.spans) == dimension,
+            lambda grid: (
+                grid is None or (len(grid.shape) == len(grid.spans) == dimension and not grid.in_momentum)
+            ),
         )
     if isinstance(observable, forms.MarginalObservable):
         expect(
-            "along", "different axes from 0", lambda axes: 0 < len({*axes} & {*range(dimension)}) == len(axes)
+            "along",
+            "variables of different axes, from 0",
+            lambda along: 0 < len({k % dimension for k in along if k in range(2 * dimension)}) == len(along),
         )
         expect(
             "grid",
@@ -126,6 +131,8 @@ def _check_grid(label: str, observable: forms.GridObservable, dimension: int) ->
             f"{label} has a grid of {len(grid.spans)} axes in {dimension} dimension(s). "
             "Give [low, high, points], or one number to slice there, for each axis."
         )
+    if grid.in_momentum and observable.uses_gradient:
+        raise JobError(f"{label} has a grid in momentum, where there is no gradient. Unset uses_gradient.")
     if forms.is_quadratic(observable):
         _check_method(label, "form", observable.form, "bra, ket")
 

@@ -115,8 +115,9 @@ class CheckedPotential:
         return checked
 
     def require_finite(self, parts: tuple[Floats, ...], x: Floats, t: float) -> None:
+        advice = f" {getattr(self.source, 'why_not_finite', '')}".rstrip() + ESCAPE_ADVICE
         for name, part in zip(("value", "gradient", "hessian"), parts, strict=False):
-            finite(f"{self.label}, for its {name},", part, x, t, ESCAPE_ADVICE)
+            finite(f"{self.label}, for its {name},", part, x, t, advice)
 
     def evaluate(self, x: Floats, t: float = 0.0, allow_nan: bool = False) -> tuple[Floats, Floats, Floats]:
         """V (n), ∇V (n, m) and ∇²V (n, m, m)."""

@@ -27,6 +27,8 @@ class LinearObservable(Observable):
 
     is_autocorrelation: bool = False
     """Whether `values` is ⟨ψ₀|g⟩. That has a known bound, a better sampling density and an exact solution."""
+    overlap_state: Any = None
+    """If `values` is ⟨φ|g⟩: φ, from `Setup.build_initial`, so that a reference solver can compute it."""
 
     def values(self, packets: Packets) -> Complexes:
         """L(g) for each packet, (n, …)."""
@@ -46,6 +48,10 @@ class SeriesObservable(LinearObservable):
     def peaks(self, replicas: Floats) -> Mapping[str, Floats]:
         """Optional: columns of equal length that list the features of what `transform` returned."""
         return {}
+
+
+class PacketsObservable(Observable):
+    """Every trajectory's packet and weight."""
 
 
 class PairObservable(Observable):
@@ -84,12 +90,14 @@ def _span(axis: Any) -> tuple[float, float, int]:
 class Grid:
     """Uniform axes with both ends included. A sliced axis has one point, and no dimension in a value."""
 
-    def __init__(self, axes: Sequence[Any]) -> None:
+    def __init__(self, axes: Sequence[Any], in_momentum: bool = False) -> None:
+        self.in_momentum = in_momentum
         self.spans: tuple[tuple[float, float, int], ...] = tuple(map(_span, axes))
         self.shape = tuple(points for _, _, points in self.spans if points > 1)
 
     def coordinates(self) -> dict[str, Floats]:
-        return {f"x{axis}": np.linspace(*span) for axis, span in enumerate(self.spans, 1) if span[2] > 1}
+        spans, letter = enumerate(self.spans, 1), "p" if self.in_momentum else "x"
+        return {f"{letter}{axis}": np.linspace(*span) for axis, span in spans if span[2] > 1}
 
 
 @dataclass(frozen=True)
@@ -122,7 +130,10 @@ class FormulaObservable(Observable):
 
 
 class MarginalObservable(Observable):
-    """The probability density `along` some axes, counted from 0. `grid` has a span for each of those."""
+    """The probability density `along` some variables, for each of which `grid` has a span.
+
+    Variables 0 … m−1 are x, and m … 2m−1 are p.
+    """
 
     def __init__(self, along: Sequence[int], grid: Grid) -> None:
         self.along, self.grid = tuple(along), grid

@@ -29,6 +29,8 @@ class Potential:
     """A name for spectra to use, and how many of it make one unit of V."""
     depends_on_time: bool | None = None
     """By default this is found from a thousand calls, which numerical noise would mislead."""
+    why_not_finite: str = ""
+    """A sentence for the error that ends a run where V is NaN."""
 
     def value(self, x: Floats, t: float) -> Floats:
         """V, (n). Without it, the gradient is integrated along straight lines from V(0) = 0."""

@@ -14,7 +14,7 @@ import numpy as np
 from fgsmpi.errors import JobError
 from fgsmpi.extension.options import ObservableOptions
 from fgsmpi.extension.units import DIMENSIONS, read_unit
-from fgsmpi.result import JOB_UNITS, PURE_NUMBER, Observation, Result, time_unit
+from fgsmpi.result import JOB_UNITS, PURE_NUMBER, Observation, Result, grid_axes, time_unit
 
 from .definition import Job
 from .unit_system import UnitSystem
@@ -84,8 +84,8 @@ def with_unit_names(
     def named(observation: Observation) -> Observation:
         quantities: dict[str, str] = {"time": "time", "peak": PURE_NUMBER, **(known or {})}
         for axis, values in observation.axes.items():
-            if re.fullmatch(r"x\d+", axis):
-                quantities[axis] = "length"
+            if axis in grid_axes(observation):
+                quantities[axis] = "length" if axis[0] == "x" else "momentum"
             elif axis != "time" and np.asarray(values).dtype.kind in "iuU":
                 quantities[axis] = PURE_NUMBER
         if isinstance(own := options.get(observation.name), ObservableOptions):
@@ -131,7 +131,7 @@ def in_output_units(result: Result, wanted: Mapping[str, str] | None = None) -> 
             return values if factor == 1 else values * factor
 
         # The places of a slice have the unit of the grid's other axes.
-        along = next((name for name in observation.axes if re.fullmatch(r"x\d+", name)), "")
+        along = next(iter(grid_axes(observation)), "")
         return dataclasses.replace(
             observation,
             value=scaled("value", observation.value),

@@ -43,6 +43,9 @@ def _rows(sources: Sequence[Source], now: float | None) -> tuple[list[list[Panel
                     map_rows.append([panel])
                     inches = np.maximum(inches, size)
                 continue
+            if first.lists_packets:
+                panels.append(functools.partial(maps.packet_cloud, shown=alike, now=now))
+                continue
             if len(maps.grid_axes(first)) < 2:
                 panels.append(
                     functools.partial(

@@ -5,16 +5,12 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.formatting import as_text
-from fgsmpi.result import Observation
+from fgsmpi.result import Observation, grid_axes
 
-from .curves import nearest
+from .curves import Shown, nearest
 from .sources import Source, axis_label, time_label, where_sliced
 
 _ARROWS = 20
-
-
-def grid_axes(observation: Observation) -> list[str]:
-    return [name for name in observation.axes if name[0] == "x" and name[1:].isdecimal()]
 
 
 def _intensity(observation: Observation, index: int) -> Any:
@@ -56,6 +52,18 @@ def density_map(
         f"{caption}\n{what}{summed}{where_sliced(observation)}, {when}".strip(),
         fontsize="medium",
     )
+
+
+def packet_cloud(axes: Any, shown: Shown, now: float | None) -> None:
+    """The first axis's centres, for the first few thousand trajectories."""
+    for source, packets in shown:
+        index = -1 if now is None else nearest(packets, now)
+        centres = (part[index, :4096, 0] for part in (packets.position, packets.momentum))
+        axes.plot(*centres, ".", markersize=1.5, label=source.label, rasterized=True)
+    axes.set(xlabel=axis_label(packets, "position", "x1"), ylabel=axis_label(packets, "momentum", "p1"))
+    axes.set_title(f"{as_text(packets.name)}, {time_label(packets, packets.time[index])}")
+    if len(shown) > 1:
+        axes.legend(fontsize="small")
 
 
 def _arrows(axes: Any, x: Any, y: Any, vectors: Any) -> None:

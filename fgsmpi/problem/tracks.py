@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from fgsmpi.common.arrays import Floats
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.common.statistics import mean_and_error
 from fgsmpi.errors import JobError
 from fgsmpi.extension import observables as forms
@@ -15,9 +15,11 @@ from fgsmpi.extension.guards import as_array, call, columns, finite, shaped
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.function import gradient_program
-from fgsmpi.result import Observation
+from fgsmpi.result import Detail, Observation
 
 from .quadrature import Span, cell_averages, quadrature_weights
+
+_POWER_FOR_PAIRS = 1.3
 
 
 class ExactState(Protocol):
@@ -36,6 +38,9 @@ class ExactState(Protocol):
     def potential_energy(self) -> float: ...
 
     def autocorrelation(self) -> complex: ...
+
+    def overlap(self, state: Any) -> complex:
+        """⟨φ|ψ⟩, for the sampler of φ."""
 
 
 @dataclass(eq=False)
@@ -111,10 +116,30 @@ class LinearTrack(Track):
 
     @property
     def has_exact_value(self) -> bool:
-        return bool(self.observable.is_autocorrelation)
+        return bool(self.observable.is_autocorrelation) or self.observable.overlap_state is not None
 
     def exact_value(self, state: ExactState, normalised: bool) -> Any:
-        return state.autocorrelation()
+        other = self.observable.overlap_state
+        return state.autocorrelation() if other is None else state.overlap(other)
+
+
+class PacketsTrack(Track):
+    def check(self) -> None: ...
+
+    def listed(
+        self, times: Floats, position: Floats, momentum: Floats, weight: Complexes, replicas: int
+    ) -> Observation:
+        numbers, centres = np.arange(weight.shape[1]), ("time", "trajectory", "axis")
+        details: dict[str, Detail] = {
+            "position": (centres, position),
+            "momentum": (centres, momentum),
+            "replica": (("trajectory",), numbers % replicas),
+            "axis": (("axis",), np.arange(1, self.setup.dimension + 1)),
+            "frozen_exponent": (("axis",), self.setup.frozen_exponent),
+            "epsilon": ((), np.float64(self.setup.epsilon)),
+        }
+        axes = {"time": times, "trajectory": numbers}
+        return Observation(self.name, self.kind, weight, np.zeros(weight.shape), axes, times, details=details)
 
 
 class SeriesTrack(LinearTrack):
@@ -156,7 +181,8 @@ class GridTrack(Track):
     def observation(self, times: Floats, value: Any, stderr: Floats) -> Observation:
         grid = self.observable.grid
         axes = {"time": times} | grid.coordinates() | self._last_axes(self.shape[len(grid.shape) :])
-        slices = {f"x{axis}": low for axis, (low, _, points) in enumerate(grid.spans, 1) if points == 1}
+        spans, letter = enumerate(grid.spans, 1), "p" if grid.in_momentum else "x"
+        slices = {f"{letter}{axis}": low for axis, (low, _, points) in spans if points == 1}
         return Observation(self.name, self.kind, value, stderr, axes, times, slices=slices)
 
     def form(self, bra: forms.Field, ket: forms.Field) -> Floats:
@@ -173,9 +199,11 @@ class GridTrack(Track):
 
 
 class PairTrack(Track):
+    is_quadratic = True
+
     @property
     def best_power(self) -> float:
-        return 1.3
+        return _POWER_FOR_PAIRS
 
     @property
     def normalised(self) -> bool:
@@ -268,13 +296,19 @@ class FormulaTrack(Track):
 
 
 class MarginalTrack(Track):
+    is_quadratic = normalised = True
+
+    @property
+    def best_power(self) -> float:
+        return _POWER_FOR_PAIRS
+
     @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.observable.grid.shape)
 
     def observation(self, times: Floats, value: Any, stderr: Floats) -> Observation:
-        spans = zip(self.observable.along, self.observable.grid.spans, strict=True)
-        axes = {"time": times} | {f"x{axis + 1}": np.linspace(*span) for axis, span in spans}
+        spans, m = zip(self.observable.along, self.observable.grid.spans, strict=True), self.setup.dimension
+        axes = {"time": times} | {f"{'xp'[k // m]}{k % m + 1}": np.linspace(*span) for k, span in spans}
         return Observation(self.name, self.kind, value, stderr, axes, times)
 
     @property
@@ -283,13 +317,16 @@ class MarginalTrack(Track):
 
     def exact_value(self, state: ExactState, normalised: bool) -> Any:
         spans, density = state.density(self.observable.along)
-        return cell_averages(density, spans, self.observable.grid.spans) / state.moment(())
+        return cell_averages(density, spans, self.observable.grid.spans) / (
+            state.moment(()) if normalised else 1
+        )
 
 
 _TRACKS: dict[type, type[Track]] = {
     forms.GridObservable: GridTrack,
     forms.SeriesObservable: SeriesTrack,
     forms.LinearObservable: LinearTrack,
+    forms.PacketsObservable: PacketsTrack,
     forms.PairObservable: PairTrack,
     forms.PolynomialObservable: PolynomialTrack,
     forms.FormulaObservable: FormulaTrack,

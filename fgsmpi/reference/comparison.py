@@ -32,6 +32,8 @@ def differences(first: Observation, second: Observation) -> Iterator[Difference]
     """At each shared time. Raises JobError, with the reason, if there is nothing to compare."""
     if first.kind != second.kind:
         raise JobError(f"one is of the kind {first.kind}, the other {second.kind}")
+    if first.lists_packets:
+        raise JobError("it lists trajectories, and estimates nothing")
     others = [name for name in {**first.axes, **second.axes} if name != "time"]
     if (
         list(first.axes) != list(second.axes)

@@ -23,12 +23,13 @@ from fgsmpi.problem.quadrature import Span
 def applies(model: Model) -> bool:
     polynomial = model.setup.potential.polynomial()
     quadratic = polynomial is not None and max(map(len, polynomial)) <= 2
-    return quadratic and model.setup.initial.exact_gaussian is not None
+    states = [model.setup.initial, *(getattr(t.observable, "overlap_state", None) for t in model.tracks)]
+    return quadratic and all(state is None or state.exact_gaussian is not None for state in states)
 
 
 class WavePacket:
-    def __init__(self, model: Model, time: float, packed: Complexes, start: "WavePacket | None") -> None:
-        self.time, self._setup, self._start = time, model.setup, start or self
+    def __init__(self, model: Model, time: float, packed: Complexes) -> None:
+        self.time, self._model, self._setup = time, model, model.setup
         self.q, self.p, self.Q, self.P, action, log_determinant = _unpack(packed, model.setup.dimension)
         epsilon = model.setup.epsilon
         self._log_height = (
@@ -40,13 +41,14 @@ class WavePacket:
     def field(self, grid: Grid, with_gradient: bool) -> Field:
         points = np.meshgrid(*(np.linspace(*span) for span in grid.spans if span[2] > 1), indexing="ij")
         coordinates = iter(points)
-        y = (
-            np.stack(
-                [next(coordinates) if size > 1 else np.full(grid.shape, low) for low, _, size in grid.spans],
-                -1,
-            )
-            - self.q
+        at = np.stack(
+            [next(coordinates) if size > 1 else np.full(grid.shape, low) for low, _, size in grid.spans], -1
         )
+        if grid.in_momentum:
+            y, volume = at - self.p, -np.log(np.linalg.eigvals(self._exponent)).sum() / 2
+            exponent = np.sum(y @ np.linalg.inv(self._exponent) * y, axis=-1) / 2 + 1j * at @ self.q
+            return Field(np.exp(self._log_height + volume - exponent / self._setup.epsilon), None)
+        y = at - self.q
         pull = y @ self._exponent
         value = np.exp(self._log_height + np.sum((1j * self.p - pull / 2) * y, axis=-1) / self._setup.epsilon)
         return Field(
@@ -82,7 +84,10 @@ class WavePacket:
         )
 
     def autocorrelation(self) -> complex:
-        start, epsilon = self._start, self._setup.epsilon
+        return self.overlap(self._setup.initial)
+
+    def overlap(self, state: Any) -> complex:
+        start, epsilon = WavePacket(self._model, 0.0, _packed(state)), self._setup.epsilon
         shift, bra = self.q - start.q, start._exponent.conj()
         form, linear = bra + self._exponent, 1j * (self.p - start.p) - bra @ shift
         exponent = linear @ np.linalg.solve(form, linear) / 2 - shift @ bra @ shift / 2 - 1j * start.p @ shift
@@ -101,13 +106,15 @@ def _unpack(packed: Complexes, m: int) -> tuple[Any, ...]:
     )
 
 
-def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
-    setup = model.setup
-    assert setup.initial.exact_gaussian is not None
-    *centre, exponent = setup.initial.exact_gaussian
+def _packed(state: Any) -> Complexes:
+    *centre, exponent = state.exact_gaussian
     rates, directions = np.linalg.eigh(exponent)
     frames = [(directions * rates**-0.5) @ directions.T, 1j * (directions * rates**0.5) @ directions.T]
-    initial = np.concatenate([*centre, np.ravel(frames), [0, -np.log(rates).sum() / 2]])
+    return np.concatenate([*centre, np.ravel(frames), [0, -np.log(rates).sum() / 2]])
+
+
+def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
+    setup, initial = model.setup, _packed(model.setup.initial)
 
     def slope(time: float, packed: Complexes) -> Complexes:
         q, p, Q, P, _, _ = _unpack(packed, setup.dimension)
@@ -116,7 +123,7 @@ def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
         scalars = [p @ velocity / 2 - value, np.trace(np.linalg.solve(Q, spreading))]
         return np.concatenate([velocity, -gradient, spreading.ravel(), (-hessian @ Q).ravel(), scalars])
 
-    start = WavePacket(model, 0.0, initial, None)
+    start = WavePacket(model, 0.0, initial)
     # A step limit keeps a short pulse in a potential that is otherwise at rest from being stepped over.
     solver = DOP853(
         slope,
@@ -133,4 +140,4 @@ def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
             if failure := solver.step():
                 raise RunError(f"the wave packet's equations failed at t = {solver.t:.6g}: {failure}")
             interpolant = solver.dense_output() if solver.t >= time else None
-        yield WavePacket(model, time, interpolant(time), start) if interpolant else start
+        yield WavePacket(model, time, interpolant(time)) if interpolant else start

@@ -1,6 +1,7 @@
 """Strang splitting on a Fourier grid: half a kick, a drift in momentum space, half a kick."""
 
 import functools
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -35,6 +36,7 @@ class SplitStep:
         self._kinetic = sum(p**2 / (2 * mass) for p, mass in zip(self.p, model.setup.mass, strict=True))
         self.reached = np.zeros((2, len(self.x), 2), dtype=bool)
         """The ends of the box that the last run came near: (position or momentum, axis, low or high)."""
+        self.projected = functools.cache(self._projected)
         self._varies = model.depends_on_time
         self._potential_at = functools.lru_cache(maxsize=1)(self._potential)
         self._kick = functools.lru_cache(maxsize=2)(
@@ -44,10 +46,25 @@ class SplitStep:
             lambda step: np.exp(-1j * step / box.epsilon * self._kinetic)
         )
 
-    def _on_grid(self, function: Any) -> Any:
-        points = np.stack(np.broadcast_arrays(*self.x), axis=-1).reshape(-1, len(self.x))
-        parts = np.array_split(points, len(points) // _POINTS_AT_ONCE + 1)
-        return np.concatenate([function(part) for part in parts]).reshape(self.box.shape)
+    def _on_grid(self, function: Any, x: Any = None) -> Any:
+        mesh = np.stack(np.broadcast_arrays(*(x or self.x)), axis=-1)
+        parts = np.array_split(mesh.reshape(-1, len(self.x)), mesh[..., 0].size // _POINTS_AT_ONCE + 1)
+        return np.concatenate([function(part) for part in parts]).reshape(mesh.shape[:-1])
+
+    def _projected(self, state: Any) -> Complexes:
+        """A state on the grid, from points so close that none of its momenta folds into the box."""
+        box, momenta = self.box, state.draw(self._setup.uniforms(1024, state.uniforms))[1]
+        spacing, fastest = box.lengths / box.shape, np.abs(momenta - box.carrier).max(axis=0)
+        finer = np.ceil(fastest * spacing / (math.pi * box.epsilon)).astype(int)
+        shifts = itertools.product(*(np.arange(n) / n * h for n, h in zip(finer, spacing, strict=True)))
+        modes: Any = 0
+        for shift in shifts:
+            x = [x + step for x, step in zip(self.x, shift, strict=True)]
+            carrier = sum(x * momentum for x, momentum in zip(x, box.carrier, strict=True))
+            delay = sum((p - p0) * step for p, p0, step in zip(self.p, box.carrier, shift, strict=True))
+            values = self._on_grid(state.wavefunction, x) * np.exp(-1j * carrier / box.epsilon)
+            modes = modes + fft.fftn(values) * np.exp(-1j * delay / box.epsilon)
+        return fft.ifftn(modes) / finer.prod()
 
     def _potential(self, time: float) -> Floats:
         potential = self._setup.potential
@@ -98,11 +115,22 @@ class GridState:
         self._solver, self.time, self.psi = solver, time, psi
 
     def field(self, grid: Grid, with_gradient: bool) -> Field:
+        if grid.in_momentum:
+            return Field(self._in_momentum(grid), None)
         solver, modes = self._solver, fft.fftn(self.psi, norm="forward")
         slopes = [
             self._interpolate(modes * (1j * p / solver.box.epsilon), grid) for p in solver.p if with_gradient
         ]
         return Field(self._interpolate(modes, grid), np.stack(slopes, axis=-1) if slopes else None)
+
+    def _in_momentum(self, grid: Grid) -> Complexes:
+        """Zero beyond the box's momenta."""
+        box, values = self._solver.box, self.psi
+        for x, span, carrier in zip(box.x(), grid.spans, box.carrier, strict=True):
+            wavenumber, spacing = (np.linspace(*span) - carrier) / box.epsilon, x[1] - x[0]
+            waves = np.exp(-1j * np.outer(x, wavenumber)) * (np.abs(wavenumber) * spacing < math.pi)
+            values = np.tensordot(values, waves, (0, 0)) * spacing / math.sqrt(2 * math.pi * box.epsilon)
+        return values.reshape(grid.shape)
 
     def _interpolate(self, modes: Complexes, grid: Grid) -> Complexes:
         """Sum the Fourier series at the points of `grid`; zero outside the box."""
@@ -179,6 +207,9 @@ class GridState:
 
     def potential_energy(self) -> float:
         return float(np.vdot(self.psi, self._solver.potential(self.time) * self.psi).real * self._solver.cell)
+
+    def overlap(self, state: Any) -> complex:
+        return complex(np.vdot(self._solver.projected(state), self.psi) * self._solver.cell)
 
     def autocorrelation(self) -> complex:
         return complex(np.vdot(self._solver.initial, self.psi) * self._solver.cell)

@@ -132,7 +132,7 @@ def _read_group(name: str, group: h5py.Group) -> Observation:
         time=read("time"),
         peaks={key.removeprefix("peak_"): read(key) for key in group if key.startswith("peak_")},
         units={key: group[key].attrs["units"] for key in group if "units" in group[key].attrs},
-        slices={key: float(value) for key, value in group.attrs.items() if key.startswith("x")},
+        slices={key: float(value) for key, value in group.attrs.items() if key.startswith(("x", "p"))},
         details={
             key: (tuple(dimensions), read(key))
             for key, dimensions in json.loads(group.attrs.get("details", "{}")).items()

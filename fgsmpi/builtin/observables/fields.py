@@ -7,6 +7,10 @@ import pydantic
 
 from fgsmpi import Field, Grid, GridAxes, GridObservable, ObservableOptions, Setup
 
+from .spaces import SpaceOptions
+
+_GRID = "for each axis [low, high, points], or one number to slice there"
+
 
 class Wavefunction(GridObservable):
     def __init__(self, grid: Grid) -> None:
@@ -30,32 +34,32 @@ class Current(Wavefunction):
         return self._scale * (bra.value.conj()[..., None] * ket.gradient).imag
 
 
-class WavefunctionOptions(ObservableOptions):
+class WavefunctionOptions(SpaceOptions):
     """ψ on a grid."""
 
-    grid: GridAxes = pydantic.Field(
-        description="for each axis [low, high, points], or one number to slice there"
-    )
+    grid: GridAxes = pydantic.Field(description=_GRID)
 
     def dataset_units(self, dimension: int) -> dict[str, str]:
-        return {"value": f"length^{-dimension / 2}"}
+        return self._per_volume(dimension / 2)
 
     def build(self, setup: Setup) -> GridObservable:
-        return Wavefunction(Grid(self.grid))
+        return Wavefunction(Grid(self.grid, self.in_momentum))
 
 
 class DensityOptions(WavefunctionOptions):
     """|ψ|² on a grid."""
 
     def dataset_units(self, dimension: int) -> dict[str, str]:
-        return {"value": f"length^{-dimension}"}
+        return self._per_volume(dimension)
 
     def build(self, setup: Setup) -> GridObservable:
-        return Density(Grid(self.grid))
+        return Density(Grid(self.grid, self.in_momentum))
 
 
-class CurrentOptions(WavefunctionOptions):
+class CurrentOptions(ObservableOptions):
     """J = (ε/μ) Im(ψ̄ ∇ψ) on a grid."""
+
+    grid: GridAxes = pydantic.Field(description=_GRID)
 
     def dataset_units(self, dimension: int) -> dict[str, str]:
         return {"value": f"length^{1 - dimension} time^-1"}

@@ -4,7 +4,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo, model_validator
 
-from fgsmpi import Count, Grid, GridAxes, MarginalObservable, ObservableOptions, Setup
+from fgsmpi import Count, Grid, GridAxes, MarginalObservable, Setup
+
+from .spaces import SpaceOptions
 
 
 def _spans(value: Any, info: ValidationInfo) -> Any:
@@ -12,8 +14,8 @@ def _spans(value: Any, info: ValidationInfo) -> Any:
     return TypeAdapter(GridAxes).validate_python(value, context=info.context)
 
 
-class MarginalOptions(ObservableOptions):
-    """The probability density along one or two axes, by classical transport."""
+class MarginalOptions(SpaceOptions):
+    """The probability density along one or two axes."""
 
     axes: Annotated[
         list[Annotated[Count, Field(ge=1)]],
@@ -32,9 +34,10 @@ class MarginalOptions(ObservableOptions):
         return self
 
     def dataset_units(self, dimension: int) -> dict[str, str]:
-        return {"value": f"length^{-len(self.axes)}"}
+        return self._per_volume(len(self.axes))
 
     def build(self, setup: Setup) -> MarginalObservable:
         if max(self.axes) > setup.dimension:
             raise ValueError(f"axes has {max(self.axes)}, but the dimension is {setup.dimension}.")
-        return MarginalObservable([axis - 1 for axis in self.axes], Grid(self.grid))
+        first = setup.dimension * self.in_momentum
+        return MarginalObservable([first + axis - 1 for axis in self.axes], Grid(self.grid))

@@ -18,7 +18,15 @@ from fgsmpi.motion.integrators import INTEGRATORS
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.motion.stepper import Stepper
 from fgsmpi.problem.evolution import Evolution
-from fgsmpi.problem.tracks import FormulaTrack, GridTrack, LinearTrack, MarginalTrack, PolynomialTrack, Track
+from fgsmpi.problem.tracks import (
+    FormulaTrack,
+    GridTrack,
+    LinearTrack,
+    MarginalTrack,
+    PacketsTrack,
+    PolynomialTrack,
+    Track,
+)
 from fgsmpi.result import Result
 
 from .averages import (
@@ -119,6 +127,6 @@ def _why_not(track: Track) -> str | None:
             return None
         case GridTrack() if track.is_quadratic:
             return 'since it has no ψ on a grid. For a density it has kind = "marginal"'
-        case GridTrack() | LinearTrack():
+        case GridTrack() | LinearTrack() | PacketsTrack():
             return "since that needs the phase of ψ, and its trajectories carry none"
     return "since that is defined between pairs of packets, and not at points of phase space"

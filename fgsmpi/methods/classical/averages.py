@@ -275,8 +275,8 @@ class Histograms(Averages):
         weight = self._weights(chunk)
         replica = np.arange(chunk.numbers.start, chunk.numbers.stop) % self.ensemble.replicas
         record = self._record_of_leg(chunk)
-        for sums, position, live in zip(self._leg, record["position"], record.live, strict=True):
-            place = np.rint((position[list(self.track.observable.along)] - self._low) / self._spacing)
+        for sums, point, live in zip(self._leg, record.values, record.live, strict=True):
+            place = np.rint((point[list(self.track.observable.along)] - self._low) / self._spacing)
             inside = live & np.all((place >= 0) & (place < self._points), axis=0)
             cells: Indices = np.ravel_multi_index(tuple(place[:, inside].astype(int)), self.track.shape)
             np.add.at(sums, (replica[inside], cells), weight[inside] / self._volume)

@@ -26,13 +26,23 @@ from fgsmpi.motion.schedule import Schedule
 from fgsmpi.motion.stepper import Stepper
 from fgsmpi.parallel.team import Team
 from fgsmpi.problem.evolution import Evolution
-from fgsmpi.problem.tracks import FormulaTrack, GridTrack, MarginalTrack, PairTrack, SeriesTrack, Track
+from fgsmpi.problem.tracks import (
+    FormulaTrack,
+    GridTrack,
+    MarginalTrack,
+    PacketsTrack,
+    PairTrack,
+    SeriesTrack,
+    Track,
+)
 from fgsmpi.result import Result
 
 from . import accuracy
 from .grids.grid_integrals import GridIntegrals
 from .grids.wavefunction import GridSums
 from .linear import LinearSums, SeriesSums
+from .packet_list import PacketList
+from .pairs.marginal_sums import MarginalSums
 from .pairs.pair_sums import PairSums, noise_forecast
 from .second_order import second_order_ensemble
 
@@ -52,7 +62,7 @@ class HermanKluk(Method):
         self._is_exact = accuracy.is_quadratic(model.potential)
         integrator = INTEGRATORS[job.time.integrator]
         stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
-        self._sums_pairs = any(isinstance(track, PairTrack) for track in model.tracks)
+        self._sums_pairs = any(isinstance(track, PairTrack | MarginalTrack) for track in model.tracks)
         uniforms, pairs = model.setup.initial.uniforms, self._sums_pairs
         self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, uniforms, sums_pairs=pairs)
         if job.sampling.order == 2:
@@ -67,31 +77,37 @@ class HermanKluk(Method):
         on_grids: dict[Any, list[GridTrack]] = {}
         in_pairs: list[PairTrack] = []
         pausing: list[Measurement] = []
+        lists: list[Measurement] = []
         for track in self.model.tracks:
             match track:
                 case GridTrack():
                     steps = schedule.steps_at(track.times).tobytes()
-                    on_grids.setdefault((track.observable.grid.spans, steps), []).append(track)
+                    grid = track.observable.grid
+                    on_grids.setdefault((grid.spans, grid.in_momentum, steps), []).append(track)
                 case FormulaTrack():
                     pausing.append(GridIntegrals(track, ensemble, schedule, plain))
                 case PairTrack():
                     in_pairs.append(track)
+                case MarginalTrack():
+                    pausing.append(MarginalSums(track, ensemble, schedule, plain))
+                case PacketsTrack():
+                    lists.append(PacketList(track, ensemble, schedule, self.model.job.sampling.seed))
                 case SeriesTrack():
                     linear.append(SeriesSums(track, ensemble, schedule))
                 case _:
                     linear.append(LinearSums(track, ensemble, schedule))
         pausing += [GridSums(tracks, ensemble, schedule, plain) for tracks in on_grids.values()]
         pausing += [PairSums(in_pairs, ensemble, schedule, plain)] if in_pairs else []
-        return [*self._checks(linear, pausing, schedule), *linear, *pausing]
+        return [*self._checks(linear, [*lists, *pausing], schedule), *linear, *lists, *pausing]
 
     def _checks(
-        self, linear: list[LinearSums], pausing: list[Measurement], schedule: Schedule
+        self, linear: list[LinearSums], others: list[Measurement], schedule: Schedule
     ) -> list[Measurement]:
         ensemble, model = self.ensemble, self.model
         steps = [
             np.array([0, schedule.steps]),
-            *(m.pauses for m in pausing),
-            *(some_steps(m.steps) for m in linear),
+            *(m.pauses for m in others),
+            *(some_steps(m.recorded) for m in (*linear, *others) if len(m.recorded)),
         ]
         pauses = np.unique(np.concatenate(steps))
         overlaps = [m.steps for m in linear if m.track.observable.is_autocorrelation]
@@ -116,7 +132,7 @@ class HermanKluk(Method):
             return MethodError(pauses, ensemble, schedule, 0, True)
         likely = min(ensemble.size, _LIKELY_FOR_A_TOLERANCE) if self.tolerances else ensemble.size
         self._followers = accuracy.affordable_followers(ensemble, schedule, tracks, likely)
-        sees_phase = not all(isinstance(t, PairTrack) or getattr(t, "is_quadratic", False) for t in tracks)
+        sees_phase = not all(getattr(track, "is_quadratic", False) for track in tracks)
         return MethodError(pauses, ensemble, schedule, self._followers, sees_phase)
 
     def conclude(self, findings: Findings) -> None:
@@ -155,8 +171,8 @@ class PlainHermanKluk(HermanKluk):
 
 def _require_servable(key: str, track: Track) -> None:
     classical = 'sampling.estimator = "classical"'
-    if isinstance(track, MarginalTrack):
-        raise JobError(f'{key}: a marginal needs {classical}. With this estimator, observe kind = "density".')
+    if isinstance(track, MarginalTrack) and len(track.shape) > 2:
+        raise JobError(f"{key}: a marginal along more than two axes needs {classical}.")
     if isinstance(track, FormulaTrack) and track.observable.grid is None:
         raise JobError(
             f"{key}: formula must be a polynomial in x and p, within the limits on degree and terms. For any "

@@ -15,7 +15,7 @@ from fgsmpi.formula.function import Formula, force_program
 from fgsmpi.formula.higher import operations
 from fgsmpi.motion.correction import products_a_drift
 from fgsmpi.motion.schedule import Schedule
-from fgsmpi.problem.tracks import GridTrack, PairTrack, SeriesTrack, Track
+from fgsmpi.problem.tracks import GridTrack, MarginalTrack, PacketsTrack, PairTrack, SeriesTrack, Track
 
 from .second_order import LARGEST_BLOCK
 
@@ -71,7 +71,7 @@ def _observing(ensemble: Ensemble, schedule: Schedule, tracks: Sequence[Track], 
 
     # In up to three dimensions, pairs may be summed in a cheaper way.
     partners = min(ensemble.batch or count, count, math.inf if ensemble.setup.dimension > 3 else 512) / 2
-    return _PAIR * partners * times(PairTrack) + _PACKET * times(GridTrack)
+    return _PAIR * partners * (times(PairTrack) + 4 * times(MarginalTrack)) + _PACKET * times(GridTrack)
 
 
 def report(
@@ -111,6 +111,7 @@ def _sampling_error(findings: Findings, tracks: Sequence[Track]) -> float:
     """The largest relative error bar. An expectation value may be zero, so the norm's stands for it."""
     found = [findings.observations[track.name] for track in tracks if not isinstance(track, PairTrack)]
     ratios = [np.linalg.norm(each.stderr) / (np.linalg.norm(each.value) or 1) for each in found]
+    ratios += [findings.weight_noise for track in tracks if isinstance(track, PacketsTrack)]
     return max(findings.norm_noise, float(np.max(ratios, initial=0)))
 
 

@@ -25,7 +25,13 @@ _SPACED_IMAGINARY = re.compile(rf"(?<=[\d.]) *([-+]) +({_UNSIGNED})(?:im|i|j)\b"
 
 
 def read_columns(path: Path) -> tuple[Any, list[str]]:
-    """(row, column), complex; and the columns' names, if a heading has one for each.
+    """(row, column), complex; and the columns' names, if a heading has one for each."""
+    table, titles, numbered = read_rows(path, "x1, …, Re ψ and Im ψ")
+    return table, read_heading(path, titles, table.shape[1], numbered)
+
+
+def read_rows(path: Path, expected: str) -> tuple[Any, list[list[str]], int]:
+    """(row, column), complex; the words of each line above them; and 1 if the rows were numbered.
 
     Comments, empty rows, titles above the first row, and a column of row numbers are passed over.
     """
@@ -45,7 +51,7 @@ def read_columns(path: Path) -> tuple[Any, list[str]]:
         elif None in values:
             raise ValueError(
                 f"{path.name}, line {number}: expected a number, not {cells[values.index(None)][:30]!r}. "
-                "Keep only the columns x1, …, Re ψ and Im ψ, and start other lines with #."
+                f"Keep only the columns {expected}, and start other lines with #."
             )
         elif rows and cells and len(cells) != len(rows[0]):
             raise ValueError(
@@ -55,10 +61,10 @@ def read_columns(path: Path) -> tuple[Any, list[str]]:
         elif cells:
             rows.append([value for value in values if value is not None])
     if not rows:
-        raise ValueError(f"{path.name} has no row of numbers. Expected the columns x1, …, Re ψ, Im ψ.")
+        raise ValueError(f"{path.name} has no row of numbers. Expected the columns {expected}.")
     table = np.array(rows)
     numbered = _has_row_numbers(table)
-    return table[:, numbered:], read_heading(path, titles, table.shape[1] - numbered, numbered)
+    return table[:, numbered:], titles, numbered
 
 
 def _is_title(cells: list[str], values: list[complex | None]) -> bool:

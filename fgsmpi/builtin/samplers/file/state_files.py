@@ -39,11 +39,15 @@ def _read_once(path: Path, name: str | None, time: float | None, version: Any) -
     return _from_archive(path) if opening.startswith(b"PK\x03\x04") else _from_text(path)
 
 
+def _is_psi_of_x(observation: Any) -> bool:
+    return observation.kind == "wavefunction" and not any(name[0] == "p" for name in observation.axes)
+
+
 def _from_result(path: Path, name: str | None, time: float | None) -> SavedState:
     result = load(path)
-    names = [key for key, observation in result.items() if observation.kind == "wavefunction"]
+    names = [key for key, observation in result.items() if _is_psi_of_x(observation)]
     if not names:
-        raise ValueError(f'{path.name} holds no ψ. Run its job again, and observe kind = "wavefunction".')
+        raise ValueError(f'{path.name} holds no ψ(x). Run its job again, and observe kind = "wavefunction".')
     name = name or ("wavefunction" if len(names) > 1 else names[0])
     if name not in names:
         raise ValueError(f"name must be one of the wavefunctions of {path.name}: {', '.join(names)}.")

@@ -18,10 +18,13 @@ from fgsmpi.engine.observed import Estimate, ReplicaSums, finished_count
 from fgsmpi.engine.rounds import Round
 from fgsmpi.engine.shard import Chunk, Shard, pieces
 from fgsmpi.extension.observables import Field
+from fgsmpi.extension.protocols import Packets
+from fgsmpi.extension.setup import Setup
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
 from fgsmpi.problem.tracks import GridTrack
 
+from ..momentum_space import in_momentum
 from .coverage import Coverage
 from .grid_sum import GridSum
 
@@ -45,7 +48,10 @@ class GridSums(ReplicaSums):
         self._derivatives = [None, *range(ensemble.setup.dimension * uses_gradient)]
         super().__init__(tracks, (len(self._derivatives), *self._grid.shape), ensemble, schedule)
         self.pauses, self._points = self.steps, math.prod(self._grid.shape)
-        self._coverage = Coverage(self._grid, ensemble.setup)
+        self._setup = setup = ensemble.setup
+        if self._grid.in_momentum:
+            self._setup = Setup(setup.dimension, setup.epsilon, frozen_exponent=1 / setup.frozen_exponent)
+        self._coverage = Coverage(self._grid, self._setup)
         self._replicas_a_task = max(_POINTS_A_TASK // (self._points * len(self._derivatives)), 1)
         self._packets_at_once = min(max(_TERMS_AT_ONCE // self._points, 256), ensemble.chunk_length)
         self._in_hand: tuple[int, range, Complexes] | None = None
@@ -55,7 +61,12 @@ class GridSums(ReplicaSums):
 
     @cached_property
     def _summed(self) -> list[GridSum]:
-        return [GridSum(self._grid, self.ensemble.setup) for _ in self._derivatives]
+        return [GridSum(self._grid, self._setup) for _ in self._derivatives]
+
+    def _in_own_space(self, packets: Packets, weight: Complexes) -> tuple[Packets, Complexes]:
+        if self._grid.in_momentum:
+            return in_momentum(packets, weight, self._setup.epsilon)
+        return packets, weight
 
     def zeros(self) -> Sums:
         return {
@@ -66,6 +77,7 @@ class GridSums(ReplicaSums):
     def add(self, chunk: Chunk) -> None:
         if (index := position_in(self.steps, chunk.step)) is not None:
             packets, weight = self.ensemble.packets(chunk.state, chunk.origin, chunk.times[-1])
+            packets = self._in_own_space(packets, weight)[0]
             self.sums["coverage"][index] += self._coverage.sums(packets, chunk.probability * (weight != 0))
 
     def measure(self, shard: Shard, step: int, team: Team) -> Iterator[Task]:
@@ -83,7 +95,7 @@ class GridSums(ReplicaSums):
         for replica in self._in_hand[1]:
             pending = shard.pending_of(replica)
             for some in pieces(slice(0, len(pending)), self._packets_at_once):
-                packets, weight = shard.packets(pending[some], time)
+                packets, weight = self._in_own_space(*shard.packets(pending[some], time))
                 for summed, derivative in zip(self._summed, self._derivatives, strict=True):
                     summed.add(packets, weight, derivative)
                 shard.pending[pending[some]], self._unread = False, replica
@@ -180,7 +192,7 @@ class GridSums(ReplicaSums):
 
     def cost(self, sample: Shard, round_: Round) -> Cost:
         replicas, parts, summed = self.ensemble.replicas, len(self._derivatives), self._summed[0]
-        packets, weight = sample.packets(slice(0, self._packets_at_once), 0.0)
+        packets, weight = self._in_own_space(*sample.packets(slice(0, self._packets_at_once), 0.0))
         adding = best_seconds(lambda: summed.add(packets, weight)) / len(weight) * round_.most_held
         fields = np.zeros((4, *self.shape[1:]), complex)
 

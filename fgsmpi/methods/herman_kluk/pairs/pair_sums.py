@@ -18,7 +18,7 @@ from fgsmpi.engine.shard import Shard
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.tracks import PairTrack
+from fgsmpi.problem.tracks import MarginalTrack, PairTrack
 
 from .hermite_forecast import foreseen_choices
 from .hermite_sum import HermiteWay
@@ -26,7 +26,11 @@ from .ordering import NormalOrder
 from .ring import NUMBERS_PER_TURN, SHORT, RingSum, kind_of, turn_sizes
 from .tiles import PairTiles
 
-CLASSICAL_ADVICE = 'For expectation values alone, sampling.estimator = "classical" has no such noise.'
+CLASSICAL_ADVICE = (
+    'For expectation values alone, sampling.estimator = "classical" has no such noise, and '
+    'estimator = "mixed" keeps the interference in a few quantum axes among many.'
+)
+Paired = PairTrack | MarginalTrack
 
 
 class PairSums(Exchanging):
@@ -36,9 +40,7 @@ class PairSums(Exchanging):
     phase = "pairs"
     needs_whole_batches = True
 
-    def __init__(
-        self, tracks: Sequence[PairTrack], ensemble: Ensemble, schedule: Schedule, plain: bool
-    ) -> None:
+    def __init__(self, tracks: Sequence[Paired], ensemble: Ensemble, schedule: Schedule, plain: bool) -> None:
         super().__init__("pairs", ensemble, schedule)
         self.tracks = tracks
         self._steps = {track: schedule.steps_at(track.times) for track in tracks}
@@ -70,10 +72,13 @@ class PairSums(Exchanging):
     def reopen(self, sums: Sums) -> None:
         sums["sums"][SHORT], sums["pairs"][SHORT] = 0, 0
 
-    def _tiles(self, tracks: Sequence[PairTrack], centre: Sequence[Floats], time: float) -> PairTiles:
+    def _tiles_of(self, tracks: Sequence[Paired], order: NormalOrder, probe: Packets) -> PairTiles:
+        return PairTiles(tracks, order, probe)
+
+    def _tiles(self, tracks: Sequence[Paired], centre: Sequence[Floats], time: float) -> PairTiles:
         probe = self.ensemble.probe
         order = NormalOrder(self.ensemble.setup, *centre)
-        return PairTiles(tracks, order, Packets(probe.position, probe.momentum, time))
+        return self._tiles_of(tracks, order, Packets(probe.position, probe.momentum, time))
 
     def _hermite_way(self, tiles: PairTiles, round_: Round) -> HermiteWay:
         return HermiteWay(tiles, round_, self.ensemble.replicas, self._plain)

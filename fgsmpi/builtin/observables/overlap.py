@@ -1,0 +1,28 @@
+"""The overlap ⟨φ|ψ(t)⟩ with any state."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from fgsmpi import Component, LinearObservable, ObservableOptions, Packets, Setup
+
+
+class Overlap(LinearObservable):
+    def __init__(self, state: Any) -> None:
+        self.overlap_state = state
+
+    def values(self, packets: Packets) -> Any:
+        return np.exp(self.overlap_state.log_overlap(packets.position, packets.momentum)).conj()
+
+
+class OverlapOptions(ObservableOptions):
+    """⟨φ|ψ(t)⟩, for any state φ."""
+
+    state: Component = Field(description="φ, as a table of an initial state")
+
+    def dataset_units(self, dimension: int) -> dict[str, str]:
+        return {"value": "1"}
+
+    def build(self, setup: Setup) -> Overlap:
+        return Overlap(setup.build_initial(self.state))

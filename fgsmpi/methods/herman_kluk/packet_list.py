@@ -1,0 +1,69 @@
+"""Every trajectory's packet and weight, kept and not summed."""
+
+import numpy as np
+
+from fgsmpi.common.arrays import Floats
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Exchanging, Findings, Sums, count_through
+from fgsmpi.engine.shard import Chunk, Shard
+from fgsmpi.errors import JobError
+from fgsmpi.motion.schedule import Schedule
+from fgsmpi.parallel.team import Team
+from fgsmpi.problem.tracks import PacketsTrack
+
+MOST_BYTES = 10**9
+
+
+class PacketList(Exchanging):
+    """A round's sum is (time, trajectory, Q and P and w), in which a rank fills only its own rows.
+
+    It is named "seed first end", so adding up rounds, or runs of other seeds, keeps them side by side.
+    """
+
+    def __init__(self, track: PacketsTrack, ensemble: Ensemble, schedule: Schedule, seed: int) -> None:
+        super().__init__(f"observable {track.name}", ensemble, schedule)
+        self.track, self._seed, self.recorded = track, seed, schedule.steps_at(track.times)
+        self._columns, self._first = 2 * ensemble.setup.dimension + 2, 0
+        self.held_bytes = self.value_bytes = 8 * len(self.recorded) * ensemble.size * self._columns
+        if self.held_bytes > MOST_BYTES:
+            raise JobError(
+                f"observe: {track.label} would take {self.held_bytes / 1e9:.3g} GB for {ensemble.size} "
+                f"trajectories at {len(self.recorded)} time(s), past the limit of {MOST_BYTES / 1e9:g} GB. "
+                "Give it fewer times, or set a lower sampling.trajectories."
+            )
+
+    def zeros(self) -> Sums:
+        return {}
+
+    def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
+        numbers, self._first = shard.round.numbers, shard.round.numbers.start
+        rows = np.zeros((len(self.recorded), len(numbers), self._columns))
+        self.sums = {f"{self._seed} {numbers.start} {numbers.stop}": rows}
+
+    def add(self, chunk: Chunk) -> None:
+        (rows,), record = self.sums.values(), chunk.record.at(self.recorded)
+        own = slice(chunk.numbers.start - self._first, chunk.numbers.stop - self._first)
+        for index, states in zip(np.searchsorted(self.recorded, record.steps), record.values, strict=True):
+            packets, weight = self.ensemble.packets(states.T, chunk.origin, 0.0)
+            rows[index, own] = np.column_stack([packets.position, packets.momentum, weight.real, weight.imag])
+
+    def _in_order(self, sums: Sums, count: int, times: int) -> Floats:
+        """By seed, and then by number. A round that makes a batch whole has zeros where it overlaps."""
+        rounds = sorted((*map(int, key.split()), key) for key in sums)
+        rows, start, end = np.zeros((times, count, self._columns)), 0, 0
+        for index, (seed, first, last, key) in enumerate(rounds):
+            start = end if index and seed != rounds[index - 1][0] else start
+            end = start + last
+            rows[:, start + first : end] += sums[key][:times]
+        return rows
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        times = self.schedule.times(self.recorded[: count_through(self.recorded, findings.step)])
+        rows = self._in_order(sums, findings.count, len(times))
+        position, momentum = np.split(rows[..., :-2], 2, axis=-1)
+        findings.observations[self.track.name] = self.track.listed(
+            times, position, momentum, rows[..., -2] + 1j * rows[..., -1], self.ensemble.replicas
+        )
+
+    def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
+        return self.held_bytes, 3 * self.held_bytes

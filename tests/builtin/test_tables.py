@@ -1,0 +1,100 @@
+"""A table, a function or a Potential as the potential."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.interpolate import NdBSpline, make_interp_spline
+
+import fgsmpi
+from driving import plan, run
+from support import assert_same, small_job
+
+X = np.linspace(-1.5, 3, 91)
+MORSE = {"kind": "morse", "depth": 1.5, "steepness": 1.3}
+
+
+def morse(x, depth=1.5):
+    return depth * (1 - np.exp(-1.3 * x)) ** 2
+
+
+def table(name, settings=None):
+    return small_job({"potential": {"kind": "table", "file": name}, **(settings or {})})
+
+
+def test_the_spline_is_scipys_with_its_derivatives_from_rows_in_any_order():
+    generator = np.random.default_rng(1)
+    axes = [np.linspace(-2, 3, 9), np.linspace(-3, 2, 7), np.linspace(-4, 4, 12)]
+    coefficients = values = generator.normal(size=(9, 7, 12))
+    rows = np.stack([*np.meshgrid(*axes, indexing="ij"), values], -1).reshape(-1, 4)
+    np.savetxt("v.csv", generator.permutation(rows), delimiter=",", header="r,angle,z,V")
+    knots = []
+    for axis, x in enumerate(axes):
+        spline = make_interp_spline(x, coefficients, 5, axis=axis)
+        coefficients, knots = np.moveaxis(spline.c, 0, axis), [*knots, spline.t]
+    expected, one = NdBSpline(tuple(knots), coefficients, 5), np.eye(3, dtype=int)
+    x = np.vstack([generator.uniform([-2, -3, -4], [3, 2, 4], (200, 3)), rows[[0, -1], :3]])
+    setup = plan(table("v.csv")).model.setup
+    value, gradient, hessian = setup.potential.evaluate(x)
+    np.testing.assert_allclose(value, expected(x), atol=1e-9)
+    np.testing.assert_allclose(gradient.T, [expected(x, nu=i) for i in one], atol=1e-9)
+    np.testing.assert_allclose(hessian.T, [[expected(x, nu=i + j) for i in one] for j in one], atol=1e-9)
+    assert "not smooth" in setup.warnings[0]
+
+
+def test_a_table_is_smooth_enough_for_the_second_order():
+    np.savez("v.npz", V=morse(X[::-1]), x1=X[::-1])
+    settings = {"time.stop": 4, "sampling.order": 2, "observe": [{"kind": "autocorrelation"}]}
+    found = run(table("v.npz", settings))
+    first, second = (
+        run(small_job(settings), {"potential": MORSE, "sampling.order": order})["autocorrelation"].value
+        for order in (1, 2)
+    )
+    assert not found.warnings
+    assert np.abs(found["autocorrelation"].value - second).max() < 0.01 * np.abs(first - second).max()
+
+
+def test_leaving_the_table_is_an_error_unless_only_a_trial_step_does():
+    np.savez("v.npz", V=morse(X), x1=X)
+    with pytest.raises(fgsmpi.RunError, match=r"left the table v\.npz, which spans x1 from -1\.5 to 3"):
+        run(table("v.npz", {"initial.momentum": 3, "time.stop": 4}))
+    slope = {"initial": {"kind": "gaussian", "position": 0.53, "exponent": 9}, "system.epsilon": 0.001}
+    assert run(table("v.npz", slope | {"time": {"stop": 12}})).complete
+
+
+@pytest.mark.parametrize(
+    ("rows", "text"),
+    [
+        (np.column_stack([X**3, X]), "uneven"),
+        (np.column_stack([X, X])[:5], "a spline needs 7"),
+        (np.column_stack([X, X, X]), "only the columns"),
+        (np.column_stack([X, X])[[0, *range(20)]], "21 rows, but 20"),
+        (np.column_stack([X, np.where(X > 2, np.nan, X)]), "line 72: expected a number.*and V"),
+    ],
+)
+def test_a_wrong_table_is_refused(rows, text):
+    np.savetxt("v.txt", rows)
+    with pytest.raises(fgsmpi.JobError, match=text):
+        run(table("v.txt"))
+
+
+def test_a_unit_in_the_heading_is_warned_of():
+    Path("v.txt").write_text("x;V (eV)\n" + "".join(f"{x};{morse(x)}\n" for x in X).replace(".", ","))
+    assert "names the unit eV" in plan(table("v.txt")).model.setup.warnings[0]
+
+
+class Driven(fgsmpi.Potential):
+    def value(self, x, t):
+        return morse(x[:, 0]) + 0.3 * x[:, 0] * np.sin(2 * t)
+
+
+@pytest.mark.parametrize(
+    ("potential", "drive"),
+    [(morse, 0), (Driven(), 0.3), (Driven().value, 0.3), (lambda x, t=0: Driven().value(x, t), 0.3)],
+    ids=["V(x) with a parameter", "a Potential", "V(x, t)", "t with a default"],
+)
+def test_a_function_or_a_potential_gives_what_its_formula_does(potential, drive):
+    expected = run(small_job({"potential.formula": f"1.5*(1 - exp(-1.3*x))^2 + {drive}*x*sin(2*t)"}))
+    job = small_job() | {"potential": potential}
+    assert_same(run(job), expected, 1e-5)
+    assert job["potential"] is potential
