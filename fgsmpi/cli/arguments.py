@@ -90,7 +90,7 @@ def _add_flags(parser: argparse.ArgumentParser, command: str) -> None:
     elif command == "reference":
         add(
             "--solver",
-            choices=["split-step", "hagedorn", "variational"],
+            choices=["split-step", "hagedorn", "variational", "perturbative"],
             help="by default, the one that fits the job",
         )
         add(

@@ -46,6 +46,10 @@ class Potential:
         """(V, ∇V) or (V, ∇V, ∇²V) in one call, in place of the three above, to share their work."""
         raise NotImplementedError
 
+    def infrared_dipole(self, x: Floats) -> Floats | None:
+        """Optional, for the intensities of levels: the dipole, (n, 3), in atomic units."""
+        return None
+
 
 class Sampler:
     """An initial state ψ₀, and a density π of phase-space points that covers it."""

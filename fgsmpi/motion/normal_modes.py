@@ -117,9 +117,16 @@ def _eigenvectors(hessian: Floats) -> tuple[Floats, Floats]:
 
 
 def _is_parabolic(potential: CheckedPotential, modes: NormalModes, roots: Floats, epsilon: float) -> bool:
-    """Whether V is within a factor of ten of its parabola, on some side of each mode's ground state."""
+    """Whether V is within a factor of ten of its parabola, on some side of each mode's ground state.
+
+    A torsion in straight coordinates stretches bonds, and is a parabola only over a part of that width.
+    """
     vectors = np.eye(len(roots)) if modes.vectors is None else modes.vectors
     shifts = (vectors * np.sqrt(epsilon / modes.frequencies)).T / roots
-    sides = [potential.value(modes.minimum + sign * shifts) - modes.energy for sign in (1, -1)]
-    ratios = np.array(sides) / (epsilon * modes.frequencies / 2)
-    return bool(np.all(np.any((ratios > 0.1) & (ratios < 10), axis=0)))
+    fits = np.zeros(len(roots), dtype=bool)
+    for share in (1, -1, 0.03, -0.03):
+        rise = potential.value(modes.minimum + share * shifts) - modes.energy
+        ratios = rise / (share**2 * epsilon * modes.frequencies / 2)
+        if (fits := fits | (ratios > 0.1) & (ratios < 10)).all():
+            return True
+    return False

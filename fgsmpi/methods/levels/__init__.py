@@ -29,7 +29,7 @@ from .level_list import NAME
 from .level_tables import Levels, LevelsSampling, LevelsTime
 from .time_averages import TimeAverages
 from .view import LevelsView
-from .well import Well, sampling_interval, settle_levels
+from .well import Well, settle_levels
 
 _COSTLY_TANGENT = 24
 """From this many coupled modes, a classical trajectory costs next to nothing beside A and B."""
@@ -116,15 +116,15 @@ class VibrationalLevels(Method):
         return float(np.fmax.reduce(observation.stderr, initial=0))
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:
-        tori = self.model.tori
-        interval = sampling_interval(tori.frequencies)
-        averages = TimeAverages(tori, self.model.wanted, self.ensemble, schedule, interval)
+        averages = TimeAverages(self.model, self.ensemble, schedule)
         # A checkpoint of format 2 has no column for kinks.
         return [*kink_checks(self.ensemble, schedule, since_format=3), averages]
 
     def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
-        from .variational_levels import solve_levels
+        from .level_references import solve_perturbatively, solve_variationally
 
+        if solver == "perturbative":
+            return solve_perturbatively(self.model)
         if solver not in (None, "variational"):
             raise JobError(f"--solver {solver} follows a state in time. For [levels], leave it out.")
-        return solve_levels(self.model, tolerance)
+        return solve_variationally(self.model, tolerance)

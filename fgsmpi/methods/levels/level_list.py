@@ -1,7 +1,8 @@
 """The group `levels` of a result, which the method and the variational solver both fill."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,15 +11,26 @@ from fgsmpi.motion.normal_modes import NormalModes
 from fgsmpi.result import Detail, Observation
 
 NAME = "levels"
+MIXING = 0.2
+"""Another eigenstate counts if it has this much of a harmonic state, beside the level's own share."""
+_AGREEMENT = 0.005
+"""Of the highest frequency."""
+_KM_PER_MOL = 3.554195e6
+"""2π Nₐ a₀/3c², with c in atomic units and a₀ in km."""
 _ENERGIES = (
     "value", "harmonic", "zero_point", "zero_point_stderr", "zero_point_harmonic", "frequency",
-    "potential_minimum", "energy", "peak_energy",
+    "potential_minimum", "energy", "peak_energy", "perturbative", "zero_point_perturbative", "partner_energy",
 )  # fmt: skip
 _NUMBERS = (
     "mode", "axis", "quanta", "mixed", "escaped", "zero_point_escaped", "vectors", "spectrum", "peak_state",
-    "peak_height",
+    "peak_height", "partner",
 )  # fmt: skip
-QUANTITIES = {**dict.fromkeys(_ENERGIES, "energy_unit"), **dict.fromkeys(_NUMBERS, "1"), "position": "length"}
+QUANTITIES = {
+    **dict.fromkeys(_ENERGIES, "energy_unit"),
+    **dict.fromkeys(_NUMBERS, "1"),
+    **dict.fromkeys(("intensity", "partner_intensity"), "km/mol"),
+    "position": "length",
+}
 """What each dataset is measured in."""
 
 
@@ -37,6 +49,27 @@ class Level:
     escaped: int = 0
     other_peaks: Sequence[tuple[float, float]] = field(default_factory=list)
     """The energy of each, and its height beside the level's own."""
+    intensity: float = np.nan
+    """In km/mol, if the dipole is known."""
+
+
+def intensities(energies: Floats | float, moments: Floats) -> Floats:
+    """In km/mol, from transitions' energies and their dipoles (…, 3), in atomic units."""
+    return _KM_PER_MOL * energies * np.sum(moments**2, axis=-1)
+
+
+def disagrees(levels: Observation) -> np.ndarray:
+    """Whether each level is far from its perturbative value, beyond what sampling explains."""
+    gap = np.abs(levels.value - getattr(levels, "perturbative", levels.value))
+    return gap > 2 * levels.stderr + _AGREEMENT * levels.frequency.max()
+
+
+class Estimate(NamedTuple):
+    """A solver's levels, with the ground state first."""
+
+    levels: Sequence[Level]
+    partners: Floats = np.zeros((0, 2))
+    """Rows of the energy and the intensity of other states, which resonances make bright."""
 
 
 @dataclass(frozen=True)
@@ -64,12 +97,18 @@ class LevelList:
         return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
     def observation(
-        self, levels: Sequence[Level], spectra: tuple[Floats, Floats] | None = None
+        self,
+        levels: Sequence[Level],
+        spectra: tuple[Floats, Floats] | None = None,
+        perturbative: Estimate | None = None,
     ) -> Observation:
-        """`levels` starts with the ground state. `spectra` is energies above it, and (state, energy)."""
+        """`levels` starts with the ground state. `spectra` is energies above it, and (state, energy).
+
+        Levels with no intensities of their own get the perturbative ones.
+        """
         (ground, *excited), modes = levels, self.modes
         numbers = np.arange(1, len(modes.frequencies) + 1)
-        details: Mapping[str, Detail] = {
+        details: dict[str, Detail] = {
             "mode": (("mode",), numbers),
             "axis": (("axis",), numbers),
             "harmonic": (("state",), self.harmonic[1:]),
@@ -87,6 +126,20 @@ class LevelList:
             **({"energy": (("energy",), spectra[0])} if spectra else {}),
             **({"spectrum": (("state", "energy"), spectra[1][1:])} if spectra else {}),
         }
+        if perturbative:
+            details["zero_point_perturbative"] = (), perturbative.levels[0].energy
+            details["perturbative"] = (
+                ("state",),
+                np.array([level.energy for level in perturbative.levels[1:]]),
+            )
+        for bright, partners in (Estimate(levels), perturbative or Estimate([])):
+            if np.isfinite(heights := np.array([level.intensity for level in bright[1:]])).any():
+                details["intensity"] = ("state",), heights
+                if len(partners):
+                    details["partner"] = ("partner",), np.arange(1, len(partners) + 1)
+                    details["partner_energy"] = ("partner",), partners[:, 0]
+                    details["partner_intensity"] = ("partner",), partners[:, 1]
+                break
         peaks = [(state, *peak) for state, level in enumerate(excited, 1) for peak in level.other_peaks]
         states, energies, heights = np.reshape(peaks, (-1, 3)).T
         return Observation(

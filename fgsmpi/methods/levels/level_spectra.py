@@ -17,13 +17,18 @@ _HEIGHT = 0.85
 _MOST_NAMED = 50
 
 
+def energy_unit(levels: Observation) -> str:
+    return as_text(shown_unit(levels, "value").replace("cm^-1", "cm⁻¹"))
+
+
 def level_spectra(axes: Any, shown: Shown) -> None:
+    """The rows are in the order of the table, from the bottom."""
     harmonic = {
         assignment(quanta): energy
-        for _, levels in reversed(shown)
+        for _, levels in shown
         for quanta, energy in zip(levels.quanta, levels.harmonic, strict=True)
     }
-    row_of = {name: row for row, name in enumerate(sorted(harmonic, key=harmonic.__getitem__))}
+    row_of = {name: row for row, name in enumerate(harmonic)}
     rows = np.array([row_of[name] for name in harmonic])
     axes.vlines(list(harmonic.values()), rows, rows + _HEIGHT, colors="0.4", linestyles=":", label="harmonic")
     sampled = 0
@@ -33,6 +38,10 @@ def level_spectra(axes: Any, shown: Shown) -> None:
         sampled += not source.is_reference
         label = source.label if len(shown) > 1 else "level"
         axes.vlines(levels.value, rows, rows + _HEIGHT, colors=colour, linewidth=1, label=label)
+        if "perturbative" in levels.details and source is shown[0][0] and not source.is_reference:
+            axes.plot(
+                levels.perturbative, rows + _HEIGHT, "v", color="C3", markersize=4, label="perturbative"
+            )
         if peaks := levels.peaks:
             others = rows[peaks["state"] - 1]
             axes.vlines(
@@ -49,6 +58,6 @@ def level_spectra(axes: Any, shown: Shown) -> None:
     }
     named = list(row_of)[:: -(-len(row_of) // _MOST_NAMED)]
     axes.set_yticks([row_of[name] for name in named], [name + remarks.get(name, "") for name in named])
-    axes.set(xlabel="energy above the ground level" + as_text(shown_unit(first, "value")), title=first.name)
+    axes.set(xlabel="energy above the ground level" + energy_unit(first), title=first.name)
     axes.set_ylim(-0.1, len(row_of))
     axes.legend(loc="lower right", fontsize="small")

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
 from fgsmpi.common import limits
-from fgsmpi.extension.key_types import Count, PerAxis, Positive, SpectralEnergy, Unit, shown
+from fgsmpi.extension.key_types import Count, PerAxis, Positive, SpectralEnergy, Unit, formula_text, shown
 from fgsmpi.extension.options import same_name
 from fgsmpi.job.tables import MethodTable, Sampling, Time
 
@@ -41,6 +41,13 @@ def _states(value: Any) -> str | list[list[int]]:
     return states
 
 
+def _components(value: Any) -> list[str]:
+    parts = value if isinstance(value, list | tuple) else [value]
+    if not 1 <= len(parts) <= 3:
+        raise ValueError(f"expected one to three formulas, one for each component, not {len(parts)}.")
+    return list(map(formula_text, parts))
+
+
 def _positive_energy(value: float | str) -> float | str:
     if float(str(value).split()[0]) <= 0:
         raise ValueError("must be positive.")
@@ -52,6 +59,7 @@ class Levels(MethodTable):
     position: Annotated[PerAxis, Unit("length")] = 0.0
     tolerance: Annotated[SpectralEnergy, AfterValidator(_positive_energy)] | None = None
     action_scale: Annotated[Positive, Field(le=1), Unit("1")] | None = None
+    dipole: Annotated[list[str], BeforeValidator(_components)] | None = None
 
     def dimension_clues(self) -> list[tuple[str, str, int]]:
         return [] if isinstance(self.states, str) else [("levels.states[1]", "exactly", len(self.states[0]))]

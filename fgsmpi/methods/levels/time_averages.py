@@ -17,8 +17,9 @@ from fgsmpi.engine.shard import Chunk, pieces
 from fgsmpi.motion.schedule import Schedule
 
 from . import lines
-from .level_list import NAME, Level, LevelList
-from .tori import Tori
+from .doubts import degenerate_sets, second_opinion, warn_of_shifts
+from .level_list import NAME, Level
+from .well import Well, sampling_interval
 from .windings import Windings
 
 _SHARP = 0.65
@@ -31,7 +32,9 @@ _STRAYS = 0.05
 _SHORTEST_WINDOW = 12
 """Periods of the fastest mode."""
 _ENERGY_DRIFT = 1e-3
-_FAR_FROM_HARMONIC = 0.2
+_ESCAPES = 0.2
+"""The share of a state's trajectories that may escape. The survivors are the tamer ones."""
+_MOST_SPECTRUM_VALUES = 2**22
 _VALUES_AT_ONCE = 2**18
 
 
@@ -40,12 +43,10 @@ class TimeAverages(Measurement):
 
     record_doubles = 2**19
 
-    def __init__(
-        self, tori: Tori, wanted: LevelList, ensemble: Ensemble, schedule: Schedule, interval: float
-    ) -> None:
-        """`interval` is the longest time between two samples of f."""
+    def __init__(self, well: Well, ensemble: Ensemble, schedule: Schedule) -> None:
         super().__init__(NAME, ensemble, schedule)
-        self._tori, self._wanted = tori, wanted
+        self._well, self._tori, self._wanted = well, well.tori, well.wanted
+        tori, interval = well.tori, sampling_interval(well.tori.frequencies)
         self._stride = max(int(interval / schedule.longest_step), 1)
         self._interval = self._stride * schedule.longest_step
         self.recorded = np.arange(0, schedule.steps, self._stride)
@@ -107,28 +108,53 @@ class TimeAverages(Measurement):
         by_state = {
             name: array.reshape(-1, count, *array.shape[1:]).swapaxes(0, 1) for name, array in sums.items()
         }
-        kept, escaped = by_state["kept"], by_state["escaped"].sum(axis=1).astype(int)
-        each = int(kept[0].sum() + escaped[0])
-        enough = (2 * escaped <= each) & (np.count_nonzero(kept, axis=1) >= 2)
+        estimate = second_opinion(self._well, findings)
+        own_escaped = by_state["escaped"].sum(axis=1).astype(int)
+        each, sets = int(by_state["kept"][0].sum() + own_escaped[0]), degenerate_sets(self._wanted, estimate)
+
+        def pooled(array: Floats, state: int) -> Floats:
+            return array[sets == sets[state]].mean(axis=0)
+
+        enough = np.array(
+            [
+                pooled(own_escaped, state) <= _ESCAPES * each
+                and np.count_nonzero(pooled(by_state["kept"], state)) >= 2
+                for state in range(count)
+            ]
+        )
         enough &= enough[0]
         self._check_step(sums, findings)
         if not enough.all():
-            findings.warn("escapes", self._escape_warning(enough, escaped, each))
-        levels, energies = [Level(escaped=number) for number in escaped], self._energy_axis()
+            findings.warn("escapes", self._escape_warning(enough, own_escaped, each))
+        levels, energies = [Level(escaped=number) for number in own_escaped], self._energy_axis()
         spectra = np.full((count, len(energies)), np.nan)
         if enough[0]:
             # A level is measured from the ground state's line in the same kind of spectrum.
-            kinds = self._sharp_window(by_state), by_state["power by windings"]
-            close = by_state["strayed"].sum(axis=1) <= _STRAYS * each
-            grounds = [lines.Line.of(powers[0]) for powers in kinds[: 1 + int(close[0])]]
+            kinds, strayed = (
+                (self._sharp_window(by_state), by_state["power by windings"]),
+                by_state["strayed"].sum(axis=1),
+            )
+            by_windings = strayed[0] <= _STRAYS * each
+            grounds = [lines.Line.of(powers[0]) for powers in kinds[: 1 + int(by_windings)]]
             for state in np.flatnonzero(enough).tolist():
-                kind = int(close[0] and close[state])
-                line = lines.Line.of(kinds[kind][state])
-                levels[state] = self._level(state, line, grounds[kind], escaped[state])
+                kind = int(by_windings and pooled(strayed, state) <= _STRAYS * each)
+                line = lines.Line.of(pooled(kinds[kind], state))
+                level = self._level(state, line, grounds[kind], own_escaped[state])
+                if level.energy > 0 or not self._wanted.quanta[state].any():
+                    levels[state] = level
                 turns = (energies - self._wanted.harmonic[state]) / self._energy_a_turn
-                spectra[state] = np.where(np.abs(turns) < 0.5, line.at(turns + grounds[kind].top), 0)
-            self._check_shifts(levels, findings)
-        findings.observations[NAME] = self._wanted.observation(levels, (energies, spectra))
+                near = np.abs(turns) < 0.5
+                spectra[state], spectra[state, near] = 0, line.at(turns[near] + grounds[kind].top)
+            if (negative := enough & np.isnan([level.energy for level in levels])).any():
+                findings.warn(
+                    "negative",
+                    f"no level is given for {self._wanted.names(negative)}: its peak lies below the ground "
+                    "level. The well is too far from harmonic for these trajectories.",
+                )
+        warn_of_shifts(self._wanted, levels, findings, estimate)
+        findings.observations[NAME] = self._wanted.observation(
+            levels, (energies, spectra) if len(energies) else None, estimate
+        )
 
     def _sharp_window(self, by_state: Sums) -> Floats:
         """(state, replica, frequency)"""
@@ -145,7 +171,10 @@ class TimeAverages(Measurement):
     def _energy_axis(self) -> Floats:
         harmonic, spacing = self._wanted.harmonic[1:], self._energy_a_turn / self._windows[0] / lines.FINE
         margin = max(self._wanted.epsilon * self._tori.frequencies.max() / 4, 3 * lines.FINE * spacing)
-        return np.arange(max(harmonic.min() - margin, 0), harmonic.max() + margin, spacing)
+        first, last = max(harmonic.min() - margin, 0), harmonic.max() + margin
+        # Many states span many quanta. Their spectra get fewer points, or none if those would miss a line.
+        thinning = np.ceil(len(harmonic) * (last - first) / spacing / _MOST_SPECTRUM_VALUES)
+        return np.arange(first, last, spacing * thinning) if thinning <= lines.FINE else np.zeros(0)
 
     def _level(self, state: int, line: lines.Line, ground: lines.Line, escaped: int) -> Level:
         scale = self._energy_a_turn
@@ -187,16 +216,6 @@ class TimeAverages(Measurement):
                 f"Try time.step = {step * min((_ENERGY_DRIFT / 10 / drift) ** (1 / order), 0.5):.1g}.",
             )
 
-    def _check_shifts(self, levels: list[Level], findings: Findings) -> None:
-        harmonic = np.append(self._wanted.harmonic_zero_point, self._wanted.harmonic[1:])
-        far = np.abs([level.energy for level in levels] - harmonic) > _FAR_FROM_HARMONIC * harmonic
-        if far.any():
-            findings.warn(
-                "anharmonic",
-                f"{self._wanted.names(far)}: more than {_FAR_FROM_HARMONIC:.0%} from the harmonic value. The "
-                "method needs a nearly harmonic well, so such a level may be far off, or another state's.",
-            )
-
     def _escape_warning(self, enough: np.ndarray, escaped: np.ndarray, each: int) -> str:
         what = (
             f"no level is given for {self._wanted.names(~enough)}: up to {escaped[~enough].max()} of {each} "
@@ -208,7 +227,7 @@ class TimeAverages(Measurement):
         if self.schedule.longest_step * self._tori.frequencies.max() > 1:
             return f"{what}. The steps may be too long to follow it: leave time.step out."
         return (
-            f"{what}, and a level needs half of them. The potential has a hole or a low "
-            "barrier within their reach, as quartic force fields often do. Try levels.action_scale = 0.03, "
-            "which keeps them near the minimum and is as good as second-order perturbation theory."
+            f"{what}, and the rest would be biased. The potential has a hole or a low barrier within their "
+            "reach. The table has perturbation theory in their place. A molecule's quartic surface has fewer "
+            'holes as potential.surface = "curvilinear"; for another, see levels.action_scale.'
         )

@@ -9,8 +9,8 @@ its value is taken where it depends least on the size of the basis.
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,8 @@ from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.errors import JobError
 from fgsmpi.formula.polynomial import Polynomial
 
-MIXING = 0.2
-"""Another eigenstate counts if it has this much of the harmonic state, beside the level's own share."""
+from .level_list import MIXING
+
 _MOST_ENTRIES = 6e7
 """Of the matrix, counted as basis states times distinct changes of quanta."""
 _MOST_STATES = 200_000
@@ -37,6 +37,9 @@ class Eigenstate:
     """Of the harmonic state that it is assigned to."""
     others: list[tuple[float, float]]
     """The energy and weight of each other eigenstate with much of that harmonic state."""
+    vector: Floats
+    moment: Any = np.nan
+    """The dipole's components between it and the ground state."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,15 @@ class Solution:
     """Of the largest basis."""
 
 
-def solve(frequencies: Floats, potential: Polynomial, states: Indices, tolerance: float) -> Solution:
-    """`potential` is all of V, in dimensionless coordinates. `tolerance` is an energy."""
+def solve(
+    frequencies: Floats,
+    potential: Polynomial,
+    states: Indices,
+    tolerance: float,
+    dipole: Sequence[Polynomial] = (),
+) -> Solution:
+    """`potential` is all of V, in dimensionless coordinates. `tolerance` is an energy. With the components
+    of a `dipole`, the first state must be the ground state."""
     terms = {monomial: value for monomial, value in potential.items() if value}
     for mode, frequency in enumerate(frequencies):
         terms[mode, mode] = terms.get((mode, mode), 0.0) - frequency / 2
@@ -59,7 +69,7 @@ def solve(frequencies: Floats, potential: Polynomial, states: Indices, tolerance
     if len(totals) < 3:
         raise JobError(
             f"no exact solver fits: a basis for these states of {len(frequencies)} modes is too large. "
-            "The variational solver takes about six modes."
+            "The variational solver takes about six modes. Try --solver perturbative."
         )
     best: list[Eigenstate] = []
     errors, worse = np.full(len(states), np.inf), np.zeros(len(states), dtype=int)
@@ -67,6 +77,12 @@ def solve(frequencies: Floats, potential: Polynomial, states: Indices, tolerance
         basis = _basis(len(frequencies), total)
         targets = np.array([np.flatnonzero((basis == state).all(axis=1))[0] for state in states])
         found = _eigenstates(_hamiltonian(frequencies, by_shift, basis), targets, tolerance)
+        if dipole:
+            operators = (
+                _hamiltonian(0 * frequencies, _by_shift(part, len(frequencies)), basis) for part in dipole
+            )
+            images = np.array([operator @ found[0].vector for operator in operators])
+            found = [replace(state, moment=images @ state.vector) for state in found]
         energies = np.array([state.energy for state in found])
         if not best:
             best, previous = found, energies
@@ -154,7 +170,10 @@ def _eigenstates(hamiltonian: Any, targets: Indices, tolerance: float) -> list[E
     for block in np.unique(blocks[targets]):
         members, own = np.flatnonzero(blocks == block), targets[blocks[targets] == block]
         matrix = hamiltonian[members][:, members]
-        found |= dict(zip(own, _davidson(matrix, np.searchsorted(members, own), tolerance), strict=True))
+        for target, state in zip(
+            own, _davidson(matrix, np.searchsorted(members, own), tolerance), strict=True
+        ):
+            found[target] = replace(state, vector=np.bincount(members, state.vector, len(blocks)))
     return [found[target] for target in targets]
 
 
@@ -193,11 +212,14 @@ def _davidson(matrix: Any, targets: Indices, tolerance: float) -> list[Eigenstat
         directions, sizes, _ = np.linalg.svd(steps, full_matrices=False)
         directions = directions[:, sizes > 1e-6]
         corrections, images = np.hstack([corrections, directions]), np.hstack([images, matrix @ directions])
+    whole = corrections[:, : len(vectors) - len(inner)] @ vectors[len(inner) :, assigned]
+    whole[inner] += vectors[: len(inner), assigned]
     return [
         Eigenstate(
             float(energies[own]),
             float(row[own]),
             [(float(energies[k]), float(row[k])) for k in np.flatnonzero(marks) if k != own],
+            vector,
         )
-        for own, row, marks in zip(assigned, weights, strong, strict=True)
+        for own, row, marks, vector in zip(assigned, weights, strong, whole.T, strict=True)
     ]

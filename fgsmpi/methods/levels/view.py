@@ -13,7 +13,8 @@ from fgsmpi.errors import JobError
 from fgsmpi.job.dataset_units import shown_unit, unit_of
 from fgsmpi.result import Detail, Observation
 
-from .level_list import assignment
+from .infrared import infrared_spectrum
+from .level_list import assignment, disagrees
 from .level_spectra import Shown, level_spectra
 
 _ZERO_POINT = "zero point"
@@ -29,6 +30,10 @@ def _other_peaks(levels: Observation, state: int) -> list[tuple[float, float]]:
 def _decimals(levels: Observation) -> int:
     """For five digits of the highest frequency."""
     return max(4 - int(np.floor(np.log10(levels.frequency.max()))), 0)
+
+
+def _number(value: float, form: str) -> str:
+    return "" if np.isnan(value) else format(value, form)
 
 
 def _level(value: float, error: float, decimals: int) -> str:
@@ -50,31 +55,69 @@ class LevelsView:
         yield _ZERO_POINT, levels.zero_point, levels.zero_point_stderr
         yield from zip(map(assignment, levels.quanta), levels.value, levels.stderr, strict=True)
 
-    def _states(self) -> Iterator[tuple[Any, ...]]:
-        """(label, value, error), the harmonic value, whether it is mixed, and the escapes."""
+    def _column(self, name: str, of_ground: Any = np.nan) -> list[Any]:
+        """With the ground state first. NaN if the result has no such dataset."""
         levels = self.levels
-        harmonic, mixed = [levels.zero_point_harmonic, *levels.harmonic], [False, *levels.mixed]
-        return zip(self.values(), harmonic, mixed, [levels.zero_point_escaped, *levels.escaped], strict=True)
+        ground = getattr(levels, f"zero_point_{name}", of_ground)
+        return [ground, *getattr(levels, name, np.full(len(levels.value), np.nan))]
+
+    def _remarks(self, state: int, apart: bool, stands_in: bool) -> str:
+        levels, decimals = self.levels, _decimals(self.levels)
+        peaks = [f"{at:.{decimals}f} ({height:.2f})" for at, height in _other_peaks(levels, state)]
+        escaped = levels.escaped[state - 1] if state else levels.zero_point_escaped
+        remarks = {
+            "perturbative only": stands_in,
+            "the two disagree": apart,
+            f"mixed: other peaks at {', '.join(peaks)}" if peaks else "mixed: its trajectories disagree": (
+                state and levels.mixed[state - 1]
+            ),
+            f"{escaped} escaped": escaped,
+        }
+        return "; ".join(text for text, applies in remarks.items() if applies)
 
     def table(self) -> str:
-        unit, decimals = shown_unit(self.levels, "value"), _decimals(self.levels)
-        rows = [["state", f"harmonic{unit}", f"level{unit}", "shift", "remarks"]]
-        for state, ((label, value, error), harmonic, mixed, escaped) in enumerate(self._states()):
-            peaks = [f"{at:.{decimals}f} ({height:.2f})" for at, height in _other_peaks(self.levels, state)]
-            why = f"other peaks at {', '.join(peaks)}" if peaks else "its trajectories disagree"
-            remarks = "; ".join([f"mixed: {why}"] * int(mixed) + [f"{escaped} escaped"] * int(escaped > 0))
-            shift = "" if np.isnan(value) else f"{value - harmonic:+z.{decimals}f}"
-            rows.append([label, f"{harmonic:.{decimals}f}", _level(value, error, decimals), shift, remarks])
-        return aligned(rows if any(row[-1] for row in rows[1:]) else [row[:-1] for row in rows])
+        """Without the columns that would be empty."""
+        levels, unit, decimals = self.levels, shown_unit(self.levels, "value"), _decimals(self.levels)
+        # The perturbative solver's levels are that column already, and have no error bar.
+        is_perturbative = (
+            np.array_equal(self._column("perturbative")[1:], levels.value) and not levels.stderr.any()
+        )
+        rows = [["state", f"harmonic{unit}", f"level{unit}", "shift", "perturbative", "km/mol", "remarks"]]
+        columns = [self._column(name) for name in ("harmonic", "perturbative", "intensity")]
+        for state, ((label, value, error), harmonic, second, intensity, apart) in enumerate(
+            zip(self.values(), *columns, [False, *disagrees(levels)], strict=True)
+        ):
+            stands_in, second_text = np.isnan(value) and np.isfinite(second), _number(second, f".{decimals}f")
+            level = f"({second_text})" if stands_in else _level(value, error, decimals)
+            rows.append(
+                [
+                    label,
+                    f"{harmonic:.{decimals}f}",
+                    second_text if is_perturbative else level,
+                    _number((second if stands_in else value) - harmonic, f"+z.{decimals}f"),
+                    "" if is_perturbative else second_text,
+                    _number(intensity, ".2f"),
+                    self._remarks(state, apart, stands_in),
+                ]
+            )
+        filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
+        return aligned(list(map(list, zip(*filled, strict=True))))
 
     def rows(self, with_units: bool) -> Iterator[list[Any]]:
         """The zero point is state 0."""
-        unit = shown_unit(self.levels, "value") * with_units
-        energies = [name + unit for name in ("harmonic", "value", "stderr")]
-        yield ["state", "assignment", *energies, "mixed", "escaped", "other peaks"]
-        for state, ((label, value, error), harmonic, mixed, escaped) in enumerate(self._states()):
-            peaks = " ".join(repr(energy) for energy, _ in _other_peaks(self.levels, state))
-            yield [state, label, *map(float, (harmonic, value, error)), int(mixed), int(escaped), peaks]
+        levels = self.levels
+        later = [name for name in ("perturbative", "intensity") if name in levels.details]
+        names = ["harmonic", "value", "stderr", "mixed", "escaped", "other peaks", *later]
+        yield ["state", "assignment", *(name + shown_unit(levels, name) * with_units for name in names)]
+        columns = [self._column(name, 0) for name in ("harmonic", "mixed", "escaped")] + list(
+            map(self._column, later)
+        )
+        for state, ((label, value, error), harmonic, mixed, escaped, *rest) in enumerate(
+            zip(self.values(), *columns, strict=True)
+        ):
+            peaks = " ".join(repr(energy) for energy, _ in _other_peaks(levels, state))
+            numbers = *map(float, (harmonic, value, error)), int(mixed), int(escaped)
+            yield [state, label, *numbers, peaks, *map(float, rest)]
 
     def comparison(self, other: Observation, names: Sequence[str]) -> str:
         """The states that both have, side by side."""
@@ -113,4 +156,6 @@ class LevelsView:
 
     def figure(self, shown: Shown) -> list[tuple[Any, float, float]]:
         height = min(1.2 + 0.35 * max(len(levels.value) for _, levels in shown), 12)
-        return [(functools.partial(level_spectra, shown=shown), 8, height)]
+        bright = [entry for entry in shown if "intensity" in entry[1].details]
+        infrared = [(functools.partial(infrared_spectrum, shown=bright), 8, height)] if bright else []
+        return [*infrared, (functools.partial(level_spectra, shown=shown), 8, height)]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from fgsmpi.motion.interruption import InterruptiblePotential
 from fgsmpi.motion.normal_modes import NormalModes, find_minimum, normal_modes
 from fgsmpi.problem.model import Model, own_setup
 
-from .level_list import NAME, QUANTITIES, LevelList
+from . import perturbative, taylor
+from .dipole import dipole_formulas, find_dipole
+from .level_list import NAME, QUANTITIES, Estimate, LevelList
 from .level_tables import Levels
 from .tori import Tori
 
@@ -119,6 +122,7 @@ class Well(Model):
         self.potential.energy_unit = own.potential.energy_unit
         name, unit = own.potential.energy_unit or ("", 1.0)
         self.wanted = LevelList(_quanta(levels.states, m), modes, own.epsilon, unit)
+        self._own, self.dipole_formulas = own, dipole_formulas(job, own)
         self.tori = Tori(self.wanted.quanta, modes.frequencies, centre, mass, epsilon, modes.energy)
         self.probe = Packets(*self.tori.points(np.zeros(_PROBE_SIZE, int), setup.uniforms(_PROBE_SIZE, m)))
         if self.depends_on_time:
@@ -135,6 +139,30 @@ class Well(Model):
                 f"the shifts are extrapolated from {levels.action_scale:g} of the action, "
                 "and so are no better than second-order perturbation theory"
             )
+
+    @property
+    def _moves(self) -> Floats:
+        """(mode, axis): how far the job's x goes in a width of the ground state."""
+        own, modes = self._own, self.wanted.modes
+        vectors = np.eye(own.dimension) if modes.vectors is None else modes.vectors
+        return (vectors * np.sqrt(own.epsilon / modes.frequencies)).T / np.sqrt(own.mass)
+
+    @cached_property
+    def series(self) -> taylor.Series:
+        own, modes = self._own, self.wanted.modes
+        dipole, quanta = find_dipole(self.dipole_formulas, own), own.epsilon * modes.frequencies
+        return taylor.expand(own.potential, dipole, modes.minimum, self._moves, quanta)
+
+    @cached_property
+    def perturbative(self) -> Estimate | None:
+        """None if the potential fails near its minimum."""
+        series = self.series
+        is_whole = np.isfinite(series.cubic).all() and np.isfinite(series.paired).all()
+        return perturbative.solve(series, self.wanted.quanta) if is_whole else None
+
+    def along_modes(self, formula: Formula) -> Formula:
+        """A formula of the job's x as one of dimensionless normal coordinates."""
+        return substituted(formula, self.wanted.modes.minimum, self._moves.T)
 
 
 def _along_modes(own: Setup, modes: NormalModes) -> tuple[object, Floats, Floats]:

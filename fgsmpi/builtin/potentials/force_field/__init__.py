@@ -83,7 +83,7 @@ def _parse(text: str) -> ForceConstants:
 @functools.lru_cache(maxsize=1)
 def _potential(constants: ForceConstants) -> ForceField:
     """Kept, with its derivatives, for the next step of the job and the next point of a sweep."""
-    return ForceField(constants.frequencies, constants.derivatives)
+    return ForceField(constants.frequencies, constants.derivatives, constants.dipole)
 
 
 class ForceFieldOptions(Options):

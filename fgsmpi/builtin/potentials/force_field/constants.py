@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 WAVENUMBERS_PER_HARTREE = 219474.6313632
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
@@ -28,6 +29,8 @@ class ForceConstants:
     frequencies: list[float]
     derivatives: dict[Modes, float]
     warnings: tuple[str, ...] = ()
+    dipole: dict[Modes, Any] | None = None
+    """Its derivatives, in atomic units."""
 
 
 def number(text: str, line: int) -> float:

@@ -5,6 +5,7 @@ import re
 from string import ascii_lowercase
 
 from .constants import ForceConstants, Line, LineError, Modes, add_derivative, number, real_frequency
+from .gaussian_dipole import read_dipole
 
 SIGNATURE = re.compile(
     r"^[ :]*(\w+ FORCE CONSTANTS IN NORMAL MODES|Entering Gaussian System|Gaussian \d\d|SCF Done:)", re.M
@@ -43,7 +44,9 @@ def read(lines: list[Line]) -> ForceConstants:
         if unknown := [label for label in labels if label not in index_of]:
             raise LineError(line, f"mode {unknown[0]} has no frequency in the quadratic block.")
         add_derivative(derivatives, [index_of[label] for label in labels], value, line)
-    return ForceConstants(frequencies, derivatives)
+    return ForceConstants(
+        frequencies, derivatives, dipole=read_dipole(lines, index_of, frequencies, derivatives)
+    )
 
 
 def _refuse_unfinished_job(lines: list[Line]) -> None:

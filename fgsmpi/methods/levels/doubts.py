@@ -1,0 +1,92 @@
+"""What perturbation theory and the Taylor series say of a list of levels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fgsmpi.common.arrays import Indices
+from fgsmpi.engine.measurement import Findings
+from fgsmpi.errors import FgsError
+
+from .level_list import Estimate, Level, LevelList
+from .well import Well
+
+_MOST_MODES = 200
+"""For a check that nobody asked for. It takes some ten arrays of m³ numbers."""
+_FAR_FROM_HARMONIC = 0.2
+_DEGENERATE = 1e-4
+"""Of the highest frequency. A calculator's noise splits a degenerate pair by less."""
+_SAME_SHIFT = 0.02
+"""Of the largest shift for each quantum."""
+
+
+def second_opinion(well: Well, findings: Findings, most_modes: int = _MOST_MODES) -> Estimate | None:
+    """The perturbative levels, or a note of why there are none. Their failure must not cost a run."""
+    if len(well.wanted.modes.frequencies) > most_modes:
+        findings.notes.append(
+            f"no perturbative levels past {most_modes} modes: ask for them by reference --solver perturbative"
+        )
+        return None
+    try:
+        estimate, cause = well.perturbative, "the potential is not finite near its minimum"
+    except (FgsError, MemoryError) as error:
+        estimate, cause = None, str(error) or "they need more memory than there is"
+    if estimate is None:
+        findings.notes.append(f"no perturbative levels: {cause}")
+    else:
+        _warn_of_barriers(well, findings)
+    return estimate
+
+
+def _warn_of_barriers(well: Well, findings: Findings) -> None:
+    """A state feels a barrier that is less than a quantum above its energy in that mode."""
+    wanted, barriers = well.wanted, well.series.barriers()
+    low = np.flatnonzero(barriers < (wanted.quanta.max(axis=0) + 1.5) * well.series.quanta)
+    if len(low):
+        unit = (well.potential.energy_unit or ("",))[0]
+        heights = [f"{float(f'{height * wanted.unit:.2g}'):g} {unit}".strip() for height in barriers[low]]
+        listed = [
+            f"mode {mode + 1} (roughly {height})" for mode, height in zip(low[:4], heights, strict=False)
+        ]
+        findings.warn(
+            "barrier",
+            f"a barrier is within reach along {', '.join(listed)}{' and others' * (len(low) > 4)}. "
+            "Neither trajectories nor perturbation theory tunnel, so the levels of such a mode, and the zero "
+            "point, may be split or shifted. Trust those of the stiff modes more.",
+        )
+
+
+def warn_of_shifts(
+    wanted: LevelList, levels: Sequence[Level], findings: Findings, estimate: Estimate | None = None
+) -> None:
+    """The `estimate` counts where it stands in for a level."""
+    harmonic = np.append(wanted.harmonic_zero_point, wanted.harmonic[1:])
+    energies = np.array([level.energy for level in levels])
+    if estimate:
+        energies = np.where(np.isnan(energies), [level.energy for level in estimate.levels], energies)
+    if (far := np.abs(energies - harmonic) > _FAR_FROM_HARMONIC * harmonic).any():
+        findings.warn(
+            "anharmonic",
+            f"{wanted.names(far)}: more than {_FAR_FROM_HARMONIC:.0%} from the harmonic value. The "
+            "method needs a nearly harmonic well, so such a level may be far off, or another state's.",
+        )
+
+
+def degenerate_sets(wanted: LevelList, estimate: Estimate | None) -> Indices:
+    """For each state, the first one that symmetry gives the same level.
+
+    They have as many quanta in each set of equal frequencies, and the same perturbative level.
+    """
+    omega, sets = wanted.modes.frequencies, np.arange(len(wanted.quanta))
+    if estimate is None:
+        return sets
+    shells = wanted.quanta @ (np.abs(np.subtract.outer(omega, omega)) < _DEGENERATE * omega.max())
+    totals = np.maximum(wanted.quanta.sum(axis=1), 1)
+    shifts = (np.array([level.energy for level in estimate.levels]) - wanted.harmonic) / totals
+    tolerance = _SAME_SHIFT * np.nanmax(np.abs(shifts[1:]), initial=0)
+    alike: dict[bytes, list[int]] = {}
+    for state in range(1, len(sets)):
+        earlier = alike.setdefault(shells[state].tobytes(), [])
+        sets[state] = next((k for k in earlier if abs(shifts[k] - shifts[state]) <= tolerance), state)
+        earlier += [state] * int(sets[state] == state)
+    return sets

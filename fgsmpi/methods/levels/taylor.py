@@ -1,0 +1,105 @@
+"""The Taylor series of V and of the dipole about a minimum, in dimensionless normal coordinates q."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.extension.checked import CheckedPotential
+
+Dipole = Callable[[Floats], Floats | None]
+"""Points x (n, m) to three components (n, 3), or to None if it is not known."""
+
+# In widths of the ground state. The long step stays clear of an SCF's noise.
+_SHORT_STEP, _LONG_STEP = 0.02, 0.25
+_MOST_MODES_FOR_ALL_TERMS = 50
+
+
+class Derivatives(NamedTuple):
+    """Of a function with several components, which are the last dimension."""
+
+    first: Floats
+    second: Floats
+    third: Floats
+    """[i, j] is ∂ᵢ∂ᵢ∂ⱼ."""
+
+
+def _differences(function: Callable[[Floats], Floats], m: int, h: float) -> Derivatives:
+    """From 2m² + 2m + 1 points: the origin, four on each axis, and four in each plane."""
+    axes = h * np.eye(m)
+    values = function(np.vstack([np.zeros(m), axes, -axes, 2 * axes, -2 * axes]))
+    origin, (up, down, far_up, far_down) = values[0], values[1:].reshape(4, m, -1)
+    second, third = np.zeros((2, m, m, len(origin)))
+    second[range(m), range(m)] = (16 * (up + down) - (far_up + far_down) - 30 * origin) / (12 * h**2)
+    third[range(m), range(m)] = (far_up - far_down - 2 * (up - down)) / (2 * h**3)
+    for i in range(m - 1):
+        j = slice(i + 1, m)
+        corners = np.vstack([a * axes[i] + b * axes[j] for a in (1, -1) for b in (1, -1)])
+        both_up, i_up, j_up, both_down = function(corners).reshape(4, m - 1 - i, -1)
+        second[i, j] = second[j, i] = (both_up - i_up - j_up + both_down) / (4 * h**2)
+        third[i, j] = (both_up - i_up + j_up - both_down - 2 * (up[j] - down[j])) / (2 * h**3)
+        third[j, i] = (both_up + i_up - j_up - both_down - 2 * (up[i] - down[i])) / (2 * h**3)
+    return Derivatives((8 * (up - down) - (far_up - far_down)) / (12 * h), second, third)
+
+
+@dataclass(frozen=True)
+class Series:
+    """H = Σ ω (p² + q²)/2 + Σ φᵢⱼₖ qᵢqⱼqₖ/6 + Σ φᵢⱼₖₗ qᵢqⱼqₖqₗ/24, summed over all indices."""
+
+    quanta: Floats
+    """ω, as energies."""
+    cubic: Floats
+    paired: Floats
+    """[i, j, k] is φᵢᵢⱼₖ."""
+    whole: Floats | None
+    """φᵢⱼₖₗ, if the terms of four different modes are known."""
+    dipole: Derivatives | None
+
+    def quartic(self, modes: Indices) -> Floats:
+        """For rows of four modes. NaN where it is not known."""
+        if self.whole is not None:
+            return self.whole[*modes.T]
+        a, b, c, d = np.sort(modes).T
+        paired = [self.paired[a, c, d], self.paired[b, a, d], self.paired[c, a, b]]
+        return np.select([a == b, b == c, c == d], paired, np.nan)
+
+    def barriers(self) -> Floats:
+        """The height of the nearest maximum along each mode, as the others relax; or infinity."""
+        omega, own = self.quanta, np.arange(len(self.quanta))
+        pulls, cubic = self.cubic[own, own], self.cubic[own, own, own]
+        quartic = self.paired[own, own, own] - 3 * (pulls**2 @ (1 / omega) - cubic**2 / omega)
+        with np.errstate(all="ignore"):
+            q = -2 * omega / (cubic / 2 + np.copysign(np.sqrt(cubic**2 / 4 - 2 * omega * quartic / 3), cubic))
+            heights = omega * q**2 / 2 + cubic * q**3 / 6 + quartic * q**4 / 24
+        return np.where(heights > 0, heights, np.inf)
+
+
+def expand(
+    potential: CheckedPotential, dipole: Dipole | None, minimum: Floats, moves: Floats, quanta: Floats
+) -> Series:
+    """x = minimum + q @ moves. The dipole is asked for at the very points at which a calculator has been."""
+    m, has_hessian = len(quanta), potential.hessian_steps(minimum[None]) is None
+    step = _SHORT_STEP if has_hessian else _LONG_STEP
+
+    def gradients(q: Floats) -> Floats:
+        return potential.value_and_gradient(minimum + q @ moves)[1] @ moves.T
+
+    def hessians(q: Floats) -> Floats:
+        return (moves @ potential.evaluate(minimum + q @ moves, allow_nan=True)[2] @ moves.T).reshape(
+            len(q), -1
+        )
+
+    if has_hessian and m <= _MOST_MODES_FOR_ALL_TERMS:
+        first, second, _ = _differences(hessians, m, step)
+        cubic, whole = first.reshape(m, m, m), second.reshape(m, m, m, m)
+        paired = whole[range(m), range(m)]
+    else:
+        (_, second, third), whole = _differences(gradients, m, step), None
+        cubic = (second + second.transpose(1, 2, 0) + second.transpose(2, 0, 1)) / 3
+        paired = (third + third.swapaxes(1, 2)) / 2
+    moments = None
+    if dipole and dipole(minimum[None]) is not None:
+        moments = _differences(lambda q: np.asarray(dipole(minimum + q @ moves)), m, step)
+    return Series(quanta, cubic, paired, whole, moments)
