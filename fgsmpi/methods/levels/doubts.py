@@ -14,8 +14,6 @@ from .well import Well
 _MOST_MODES = 200
 """For a check that nobody asked for. It takes some ten arrays of m³ numbers."""
 _FAR_FROM_HARMONIC = 0.2
-_DEGENERATE = 1e-4
-"""Of the highest frequency. A calculator's noise splits a degenerate pair by less."""
 _SAME_SHIFT = 0.02
 """Of the largest shift for each quantum."""
 
@@ -39,9 +37,9 @@ def second_opinion(well: Well, findings: Findings, most_modes: int = _MOST_MODES
 
 
 def _warn_of_barriers(well: Well, findings: Findings) -> None:
-    """A state feels a barrier that is less than a quantum above its energy in that mode."""
+    """A state feels a barrier that is less than half a quantum above its energy in that mode."""
     wanted, barriers = well.wanted, well.series.barriers()
-    low = np.flatnonzero(barriers < (wanted.quanta.max(axis=0) + 1.5) * well.series.quanta)
+    low = np.flatnonzero(barriers < (wanted.quanta.max(axis=0) + 1) * well.series.quanta)
     if len(low):
         unit = (well.potential.energy_unit or ("",))[0]
         heights = [f"{float(f'{height * wanted.unit:.2g}'):g} {unit}".strip() for height in barriers[low]]
@@ -72,15 +70,15 @@ def warn_of_shifts(
         )
 
 
-def degenerate_sets(wanted: LevelList, estimate: Estimate | None) -> Indices:
+def degenerate_sets(well: Well, estimate: Estimate | None) -> Indices:
     """For each state, the first one that symmetry gives the same level.
 
     They have as many quanta in each set of equal frequencies, and the same perturbative level.
     """
-    omega, sets = wanted.modes.frequencies, np.arange(len(wanted.quanta))
+    wanted, sets = well.wanted, np.arange(len(well.wanted.quanta))
     if estimate is None:
         return sets
-    shells = wanted.quanta @ (np.abs(np.subtract.outer(omega, omega)) < _DEGENERATE * omega.max())
+    shells = wanted.quanta @ well.series.degenerate
     totals = np.maximum(wanted.quanta.sum(axis=1), 1)
     shifts = (np.array([level.energy for level in estimate.levels]) - wanted.harmonic) / totals
     tolerance = _SAME_SHIFT * np.nanmax(np.abs(shifts[1:]), initial=0)

@@ -45,10 +45,13 @@ def _is_near(first: Any, second: Any, softest: Floats) -> np.ndarray:
 class Effective:
     def __init__(self, series: Series) -> None:
         self._series, omega, cubic = series, series.quanta, series.cubic
-        self.blur, same = _BLUR * omega.max(), np.eye(len(omega))
+        self.blur = _BLUR * omega.max()
         pairs = np.add.outer(omega, omega)
         detunings = omega[:, None, None] - pairs
-        self._fermi = np.abs(cubic) / np.sqrt(8 + 8 * same) > _FERMI * np.abs(detunings)
+        # Degenerate modes are judged together, so that their levels stay degenerate.
+        sets = series.degenerate * 1.0
+        squares = np.tensordot(sets / sets.sum(axis=1), sets @ cubic**2 @ sets, 1) / (8 + 8 * sets)
+        self._fermi = squares > (_FERMI * detunings) ** 2
         """[n, i, j]: whether a quantum of n is in resonance with one each of i and j."""
         softest = np.minimum.outer(omega, np.minimum.outer(omega, omega))
         self._fermi &= _is_near(omega[:, None, None], pairs, softest)

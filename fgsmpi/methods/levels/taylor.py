@@ -15,6 +15,8 @@ Dipole = Callable[[Floats], Floats | None]
 # In widths of the ground state. The long step stays clear of an SCF's noise.
 _SHORT_STEP, _LONG_STEP = 0.02, 0.25
 _MOST_MODES_FOR_ALL_TERMS = 50
+_DEGENERATE = 1e-4
+"""Of the highest frequency. A calculator's noise splits a degenerate pair by less."""
 
 
 class Derivatives(NamedTuple):
@@ -65,11 +67,16 @@ class Series:
         paired = [self.paired[a, c, d], self.paired[b, a, d], self.paired[c, a, b]]
         return np.select([a == b, b == c, c == d], paired, np.nan)
 
+    @property
+    def degenerate(self) -> np.ndarray:
+        """[i, j]: whether two modes have one frequency."""
+        return np.abs(np.subtract.outer(self.quanta, self.quanta)) < _DEGENERATE * self.quanta.max()
+
     def barriers(self) -> Floats:
-        """The height of the nearest maximum along each mode, as the others relax; or infinity."""
+        """The height of the nearest maximum along each mode, as the much faster ones relax; or infinity."""
         omega, own = self.quanta, np.arange(len(self.quanta))
-        pulls, cubic = self.cubic[own, own], self.cubic[own, own, own]
-        quartic = self.paired[own, own, own] - 3 * (pulls**2 @ (1 / omega) - cubic**2 / omega)
+        pulls, cubic = self.cubic[own, own] * (omega > 2 * omega[:, None]), self.cubic[own, own, own]
+        quartic = self.paired[own, own, own] - 3 * pulls**2 @ (1 / omega)
         with np.errstate(all="ignore"):
             q = -2 * omega / (cubic / 2 + np.copysign(np.sqrt(cubic**2 / 4 - 2 * omega * quartic / 3), cubic))
             heights = omega * q**2 / 2 + cubic * q**3 / 6 + quartic * q**4 / 24

@@ -110,7 +110,7 @@ class TimeAverages(Measurement):
         }
         estimate = second_opinion(self._well, findings)
         own_escaped = by_state["escaped"].sum(axis=1).astype(int)
-        each, sets = int(by_state["kept"][0].sum() + own_escaped[0]), degenerate_sets(self._wanted, estimate)
+        each, sets = int(by_state["kept"][0].sum() + own_escaped[0]), degenerate_sets(self._well, estimate)
 
         def pooled(array: Floats, state: int) -> Floats:
             return array[sets == sets[state]].mean(axis=0)

@@ -20,10 +20,11 @@ from .geometry import BONDED
 from .misfit import Series
 from .structure import ELECTRON_MASSES_PER_DALTON, WAVENUMBERS_PER_HARTREE
 
-_BOND, _ANGLE, _TWIST = 10.0, 1.0, 0.3
-"""Where primitives are redundant, these weights say which ones s follows."""
-_UNMOVED = 2e-3
-"""A direction that changes the weighted primitives by less stays straight."""
+# Where primitives are redundant, their weights say which ones s follows. At an atom with three bonds, the
+# angles do better than the triple product, which has a maximum as the pyramid closes.
+_BOND, _ANGLE, _ENDS, _CHAIN, _STAR, _CROWDED_STAR = 10.0, 1.0, 0.1, 0.03, 0.1, 0.7
+_UNMOVED = 5e-3
+"""A direction that changes the primitives by less, over a width of the ground state, stays straight."""
 _REFINEMENTS = 3
 
 
@@ -45,17 +46,15 @@ class Coordinates:
         lengths = np.linalg.norm(arms, axis=1, keepdims=True)
         # Each bond is measured in its own length at the minimum.
         self._arms, self._moves = arms / lengths, (moves[:, second] - moves[:, first]) / lengths
-        angles, ends, triples = _groups(bonds)
-        self._pairs = np.array(angles + ends, dtype=int).reshape(-1, 2)
-        self._triples = np.array(triples, dtype=int).reshape(-1, 3)
-        weights = np.repeat([_BOND, _ANGLE, _TWIST], [len(bonds), len(angles), len(ends) + len(triples)])
-        self._at_rest, slopes = (
-            self._primitives(np.zeros(m)),
-            self._primitives(1e-20j * np.eye(m)).imag.T * 1e20,
-        )
-        left, sizes, right = np.linalg.svd(weights[:, None] * slopes, full_matrices=False)
-        moved = sizes > _UNMOVED
-        self._mixing = _cleaned(right[moved].T / sizes[moved] @ left[:, moved].T * weights)
+        pairs, triples = _groups(bonds)
+        self._pairs = np.array(list(pairs), dtype=int).reshape(-1, 2)
+        self._triples = np.array(list(triples), dtype=int).reshape(-1, 3)
+        weights = np.array([*[_BOND] * len(bonds), *pairs.values(), *triples.values()])
+        self._at_rest = self._primitives(np.zeros(m))
+        slopes = self._primitives(1e-20j * np.eye(m)).imag.T * 1e20
+        _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
+        moved = directions[sizes > _UNMOVED].T
+        self._mixing = _cleaned(moved @ np.linalg.pinv(weights[:, None] * slopes @ moved) * weights)
         self._straight = _cleaned(np.eye(m) - self._mixing @ slopes)
 
     def _primitives(self, q: np.ndarray) -> np.ndarray:
@@ -109,17 +108,19 @@ class Coordinates:
         }
 
 
-def _groups(bonds: list[tuple[int, ...]]) -> tuple[list[Any], list[Any], list[Any]]:
-    """By their indices: two bonds at one atom; the ends of a chain of three; and a chain or a star."""
+def _groups(bonds: list[tuple[int, ...]]) -> tuple[dict[Any, float], dict[Any, float]]:
+    """The pairs and the triples of bonds that make a primitive, by their indices, with their weights."""
     touching = [{k for k, other in enumerate(bonds) if len({*bond, *other}) == 3} for bond in bonds]
-    angles = [(a, b) for a, others in enumerate(touching) for b in sorted(others) if a < b]
-    around = [
-        (a, b, c) for b, others in enumerate(touching) for a, c in itertools.combinations(sorted(others), 2)
-    ]
-    ends = {(a, c) for a, _, c in around if c not in touching[a]}
-    # The bonds of a ring of three lie in one plane, always.
-    triples = {tuple(sorted(three)) for three in around if len({*sum((bonds[k] for k in three), ())}) == 4}
-    return angles, sorted(ends), sorted(triples)
+    pairs = {(a, b): _ANGLE for a, others in enumerate(touching) for b in sorted(others) if a < b}
+    triples, valences = {}, Counter(itertools.chain(*bonds))
+    for b, others in enumerate(touching):
+        for a, c in itertools.combinations(sorted(others), 2):
+            # Three bonds that are neither of these make a ring, which is always flat.
+            if c not in touching[a]:
+                pairs[a, c], triples[a, b, c] = _ENDS, _CHAIN
+            elif b < a and (centre := {*bonds[a]} & {*bonds[b]} & {*bonds[c]}):
+                triples[a, b, c] = _CROWDED_STAR if valences[centre.pop()] > 3 else _STAR
+    return pairs, triples
 
 
 def _cleaned(matrix: np.ndarray) -> np.ndarray:
