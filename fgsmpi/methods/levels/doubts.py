@@ -38,14 +38,10 @@ def second_opinion(well: Well, findings: Findings, most_modes: int = _MOST_MODES
 
 def _warn_of_barriers(well: Well, findings: Findings) -> None:
     """A state feels a barrier that is less than half a quantum above its energy in that mode."""
-    wanted, barriers = well.wanted, well.series.barriers()
-    low = np.flatnonzero(barriers < (wanted.quanta.max(axis=0) + 1) * well.series.quanta)
+    heights = well.series.barriers() / well.series.quanta
+    low = np.flatnonzero(heights < well.wanted.quanta.max(axis=0) + 1)
     if len(low):
-        unit = (well.potential.energy_unit or ("",))[0]
-        heights = [f"{float(f'{height * wanted.unit:.2g}'):g} {unit}".strip() for height in barriers[low]]
-        listed = [
-            f"mode {mode + 1} (roughly {height})" for mode, height in zip(low[:4], heights, strict=False)
-        ]
+        listed = [f"mode {mode + 1} (about {heights[mode]:.2g} of its quanta high)" for mode in low[:4]]
         findings.warn(
             "barrier",
             f"a barrier is within reach along {', '.join(listed)}{' and others' * (len(low) > 4)}. "

@@ -14,7 +14,7 @@ NAME = "levels"
 MIXING = 0.2
 """Another eigenstate counts if it has this much of a harmonic state, beside the level's own share."""
 _AGREEMENT = 0.005
-"""Of the highest frequency."""
+"""Of a level's harmonic value."""
 _KM_PER_MOL = 3.554195e6
 """2π Nₐ a₀/3c², with c in atomic units and a₀ in km."""
 _ENERGIES = (
@@ -61,7 +61,7 @@ def intensities(energies: Floats | float, moments: Floats) -> Floats:
 def disagrees(levels: Observation) -> np.ndarray:
     """Whether each level is far from its perturbative value, beyond what sampling explains."""
     gap = np.abs(levels.value - getattr(levels, "perturbative", levels.value))
-    return gap > 2 * levels.stderr + _AGREEMENT * levels.frequency.max()
+    return gap > 2 * levels.stderr + _AGREEMENT * levels.harmonic
 
 
 class Estimate(NamedTuple):

@@ -31,7 +31,8 @@ _STRAYS = 0.05
 """The share of a state's trajectories that may stray from their torus, if their windings are to count."""
 _SHORTEST_WINDOW = 12
 """Periods of the fastest mode."""
-_ENERGY_DRIFT = 1e-3
+_ENERGY_DRIFT = {2: 1e-3, 4: 3e-3}
+"""By the integrator's order. At the fourth, such a drift is from a rare sharp turn, and moves no level."""
 _ESCAPES = 0.2
 """The share of a state's trajectories that may escape. The survivors are the tamer ones."""
 _MOST_SPECTRUM_VALUES = 2**22
@@ -208,12 +209,12 @@ class TimeAverages(Measurement):
             "energy_drift": np.array([drift]),
             "discarded": np.array([sums["escaped"].sum()]),
         }
-        if drift > _ENERGY_DRIFT and "kink" not in findings.warnings:
-            step, order = self.schedule.longest_step, self.ensemble.stepper.integrator.order
+        step, order = self.schedule.longest_step, self.ensemble.stepper.integrator.order
+        if drift > _ENERGY_DRIFT[order] and "kink" not in findings.warnings:
             findings.warn(
                 "step",
                 f"the trajectories' energy drifts by {drift:.1g} of itself, which no error bar includes. "
-                f"Try time.step = {step * min((_ENERGY_DRIFT / 10 / drift) ** (1 / order), 0.5):.1g}.",
+                f"Try time.step = {step * min((1e-4 / drift) ** (1 / order), 0.5):.1g}.",
             )
 
     def _escape_warning(self, enough: np.ndarray, escaped: np.ndarray, each: int) -> str:
