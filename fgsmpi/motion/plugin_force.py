@@ -29,7 +29,7 @@ class PluginForce:
     def __init__(
         self,
         potential: CheckedPotential,
-        entries: Sequence[tuple[int, int]] | None,
+        entries: Sequence[tuple[int, ...]] | None,
         positions: Floats,
         buffers: Floats,
         steps: Mapping[int, Floats],
@@ -38,7 +38,8 @@ class PluginForce:
         self._has_value = defines(potential.source, "value") or defines(potential.source, "evaluate")
         self._failure: BaseException | None = None
         self._potential, self._positions, self._buffers, self._steps = potential, positions, buffers, steps
-        self._flat_entries = [i * len(positions) + j for i, j in entries or ()]
+        self._flat_entries = [entry[0] * len(positions) + entry[1] for entry in entries or ()]
+        self._entries = entries or ()
         self._numbers = {buffer.ctypes.data: number for number, buffer in enumerate(buffers)}
         self._callback = FORCE_CALLBACK(self._call)
         self.address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
