@@ -40,15 +40,16 @@ def wrapped(frequencies: Floats) -> Floats:
     return (frequencies + 0.5) % 1 - 0.5
 
 
-def _tops(spectrum: Floats, indices: Indices) -> Floats:
+def _tops(spectra: Floats, indices: Indices) -> Floats:
     """The frequencies of the maxima at these points, from a Gaussian through each and its neighbours."""
-    count = len(spectrum)
-    left, middle, right = (np.log(np.maximum(spectrum[(indices + k) % count], 1e-300)) for k in (-1, 0, 1))
+    count = spectra.shape[-1]
+    around = (np.take_along_axis(spectra, (indices + k) % count, axis=-1) for k in (-1, 0, 1))
+    left, middle, right = (np.log(np.maximum(values, 1e-300)) for values in around)
     return wrapped((indices + (left - right) / np.minimum(left - 2 * middle + right, -1e-300) / 2) / count)
 
 
-def _highest(spectrum: Floats) -> float:
-    return float(_tops(spectrum, np.argmax(spectrum, keepdims=True))[0])
+def _highest(spectra: Floats) -> Floats:
+    return _tops(spectra, np.argmax(spectra, axis=-1, keepdims=True))[..., 0]
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Line:
         parts = np.fft.irfft(np.fft.rfft(replicas), replicas.shape[1] // 2 * FINE)
         total = parts.sum(axis=0)
         scaled = np.maximum(total, 0) * (_HANN_WIDTH * FINE / total.sum())
-        return cls(scaled, _highest(total), np.array([_highest(total - part) for part in parts]))
+        return cls(scaled, float(_highest(total)), _highest(np.subtract(total, parts, out=parts)))
 
     def purity(self, reach: float) -> float:
         """The peak's height, over that of a pure line with all the power that lies within `reach` of it."""
@@ -87,6 +88,5 @@ class Line:
         return _tops(heights, np.flatnonzero(tops)), heights[tops]
 
     def at(self, frequencies: Floats) -> Floats:
-        return np.interp(
-            frequencies, np.arange(len(self.spectrum)) / len(self.spectrum), self.spectrum, period=1
-        )
+        closed = np.append(self.spectrum, self.spectrum[0])
+        return np.interp(frequencies % 1, np.linspace(0, 1, len(closed)), closed)

@@ -7,9 +7,11 @@ ground state's line is still sharp. Where the motion stays close to its torus, t
 `windings.py` instead.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.common.statistics import jackknife_error
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement, Sums
@@ -110,52 +112,48 @@ class TimeAverages(Measurement):
             name: array.reshape(-1, count, *array.shape[1:]).swapaxes(0, 1) for name, array in sums.items()
         }
         estimate = second_opinion(self._well, findings)
-        own_escaped = by_state["escaped"].sum(axis=1).astype(int)
-        each, sets = int(by_state["kept"][0].sum() + own_escaped[0]), degenerate_sets(self._well, estimate)
-
-        def pooled(array: Floats, state: int) -> Floats:
-            return array[sets == sets[state]].mean(axis=0)
-
+        sets = degenerate_sets(self._well, estimate)
+        members = [np.flatnonzero(sets == first) for first in sets]
+        kept, escaped = by_state["kept"], by_state["escaped"].sum(axis=1).astype(int)
+        each = int(kept[0].sum() + escaped[0])
         enough = np.array(
-            [
-                pooled(own_escaped, state) <= _ESCAPES * each
-                and np.count_nonzero(pooled(by_state["kept"], state)) >= 2
-                for state in range(count)
-            ]
+            [escaped[own].mean() <= _ESCAPES * each and kept[own].any(axis=0).sum() > 1 for own in members]
         )
         enough &= enough[0]
         self._check_step(sums, findings)
         if not enough.all():
-            findings.warn("escapes", self._escape_warning(enough, own_escaped, each))
-        levels, energies = [Level(escaped=number) for number in own_escaped], self._energy_axis()
+            findings.warn("escapes", self._escape_warning(enough, escaped, each))
+        levels, energies = [Level(escaped=number) for number in escaped], self._energy_axis()
         spectra = np.full((count, len(energies)), np.nan)
-        if enough[0]:
-            # A level is measured from the ground state's line in the same kind of spectrum.
-            kinds, strayed = (
-                (self._sharp_window(by_state), by_state["power by windings"]),
-                by_state["strayed"].sum(axis=1),
+        for state, line, ground in self._lines(by_state, members, enough, each):
+            level = self._level(state, line, ground, escaped[state])
+            levels[state] = levels[state] if level.energy < 0 else level
+            turns = (energies - self._wanted.harmonic[state]) / self._energy_a_turn
+            spectra[state] = np.where(np.abs(turns) < 0.5, line.at(turns + ground.top), 0)
+        if (negative := enough & np.isnan([level.energy for level in levels])).any():
+            findings.warn(
+                "negative",
+                f"no level is given for {self._wanted.names(negative)}: its peak lies below the ground "
+                "level. The well is too far from harmonic for these trajectories.",
             )
-            by_windings = strayed[0] <= _STRAYS * each
-            grounds = [lines.Line.of(powers[0]) for powers in kinds[: 1 + int(by_windings)]]
-            for state in np.flatnonzero(enough).tolist():
-                kind = int(by_windings and pooled(strayed, state) <= _STRAYS * each)
-                line = lines.Line.of(pooled(kinds[kind], state))
-                level = self._level(state, line, grounds[kind], own_escaped[state])
-                if level.energy > 0 or not self._wanted.quanta[state].any():
-                    levels[state] = level
-                turns = (energies - self._wanted.harmonic[state]) / self._energy_a_turn
-                near = np.abs(turns) < 0.5
-                spectra[state], spectra[state, near] = 0, line.at(turns[near] + grounds[kind].top)
-            if (negative := enough & np.isnan([level.energy for level in levels])).any():
-                findings.warn(
-                    "negative",
-                    f"no level is given for {self._wanted.names(negative)}: its peak lies below the ground "
-                    "level. The well is too far from harmonic for these trajectories.",
-                )
         warn_of_shifts(self._wanted, levels, findings, estimate)
-        findings.observations[NAME] = self._wanted.observation(
-            levels, (energies, spectra) if len(energies) else None, estimate
-        )
+        drawn = (energies, spectra) if len(energies) else None
+        findings.observations[NAME] = self._wanted.observation(levels, drawn, estimate)
+
+    def _lines(
+        self, by_state: Sums, members: list[Indices], chosen: np.ndarray, each: int
+    ) -> Iterator[tuple[int, lines.Line, lines.Line]]:
+        """Each chosen state's line, pooled over the `members` of its degenerate set; and the ground state's
+        line in the same kind of spectrum, from which it is measured."""
+        if not chosen.any():
+            return
+        kinds = self._sharp_window(by_state), by_state["power by windings"]
+        strayed = by_state["strayed"].sum(axis=1)
+        close = [strayed[own].mean() <= _STRAYS * each for own in members]
+        grounds = [lines.Line.of(powers[0]) for powers in kinds[: 1 + int(close[0])]]
+        for state in np.flatnonzero(chosen).tolist():
+            kind = int(close[0] and close[state])
+            yield state, lines.Line.of(kinds[kind][members[state]].sum(axis=0)), grounds[kind]
 
     def _sharp_window(self, by_state: Sums) -> Floats:
         """(state, replica, frequency)"""
