@@ -1,11 +1,12 @@
 """python -m benchmarks.levels FOLDER: fundamentals of published force fields, with the default settings.
 
-FOLDER holds the files that docs/validation.md names. They are other people's, and no part of this project.
+FOLDER holds the files that docs/levels.md names. They are other people's, and no part of this project.
 """
 
 import argparse
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +17,19 @@ from tests.driving import Document, exact, run
 from .timing import print_table, process
 
 _ACETONITRILE = [360.99, 360.99, 900.66, 1034.13, 1034.13, 1388.97, 1483.22, 1483.22]
-# The zero point and the lowest fundamentals, in cm⁻¹. None asks for the variational solver.
+_ETHYLENE = [819.99, 926.33, 941.65, 1017.45, 1222.16, 1341.95, 1438.31, 1622.78]
+# The lowest fundamentals, in cm⁻¹. None asks for the variational solver.
 KNOWN = {
     "water-g09.log": None,
+    "hod-g09.log": None,
     "formaldehyde.inp": None,
-    "acetonitrile.inp": (9837.41, _ACETONITRILE),
-    "ch3cn.op": (9837.41, _ACETONITRILE),
-    "ethylene_oxide.inp": (12461.48, [792.7, 821.9, 878.3, 1017.2, 1121.2, 1123.7]),
+    "formaldehyde-g16.log": None,
+    "acetonitrile.inp": _ACETONITRILE,
+    "ch3cn.op": _ACETONITRILE,
+    "ethylene.inp": [*_ETHYLENE, 2978.02, 3016.73, 3071.18, 3091.40],
+    "ethylene_oxide.inp": [792.7, 821.9, 878.3, 1017.2, 1121.2, 1123.7],
+    "naphthalene.inp": [164.6, 178.8, 356.0, 388.6],
 }
-NAPHTHALENE = [164.6, 178.8, 356.0, 388.6]
 
 
 def job(file: Path, lowest: int | None = None) -> Document:
@@ -34,41 +39,26 @@ def job(file: Path, lowest: int | None = None) -> Document:
     return {"potential": {"kind": "force-field", "file": str(file)}, "levels": {"states": states}}
 
 
-def mean_error(values: np.ndarray, known: list[float]) -> str:
-    return f"{np.abs(np.sort(values) - known).mean():.1f}"
+def mean_error(values: np.ndarray, known: Any) -> str:
+    if lost := np.isnan(values).sum():
+        return f"{lost} not given"
+    return f"{np.abs(np.sort(values) - np.sort(known)).mean():.1f}"
 
 
 def accuracy(file: Path, seeds: int) -> list[object]:
-    if (known := KNOWN[file.name]) is None:
-        solved = exact(job(file))["levels"]
-        known = solved.zero_point, sorted(solved.value)
-    zero_point, fundamentals = known
-    runs = [run(job(file, len(fundamentals)), {"sampling.seed": seed})["levels"] for seed in range(seeds)]
-    first, errors = runs[0], sorted((mean_error(levels.value, fundamentals) for levels in runs), key=float)
-    return [
-        f"`{file.name}`",
-        len(first.mode),
-        len(fundamentals),
-        mean_error(first.harmonic, fundamentals),
-        mean_error(first.value, fundamentals),
-        f"{errors[0]} to {errors[-1]}",
-        f"{first.zero_point - zero_point:+.0f}",
-    ]
+    known = KNOWN[file.name] or exact(job(file))["levels"].value
+    runs = [run(job(file, len(known)), {"sampling.seed": seed})["levels"] for seed in range(seeds)]
+    first, errors = runs[0], [mean_error(levels.value, known) for levels in runs]
+    errors.sort(key=lambda text: (len(text), text))
+    harmonic, second_order = (mean_error(values, known) for values in (first.harmonic, first.perturbative))
+    ours = mean_error(first.value, known), " to ".join(dict.fromkeys([errors[0], errors[-1]]))
+    return [f"`{file.name}`", len(first.mode), len(known), harmonic, *ours, second_order]
 
 
-def naphthalene(file: Path) -> list[list[object]]:
-    plain = run(job(file, len(NAPHTHALENE)))["levels"]
-    scaled = run(job(file, len(NAPHTHALENE)), {"levels.action_scale": 0.03})["levels"]
-    rows = {
-        "VHCI": [f"{value:.1f}" for value in NAPHTHALENE] + [""],
-        "harmonic": [f"{value:.1f}" for value in plain.harmonic] + [mean_error(plain.harmonic, NAPHTHALENE)],
-        "the defaults": [f"{count} of 32 escape" for count in plain.escaped] + [""],
-        "`action_scale = 0.03`": [
-            *map("{:.1f} ± {:.1f}".format, scaled.value, scaled.stderr),
-            mean_error(scaled.value, NAPHTHALENE),
-        ],
-    }
-    return [[name, *cells] for name, cells in rows.items()]
+def perturbative_seconds(file: Path) -> float:
+    return float(
+        process(job(file), command="reference", flags=["--solver", "perturbative"]).result.timings["solve"]
+    )
 
 
 def cold_seconds(file: Path) -> float:
@@ -92,23 +82,21 @@ def main() -> None:
                 "m",
                 "levels",
                 "harmonic",
-                "fgs-mpi",
+                "trajectories",
                 f"over {options.seeds} seeds",
-                "the zero point's error",
+                "perturbative",
             ],
             (accuracy(folder / name, options.seeds) for name in KNOWN),
         )
-        head = ["", "first", "second", "third", "fourth", "mean error"]
-        print_table(
-            "Naphthalene's lowest fundamentals, in cm⁻¹", head, naphthalene(folder / "naphthalene.inp")
-        )
     if options.only != "accuracy":
-        names = ("acetonitrile.inp", "ethylene_oxide.inp", "naphthalene.inp")
-        rows = ([f"`{name}`", cold_seconds(folder / name)] for name in names)
+        names = ("acetonitrile.inp", "ethylene.inp", "ethylene_oxide.inp", "naphthalene.inp")
         print_table(
-            "All fundamentals on two ranks: the whole command, compilation included",
-            ["file", "seconds"],
-            rows,
+            "Seconds for all fundamentals",
+            ["file", "a run on two ranks, with compilation", "the perturbative solver"],
+            (
+                [f"`{name}`", cold_seconds(folder / name), perturbative_seconds(folder / name)]
+                for name in names
+            ),
         )
 
 

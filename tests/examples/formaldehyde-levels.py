@@ -1,19 +1,16 @@
-"""It agrees with the variational solver, as the README shows."""
+"""It agrees with the variational solver."""
 
 import numpy as np
 
 import fgsmpi
-from support import ROOT
 
 
 def check(job, cli):
-    table = cli(job).stdout
+    assert cli(job).returncode == 0
     assert cli("reference", job, "--tolerance", 1e-3).returncode == 0
     levels, reference = (fgsmpi.load(f"formaldehyde-levels{end}.h5")["levels"] for end in ("", "-reference"))
     assert levels.mixed[reference.mixed].all()
     plain = ~reference.mixed
     assert np.abs(levels.value - reference.value)[plain].mean() < 10
     assert np.abs(levels.harmonic - reference.value)[plain].mean() > 30
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    for row in table.splitlines()[2:6]:
-        assert " ".join(row.split()) in " ".join(readme.split())
+    assert np.abs(levels.perturbative - reference.value)[:4].mean() < 6

@@ -14,7 +14,8 @@ import fgsmpi
 from driving import exact, run
 from fgsmpi.engine import memory
 from fgsmpi.job.overrides import with_values
-from fgsmpi.methods.levels import well
+from fgsmpi.methods import view_of
+from fgsmpi.methods.levels import time_averages, well
 from support import PROGRAM, launch, write
 
 EPSILON, MASS, TURN = 0.04, np.array([1.7, 0.6]), np.array([[0.8, 0.6], [-0.6, 0.8]])
@@ -49,7 +50,7 @@ def force_field(frequencies, constants, settings=None):
     modes = [f"{index} {value} 4" for index, value in enumerate(frequencies)]
     terms = [" ".join(map(str, (len(key), *key, value))) for key, value in constants.items()]
     Path("field.inp").write_text(
-        "\n".join([f"Modes: {len(modes)}", *modes, f"Force_constants: {len(terms)}", *terms])
+        "\n".join([f"Modes: {len(modes)}", *modes, f"Force_constants: {len(terms)}", *terms, ""])
     )
     return with_values(
         {"potential": {"kind": "force-field", "file": "field.inp"}, "levels": {}}, settings or {}
@@ -163,9 +164,10 @@ def test_a_neighbouring_level_is_no_resonance_until_it_rivals_the_level():
 def test_a_state_whose_trajectories_escape_gets_no_number():
     """The barrier is between the first and the sixth level."""
     job = one_formula("x^2 / 2 - x^3 / 3", {"levels.states": [[1], [6]], "levels.tolerance": 1})
-    with pytest.warns(UserWarning, match=r"no level is given for 6ν1: up to \d+ of 32 trajectories escaped"):
-        result = fgsmpi.run(job)
-    levels = result["levels"]
+    levels = (result := run(job))["levels"]
+    assert "a barrier is within reach along mode 1 (about 4.2 of" in result.warnings[0]
+    assert re.search(r"no level is given for 6ν1: up to \d+ of 32 trajectories escaped", result.warnings[1])
+    assert re.search(r"6ν1 .* \(0\.\d+\) .* perturbative only", view_of(levels).table())
     assert levels.escaped[0] == 0 and levels.escaped[1] > 16
     assert np.isnan([levels.value[1], levels.stderr[1]]).all() and np.isfinite(levels.value[0])
     assert not any("tolerance is met" in note for note in result.notes)
@@ -173,8 +175,35 @@ def test_a_state_whose_trajectories_escape_gets_no_number():
 
 def test_trajectories_that_leave_a_flat_topped_well_count_as_escaped():
     job = turned_morse({"potential": {"kind": "morse", "depth": 0.1}, "levels.states": [[0, 12]]})
-    with pytest.warns(UserWarning, match="no level is given for 12ν2"):
-        assert fgsmpi.run(job)["levels"].escaped[0] > 16
+    result = run(job)
+    assert result["levels"].escaped[0] > 16 and "no level is given for 12ν2" in result.warnings[0]
+
+
+def test_a_minority_of_escapes_is_enough_to_withhold_a_level():
+    levels = run(one_formula("x^2 / 2 - 0.36 * x^3", {"levels.states": [[1], [3]]}))["levels"]
+    assert 6 < levels.escaped[1] <= 16 and np.isnan(levels.value).tolist() == [False, True]
+
+
+def test_degenerate_states_share_one_level_but_equal_frequencies_alone_do_not():
+    symmetric = quietly(one_formula("x^2 + y^2 + 0.5 * (x^2 + y^2)^2 + 0.5 * x * (x^2 - 3 * y^2)"))
+    assert symmetric.value[0] == symmetric.value[1] and symmetric.stderr[0] == symmetric.stderr[1] > 0
+    unlike = quietly(one_formula("x^2 + y^2 + 0.2 * x^4 + 0.4 * y^4"))
+    np.testing.assert_allclose(unlike.value - unlike.harmonic, 1.5 * EPSILON**2 * np.array([0.2, 0.4]), 0.05)
+
+
+def test_a_soft_mode_with_a_huge_quartic_constant_is_a_minimum():
+    job = force_field([150, 3500], {(0, 0, 1): -6000, (0, 0, 0, 0): 31000, (0, 0, 1, 1): -800})
+    x_00 = 31000 / 16 - 6000**2 * (8 * 150**2 - 3 * 3500**2) / (16 * 3500 * (4 * 150**2 - 3500**2))
+    x_01 = -800 / 4 - 6000**2 * 150 / (2 * (4 * 150**2 - 3500**2))
+    expected = [150 + 2 * x_00 + x_01 / 2, 3500 + x_01 / 2]
+    np.testing.assert_allclose(exact(job, "perturbative")["levels"].value, expected, atol=1e-3)
+
+
+def test_the_spectra_of_many_states_are_thinned(monkeypatch):
+    job = turned_morse({"sampling": {"trajectories": 4, "replicas": 4}})
+    whole = quietly(job)
+    monkeypatch.setattr(time_averages, "_MOST_SPECTRUM_VALUES", whole.spectrum.size // 2 + 2)
+    np.testing.assert_allclose(quietly(job).spectrum, whole.spectrum[:, ::2], atol=1e-9)
 
 
 @pytest.mark.trial
@@ -186,9 +215,9 @@ def test_a_large_field_with_holes_gives_no_number_until_its_action_is_scaled(cli
     )
     done = cli(write(job))
     assert "of the ground state's 4 trajectories escaped" in done.stderr
-    assert "none" in done.stdout and np.isnan(fgsmpi.load("job.h5")["levels"].zero_point)
+    assert "perturbative only" in done.stdout and np.isnan(fgsmpi.load("job.h5")["levels"].zero_point)
     assert cli("plot", "job.h5").returncode == 0
-    scaled = quietly(with_values(job, {"levels.action_scale": 0.02}))
+    scaled = run(with_values(job, {"levels.action_scale": 0.02}))["levels"]
     assert scaled.value[0] == pytest.approx(1000 - 80 / 8, abs=1)
 
 
@@ -302,7 +331,8 @@ def test_three_ranks_give_the_numbers_of_one():
 
 
 def test_the_commands_show_levels_in_the_units_asked_for(cli):
-    job = force_field([1100, 1700], {(0, 1, 1): 100, (1, 1, 1, 1): 50}, {"output.units": {"energy": "eV"}})
+    settings = {"output.units": {"energy": "eV"}, "levels.dipole": ["0.01 * x1", "0.02 * x2"]}
+    job = force_field([1100, 1700], {(0, 1, 1): 100, (1, 1, 1, 1): 50}, settings)
     name = write(job)
     for command in (["check", name], [name], ["reference", name], ["plot", "job.h5", "job-reference.h5"]):
         done = cli(*command)
@@ -315,6 +345,9 @@ def test_the_commands_show_levels_in_the_units_asked_for(cli):
     assert [row["assignment"] for row in rows] == ["zero point", "ν1", "ν2"]
     harmonic = [float(row["harmonic (eV)"]) for row in rows]
     np.testing.assert_allclose(harmonic, np.array([1400, 1100, 1700]) / 8065.544, rtol=1e-6)
+    second = [float(row["perturbative (eV)"]) for row in rows]
+    np.testing.assert_allclose(second, [float(row["value (eV)"]) for row in rows], rtol=2e-3)
+    assert float(rows[1]["intensity (km/mol)"]) == pytest.approx(177.7, rel=0.01)
     with h5py.File("job.h5") as file:
         units = {key: dataset.attrs["units"] for key, dataset in file["levels"].items()}
         assert file["levels/quanta"].shape == (2, 2)

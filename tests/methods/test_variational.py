@@ -66,9 +66,21 @@ def test_a_level_above_the_barrier_is_said_not_to_converge():
     assert "3ν1: not converged" in result.warnings[0]
 
 
+def test_a_morse_oscillator_has_its_levels_and_its_overtone_intensity():
+    document = job("2.5 * (1 - exp(-0.8 * (x - 0.3)))^2", 0.07, 1.7, states=[[1], [2]], dipole="x")
+    levels, quantum = exact(document)["levels"], 0.07 * 0.8 * np.sqrt(5 / 1.7)
+    x, n = quantum / 10, np.array([1, 2])
+    np.testing.assert_allclose(levels.value, quantum * n * (1 - x * (n + 1)), rtol=1e-6)
+    ratio = x * (1 - 5 * x) / (1 - 3 * x) ** 2
+    assert levels.intensity[1] / levels.intensity[0] == pytest.approx(ratio, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("formula", "message"),
-    [("1 - cos(x)", "needs a polynomial"), ("x1^4 + x40^4 + sum(x[i]^2, i, 1, 40)", "about six modes")],
+    [
+        ("sum(1 - cos(x[i]), i, 1, 7)", "four unless"),
+        ("x1^4 + x40^4 + sum(x[i]^2, i, 1, 40)", "about six modes"),
+    ],
 )
 def test_what_it_cannot_solve_is_refused(formula, message):
     with pytest.raises(fgsmpi.JobError, match=message):

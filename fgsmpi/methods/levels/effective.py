@@ -60,16 +60,16 @@ class Effective:
         # [n, i, j]: φ times half the response of mode n to a force at ωᵢ + ωⱼ, and at ωᵢ − ωⱼ.
         self._at_sum = (self._made + self._split) / 4
         self._at_difference = -(self._split.transpose(1, 0, 2) + self._split.transpose(1, 2, 0)) / 4
-        self._pull = np.trace(cubic, axis1=1, axis2=2)
-        loops = np.tensordot(self._at_sum + self._at_difference, cubic, ([0, 2], [0, 2]))
-        tails = np.tensordot(self._pull, self._at_difference, 1) + cubic @ (self._pull / omega) / 2
-        self.one_quantum = np.diag(omega) + (series.paired.sum(axis=0) - tails - loops - loops.T) / 8
+        self._response = (self._made - self._split) / 4
+        """[i, j, k]: φ times the response of qⱼqₖ to a force at ωᵢ."""
+        self._shift = -np.trace(cubic) / (4 * omega)
+        """The ground state's mean q."""
+        mean_quartic = series.paired.sum(axis=0)
+        self._self_energy = mean_quartic / 4 + cubic @ self._shift - np.tensordot(self._response, cubic) / 2
+        self.one_quantum = np.diag(omega) + (self._self_energy + self._self_energy.T) / 4
         """The coefficient of a†ᵢ aⱼ."""
-        self.zero_point = float(
-            omega.sum() / 2
-            + (np.trace(series.paired.sum(axis=0)) - self._pull**2 @ (1 / omega)) / 32
-            - np.sum(cubic * self._made) / 48
-        )
+        harmonic = omega @ (1 - self._shift**2) / 2
+        self.zero_point = float(harmonic + np.trace(mean_quartic) / 32 - np.sum(cubic * self._made) / 48)
         self.terms = functools.cache(self._terms)
         self._sets = np.arange(len(omega))[:, None], np.column_stack(np.triu_indices(len(omega)))
 
@@ -115,27 +115,18 @@ class Effective:
 
     def moments(self) -> tuple[Floats, Floats]:
         """The dipole's matrix elements from the ground state: to the fundamentals (i, 3), at second order;
-        and to the states of two quanta (i, j, 3), at the leading order."""
-        series, omega, cubic = self._series, self._series.quanta, self._series.cubic
+        and to the states of two quanta (i, j, 3), at the leading order in each of its derivatives."""
+        series, omega = self._series, self._series.quanta
         assert series.dipole
-        first, second, third = series.dipole
-        two = (second - 2 * np.tensordot(self._at_sum, first, (0, 0))) / 2
-        # [i, j, k]: φ times the response of qⱼqₖ to a force at ωᵢ.
-        response, shift = (self._made - self._split) / 4, -self._pull / (4 * omega)
-        one = (
-            first
-            + third.sum(axis=0) / 4
-            + np.tensordot(shift, second, 1)
-            - np.tensordot(response, second) / 2
-        )
+        first, second, third = series.dipole.first, series.dipole.second, series.dipole.all_third
+        response, shift = self._response, self._shift
+        slopes, loops = first + np.trace(third) / 4, np.tensordot(response, third)
+        two = second + np.tensordot(shift, third, 1) - (loops + loops.swapaxes(0, 1)) / 2
+        two = two / 2 - np.tensordot(self._at_sum, slopes, (0, 0))
+        one = slopes + np.tensordot(shift, second, 1) - np.tensordot(response, second) / 2
         # [i, n]: how much of a quantum of n the fundamental i holds, beside what a resonance mixes in.
-        self_energy = (
-            series.paired.sum(axis=0) / 4
-            + cubic @ shift
-            - np.tensordot(response, cubic, ([1, 2], [1, 2])) / 2
-        )
         overlaps = [np.tensordot(each, each, ([1, 2], [1, 2])) for each in (self._made, self._split)]
-        mixing = (overlaps[0] - overlaps[1]) / 32 - self_energy / (2 * np.add.outer(omega, omega))
+        mixing = (overlaps[0] - overlaps[1]) / 32 - self._self_energy / (2 * np.add.outer(omega, omega))
         for i, quantum in enumerate(omega):
             far = np.setdiff1d(
                 range(len(omega)), [made[0] for made, *_ in self.terms((i,)) if len(made) == 1]

@@ -65,7 +65,7 @@ def disagrees(levels: Observation) -> np.ndarray:
 
 
 class Estimate(NamedTuple):
-    """A solver's levels, with the ground state first."""
+    """A list of levels, with the ground state first."""
 
     levels: Sequence[Level]
     partners: Floats = np.zeros((0, 2))
@@ -98,15 +98,15 @@ class LevelList:
 
     def observation(
         self,
-        levels: Sequence[Level],
+        found: Estimate,
         spectra: tuple[Floats, Floats] | None = None,
         perturbative: Estimate | None = None,
     ) -> Observation:
-        """`levels` starts with the ground state. `spectra` is energies above it, and (state, energy).
+        """`spectra` is energies above the ground level, and (state, energy).
 
         Levels with no intensities of their own get the perturbative ones.
         """
-        (ground, *excited), modes = levels, self.modes
+        (ground, *excited), modes = found.levels, self.modes
         numbers = np.arange(1, len(modes.frequencies) + 1)
         details: dict[str, Detail] = {
             "mode": (("mode",), numbers),
@@ -132,7 +132,7 @@ class LevelList:
                 ("state",),
                 np.array([level.energy for level in perturbative.levels[1:]]),
             )
-        for bright, partners in (Estimate(levels), perturbative or Estimate([])):
+        for bright, partners in (found, perturbative or Estimate([])):
             if np.isfinite(heights := np.array([level.intensity for level in bright[1:]])).any():
                 details["intensity"] = ("state",), heights
                 if len(partners):
@@ -147,7 +147,7 @@ class LevelList:
             NAME,
             np.array([level.energy for level in excited]) * self.unit,
             np.array([level.error for level in excited]) * self.unit,
-            {"state": np.arange(1, len(levels))},
+            {"state": np.arange(1, len(found.levels))},
             time=np.zeros(0),
             peaks={"state": states.astype(int), "energy": energies * self.unit, "height": heights},
             details={

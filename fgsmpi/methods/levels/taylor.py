@@ -27,6 +27,14 @@ class Derivatives(NamedTuple):
     third: Floats
     """[i, j] is ∂ᵢ∂ᵢ∂ⱼ."""
 
+    @property
+    def all_third(self) -> Floats:
+        """[i, j, k], with zeros where all three differ."""
+        own, whole = np.arange(len(self.first)), np.zeros((len(self.first), *self.third.shape))
+        whole[own, own] = whole[own, :, own] = self.third
+        whole[:, own, own] = self.third.swapaxes(0, 1)
+        return whole
+
 
 def _differences(function: Callable[[Floats], Floats], m: int, h: float) -> Derivatives:
     """From 2m² + 2m + 1 points: the origin, four on each axis, and four in each plane."""

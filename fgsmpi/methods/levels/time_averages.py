@@ -20,7 +20,7 @@ from fgsmpi.motion.schedule import Schedule
 
 from . import lines
 from .doubts import degenerate_sets, second_opinion, warn_of_shifts
-from .level_list import NAME, Level
+from .level_list import NAME, Estimate, Level
 from .well import Well, sampling_interval
 from .windings import Windings
 
@@ -106,7 +106,7 @@ class TimeAverages(Measurement):
     def finish(self, sums: Sums, findings: Findings) -> None:
         count = self.ensemble.states
         if findings.step < self.schedule.steps:
-            findings.observations[NAME] = self._wanted.observation([Level()] * count)
+            findings.observations[NAME] = self._wanted.observation(Estimate([Level()] * count))
             return
         by_state = {
             name: array.reshape(-1, count, *array.shape[1:]).swapaxes(0, 1) for name, array in sums.items()
@@ -138,7 +138,7 @@ class TimeAverages(Measurement):
             )
         warn_of_shifts(self._wanted, levels, findings, estimate)
         drawn = (energies, spectra) if len(energies) else None
-        findings.observations[NAME] = self._wanted.observation(levels, drawn, estimate)
+        findings.observations[NAME] = self._wanted.observation(Estimate(levels), drawn, estimate)
 
     def _lines(
         self, by_state: Sums, members: list[Indices], chosen: np.ndarray, each: int

@@ -1,4 +1,4 @@
-"""Eigenvalues of H = Σ ω p²/2 + V(q) for a polynomial V, in a basis of harmonic states.
+"""Eigenvalues of H = Σ ω p²/2 + V(q) in a basis of harmonic states.
 
 The basis holds all states up to a total of quanta, and grows until the levels stop moving. A Taylor
 series has holes, where V falls without bound, and a large basis puts false states into them. So a level is
@@ -9,11 +9,12 @@ its value is taken where it depends least on the size of the basis.
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.errors import JobError
@@ -21,8 +22,12 @@ from fgsmpi.formula.polynomial import Polynomial
 
 from .level_list import MIXING
 
+Operator = Polynomial | Callable[[Floats], Floats]
+"""A function of the dimensionless coordinates. One that is no polynomial takes points (n, m)."""
+
 _MOST_ENTRIES = 6e7
-"""Of the matrix, counted as basis states times distinct changes of quanta."""
+"""Basis states, times distinct changes of quanta or points of a quadrature."""
+_SPARE_NODES = 4
 _MOST_STATES = 200_000
 _MOST_QUANTA = 200
 _DENSE = 400
@@ -54,34 +59,30 @@ class Solution:
 
 def solve(
     frequencies: Floats,
-    potential: Polynomial,
+    potential: Operator,
     states: Indices,
     tolerance: float,
-    dipole: Sequence[Polynomial] = (),
+    dipole: Sequence[Operator] = (),
 ) -> Solution:
-    """`potential` is all of V, in dimensionless coordinates. `tolerance` is an energy. With the components
-    of a `dipole`, the first state must be the ground state."""
-    terms = {monomial: value for monomial, value in potential.items() if value}
-    for mode, frequency in enumerate(frequencies):
-        terms[mode, mode] = terms.get((mode, mode), 0.0) - frequency / 2
-    by_shift = _by_shift(terms, len(frequencies))
-    totals = list(_totals(int(states.sum(axis=1).max()), len(frequencies), len(by_shift)))
+    """`potential` is V less the harmonic one, and `tolerance` is an energy. With the components of a
+    `dipole`, the first state must be the ground state."""
+    modes = len(frequencies)
+    totals = list(_totals(int(states.sum(axis=1).max()), modes, [potential, *dipole]))
     if len(totals) < 3:
         raise JobError(
-            f"no exact solver fits: a basis for these states of {len(frequencies)} modes is too large. "
-            "The variational solver takes about six modes. Try --solver perturbative."
+            f"no exact solver fits: a basis for these states of {modes} modes is too large. The variational "
+            "solver takes about six modes, or four unless V and the dipole are polynomials. "
+            "Try --solver perturbative."
         )
     best: list[Eigenstate] = []
     errors, worse = np.full(len(states), np.inf), np.zeros(len(states), dtype=int)
     for total in totals:
         basis = _basis(len(frequencies), total)
         targets = np.array([np.flatnonzero((basis == state).all(axis=1))[0] for state in states])
-        found = _eigenstates(_hamiltonian(frequencies, by_shift, basis), targets, tolerance)
+        hamiltonian = _matrix(potential, basis) + sparse.diags((basis + 0.5) @ frequencies)
+        found = _eigenstates(hamiltonian.tocsr(), targets, tolerance)
         if dipole:
-            operators = (
-                _hamiltonian(0 * frequencies, _by_shift(part, len(frequencies)), basis) for part in dipole
-            )
-            images = np.array([operator @ found[0].vector for operator in operators])
+            images = np.array([_matrix(part, basis) @ found[0].vector for part in dipole])
             found = [replace(state, moment=images @ state.vector) for state in found]
         energies = np.array([state.energy for state in found])
         if not best:
@@ -96,12 +97,16 @@ def solve(
     return Solution(best, errors, total, len(basis))
 
 
-def _totals(highest: int, modes: int, shifts: int) -> Iterator[int]:
+def _totals(highest: int, modes: int, operators: Sequence[Operator]) -> Iterator[int]:
     """Even steps, since a symmetric potential connects no other totals."""
-    total = highest + 2
+    total, by_quadrature = highest + 2, any(map(callable, operators))
+    shifts = 1 if callable(operators[0]) else len(_by_shift(operators[0], modes))
     while total <= _MOST_QUANTA + highest:
         size = math.comb(total + modes, modes)
-        if size > _MOST_STATES or size * shifts > _MOST_ENTRIES:
+        if (
+            size > _MOST_STATES
+            or size * max(shifts, by_quadrature * (total + _SPARE_NODES) ** modes) > _MOST_ENTRIES
+        ):
             return
         yield total
         total += 2 * (1 + total // 16)
@@ -131,9 +136,25 @@ def _by_shift(terms: Polynomial, modes: int) -> dict[tuple[int, ...], Terms]:
     return by_shift
 
 
-def _hamiltonian(frequencies: Floats, by_shift: dict[tuple[int, ...], Terms], basis: Indices) -> Any:
-    from scipy import sparse
+def _by_quadrature(function: Callable[[Floats], Floats], basis: Indices) -> Any:
+    """On the Gauss–Hermite points of each mode, which are the eigenvalues of q."""
+    ladder = np.diag(np.sqrt(np.arange(1, basis.max() + _SPARE_NODES) / 2), 1)
+    nodes, values = np.linalg.eigh(ladder + ladder.T)
+    places = np.indices([len(nodes)] * basis.shape[1]).reshape(basis.shape[1], -1)
+    states = math.prod(values[np.ix_(quanta, own)] for quanta, own in zip(basis.T, places, strict=True))
+    weights = function(nodes[places.T])
+    if not np.isfinite(weights).all():
+        raise JobError(
+            "no exact solver fits: V or the dipole is not finite within reach of the variational basis. "
+            "Try --solver perturbative, or a larger --tolerance."
+        )
+    return sparse.csr_array(states * weights @ np.transpose(states))
 
+
+def _matrix(operator: Operator, basis: Indices) -> Any:
+    if callable(operator):
+        return _by_quadrature(operator, basis)
+    by_shift = _by_shift({(): 0.0} | {key: value for key, value in operator.items() if value}, basis.shape[1])
     total, totals = int(basis.max()), basis.sum(axis=1)
     degree = max(max(powers.values(), default=0) for terms in by_shift.values() for _, powers in terms)
     # With room above the basis, the powers of this matrix are exact within it.
@@ -155,7 +176,7 @@ def _hamiltonian(frequencies: Floats, by_shift: dict[tuple[int, ...], Terms], ba
             ends &= basis[:, mode] >= shift[mode]
         rows.append(np.flatnonzero(fits).astype(np.int32))
         columns.append(np.flatnonzero(ends).astype(np.int32))
-        values.append(entries if any(shift) else (entries + (basis + 0.5) @ frequencies) / 2)
+        values.append(entries if any(shift) else entries / 2)
     places = np.concatenate(rows), np.concatenate(columns)
     half = sparse.csr_array((np.concatenate(values), places), shape=(len(basis),) * 2)
     return (half + half.T).tocsr()

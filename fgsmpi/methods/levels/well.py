@@ -123,6 +123,8 @@ class Well(Model):
         name, unit = own.potential.energy_unit or ("", 1.0)
         self.wanted = LevelList(_quanta(levels.states, m), modes, own.epsilon, unit)
         self._own, self.dipole_formulas = own, dipole_formulas(job, own)
+        self.source = own.potential.source
+        """The potential as the job built it."""
         self.tori = Tori(self.wanted.quanta, modes.frequencies, centre, mass, epsilon, modes.energy)
         self.probe = Packets(*self.tori.points(np.zeros(_PROBE_SIZE, int), setup.uniforms(_PROBE_SIZE, m)))
         if self.depends_on_time:
