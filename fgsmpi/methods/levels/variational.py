@@ -1,4 +1,4 @@
-"""Eigenvalues of H = Σ ω p²/2 + V(q) for a polynomial V, in a basis of harmonic states.
+"""Eigenvalues of H = Σ ω p²/2 + V(q) in a basis of harmonic states.
 
 The basis holds all states up to a total of quanta, and grows until the levels stop moving. A Taylor
 series has holes, where V falls without bound, and a large basis puts false states into them. So a level is
@@ -9,20 +9,25 @@ its value is taken where it depends least on the size of the basis.
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.errors import JobError
 from fgsmpi.formula.polynomial import Polynomial
 
-MIXING = 0.2
-"""Another eigenstate counts if it has this much of the harmonic state, beside the level's own share."""
+from .level_list import MIXING
+
+Operator = Polynomial | Callable[[Floats], Floats]
+"""A function of the dimensionless coordinates. One that is no polynomial takes points (n, m)."""
+
 _MOST_ENTRIES = 6e7
-"""Of the matrix, counted as basis states times distinct changes of quanta."""
+"""Basis states, times distinct changes of quanta or points of a quadrature."""
+_SPARE_NODES = 4
 _MOST_STATES = 200_000
 _MOST_QUANTA = 200
 _DENSE = 400
@@ -37,6 +42,9 @@ class Eigenstate:
     """Of the harmonic state that it is assigned to."""
     others: list[tuple[float, float]]
     """The energy and weight of each other eigenstate with much of that harmonic state."""
+    vector: Floats
+    moment: Any = np.nan
+    """The dipole's components between it and the ground state."""
 
 
 @dataclass(frozen=True)
@@ -49,24 +57,33 @@ class Solution:
     """Of the largest basis."""
 
 
-def solve(frequencies: Floats, potential: Polynomial, states: Indices, tolerance: float) -> Solution:
-    """`potential` is all of V, in dimensionless coordinates. `tolerance` is an energy."""
-    terms = {monomial: value for monomial, value in potential.items() if value}
-    for mode, frequency in enumerate(frequencies):
-        terms[mode, mode] = terms.get((mode, mode), 0.0) - frequency / 2
-    by_shift = _by_shift(terms, len(frequencies))
-    totals = list(_totals(int(states.sum(axis=1).max()), len(frequencies), len(by_shift)))
+def solve(
+    frequencies: Floats,
+    potential: Operator,
+    states: Indices,
+    tolerance: float,
+    dipole: Sequence[Operator] = (),
+) -> Solution:
+    """`potential` is V less the harmonic one, and `tolerance` is an energy. With the components of a
+    `dipole`, the first state must be the ground state."""
+    modes = len(frequencies)
+    totals = list(_totals(int(states.sum(axis=1).max()), modes, [potential, *dipole]))
     if len(totals) < 3:
         raise JobError(
-            f"no exact solver fits: a basis for these states of {len(frequencies)} modes is too large. "
-            "The variational solver takes about six modes."
+            f"no exact solver fits: a basis for these states of {modes} modes is too large. The variational "
+            "solver takes about six modes, or four unless V and the dipole are polynomials. "
+            "Try --solver perturbative."
         )
     best: list[Eigenstate] = []
     errors, worse = np.full(len(states), np.inf), np.zeros(len(states), dtype=int)
     for total in totals:
         basis = _basis(len(frequencies), total)
         targets = np.array([np.flatnonzero((basis == state).all(axis=1))[0] for state in states])
-        found = _eigenstates(_hamiltonian(frequencies, by_shift, basis), targets, tolerance)
+        hamiltonian = _matrix(potential, basis) + sparse.diags((basis + 0.5) @ frequencies)
+        found = _eigenstates(hamiltonian.tocsr(), targets, tolerance)
+        if dipole:
+            images = np.array([_matrix(part, basis) @ found[0].vector for part in dipole])
+            found = [replace(state, moment=images @ state.vector) for state in found]
         energies = np.array([state.energy for state in found])
         if not best:
             best, previous = found, energies
@@ -80,12 +97,16 @@ def solve(frequencies: Floats, potential: Polynomial, states: Indices, tolerance
     return Solution(best, errors, total, len(basis))
 
 
-def _totals(highest: int, modes: int, shifts: int) -> Iterator[int]:
+def _totals(highest: int, modes: int, operators: Sequence[Operator]) -> Iterator[int]:
     """Even steps, since a symmetric potential connects no other totals."""
-    total = highest + 2
+    total, by_quadrature = highest + 2, any(map(callable, operators))
+    shifts = 1 if callable(operators[0]) else len(_by_shift(operators[0], modes))
     while total <= _MOST_QUANTA + highest:
         size = math.comb(total + modes, modes)
-        if size > _MOST_STATES or size * shifts > _MOST_ENTRIES:
+        if (
+            size > _MOST_STATES
+            or size * max(shifts, by_quadrature * (total + _SPARE_NODES) ** modes) > _MOST_ENTRIES
+        ):
             return
         yield total
         total += 2 * (1 + total // 16)
@@ -115,9 +136,25 @@ def _by_shift(terms: Polynomial, modes: int) -> dict[tuple[int, ...], Terms]:
     return by_shift
 
 
-def _hamiltonian(frequencies: Floats, by_shift: dict[tuple[int, ...], Terms], basis: Indices) -> Any:
-    from scipy import sparse
+def _by_quadrature(function: Callable[[Floats], Floats], basis: Indices) -> Any:
+    """On the Gauss–Hermite points of each mode, which are the eigenvalues of q."""
+    ladder = np.diag(np.sqrt(np.arange(1, basis.max() + _SPARE_NODES) / 2), 1)
+    nodes, values = np.linalg.eigh(ladder + ladder.T)
+    places = np.indices([len(nodes)] * basis.shape[1]).reshape(basis.shape[1], -1)
+    states = math.prod(values[np.ix_(quanta, own)] for quanta, own in zip(basis.T, places, strict=True))
+    weights = function(nodes[places.T])
+    if not np.isfinite(weights).all():
+        raise JobError(
+            "no exact solver fits: V or the dipole is not finite within reach of the variational basis. "
+            "Try --solver perturbative, or a larger --tolerance."
+        )
+    return sparse.csr_array(states * weights @ np.transpose(states))
 
+
+def _matrix(operator: Operator, basis: Indices) -> Any:
+    if callable(operator):
+        return _by_quadrature(operator, basis)
+    by_shift = _by_shift({(): 0.0} | {key: value for key, value in operator.items() if value}, basis.shape[1])
     total, totals = int(basis.max()), basis.sum(axis=1)
     degree = max(max(powers.values(), default=0) for terms in by_shift.values() for _, powers in terms)
     # With room above the basis, the powers of this matrix are exact within it.
@@ -139,7 +176,7 @@ def _hamiltonian(frequencies: Floats, by_shift: dict[tuple[int, ...], Terms], ba
             ends &= basis[:, mode] >= shift[mode]
         rows.append(np.flatnonzero(fits).astype(np.int32))
         columns.append(np.flatnonzero(ends).astype(np.int32))
-        values.append(entries if any(shift) else (entries + (basis + 0.5) @ frequencies) / 2)
+        values.append(entries if any(shift) else entries / 2)
     places = np.concatenate(rows), np.concatenate(columns)
     half = sparse.csr_array((np.concatenate(values), places), shape=(len(basis),) * 2)
     return (half + half.T).tocsr()
@@ -154,7 +191,10 @@ def _eigenstates(hamiltonian: Any, targets: Indices, tolerance: float) -> list[E
     for block in np.unique(blocks[targets]):
         members, own = np.flatnonzero(blocks == block), targets[blocks[targets] == block]
         matrix = hamiltonian[members][:, members]
-        found |= dict(zip(own, _davidson(matrix, np.searchsorted(members, own), tolerance), strict=True))
+        for target, state in zip(
+            own, _davidson(matrix, np.searchsorted(members, own), tolerance), strict=True
+        ):
+            found[target] = replace(state, vector=np.bincount(members, state.vector, len(blocks)))
     return [found[target] for target in targets]
 
 
@@ -193,11 +233,14 @@ def _davidson(matrix: Any, targets: Indices, tolerance: float) -> list[Eigenstat
         directions, sizes, _ = np.linalg.svd(steps, full_matrices=False)
         directions = directions[:, sizes > 1e-6]
         corrections, images = np.hstack([corrections, directions]), np.hstack([images, matrix @ directions])
+    whole = corrections[:, : len(vectors) - len(inner)] @ vectors[len(inner) :, assigned]
+    whole[inner] += vectors[: len(inner), assigned]
     return [
         Eigenstate(
             float(energies[own]),
             float(row[own]),
             [(float(energies[k]), float(row[k])) for k in np.flatnonzero(marks) if k != own],
+            vector,
         )
-        for own, row, marks in zip(assigned, weights, strong, strict=True)
+        for own, row, marks, vector in zip(assigned, weights, strong, whole.T, strict=True)
     ]
