@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from .extension.shared_work import SharedWork
     from .formula.function import Formula
     from .parallel.inheritance import without_launcher
+    from .problem.surfaces import harmonic_well
     from .result import Observation, Result
     from .store.results import load
 
@@ -68,6 +69,7 @@ _HOMES = {
     "extension.shared_work": "SharedWork",
     "formula.function": "Formula",
     "parallel.inheritance": "without_launcher",
+    "problem.surfaces": "harmonic_well",
     "result": "Observation Result",
     "store.results": "load",
 }

@@ -1,7 +1,9 @@
 """What earlier runs have left at an output, and whether this job may touch it."""
 
 import contextlib
+import functools
 import math
+import operator
 import os
 import socket
 import time
@@ -56,16 +58,18 @@ class ExistingFiles:
             if may_have_old_constants(record["fingerprint"], record.get("choices", {})):
                 record["fingerprint"] = with_constants_of(fingerprint, record["fingerprint"])
 
-    def prepared_potential(self, fingerprint: Mapping[str, Any]) -> dict[str, Any]:
-        """The potential's table as an earlier run prepared it from the same keys, if one did."""
+    def prepared_potential(self, fingerprint: Mapping[str, Any], place: str = "potential") -> dict[str, Any]:
+        """The potential's table at `place`, as an earlier run prepared it from the same keys, if one did."""
 
         def potential_keys(source: Mapping[str, Any]) -> dict[str, Any]:
-            return {key: value for key, value in source.items() if key.startswith(("potential.", "plugins."))}
+            return {key: value for key, value in source.items() if key.startswith((f"{place}.", "plugins."))}
 
         self.update_constants(fingerprint)
         for record in self.records:
             if potential_keys(record["fingerprint"]) == potential_keys(fingerprint):
-                return dict(tomllib.loads(record["job"])["potential"])
+                return dict(
+                    functools.reduce(operator.getitem, place.split("."), tomllib.loads(record["job"]))
+                )
         return {}
 
     def is_done(self, fingerprint: Mapping[str, Any]) -> bool:

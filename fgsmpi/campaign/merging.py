@@ -55,7 +55,7 @@ def _require_poolable(named: Sequence[tuple[str, Result]]) -> None:
     holders: dict[int, str] = {}
     for name, result in named:
         if result.solver != "fgs":
-            raise JobError(f"{name} is a reference solution, which has no samples to pool.")
+            raise JobError(f"{name} is a reference solution or a closed form, which has no samples to pool.")
         if not result.complete:
             raise JobError(f"{name} is unfinished. Finish its run first.")
         if _SEED not in result.fingerprint:
@@ -157,7 +157,9 @@ def _from_values(results: Sequence[Result]) -> Result:
             (share * result[name].stderr) ** 2 for share, result in zip(shares, results, strict=True)
         )
         view = view_of(observation)
-        details = view.pooled_details([result[name] for result in results], shares) if view else {}
+        details = (
+            view.pooled_details([result[name] for result in results], shares) if view else observation.details
+        )
         observations[name] = dataclasses.replace(
             observation, value=value, stderr=np.sqrt(squares), peaks={}, details=details
         )

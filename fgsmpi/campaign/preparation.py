@@ -21,6 +21,7 @@ from fgsmpi.job.definition import Job
 from fgsmpi.job.validation import Validator
 from fgsmpi.methods import format_1
 from fgsmpi.parallel.team import Team
+from fgsmpi.problem.surfaces import require_related
 from fgsmpi.store.files import written_aside
 
 from .existing import ExistingFiles
@@ -39,29 +40,47 @@ def prepare(
     What a potential prepares need not come out the same twice. So rank 0 leads the work, an earlier
     run's findings are taken over, and the fingerprint has the keys as they were given.
     """
-    as_given, given = job, job.potential
-    if type(given.options).prepare is not Options.prepare:
-        if team.leads:
-            found = {}
-            # A result that is to be replaced passes nothing on: it may be the very thing that is wrong.
-            if existing and (existing.generations or not repeats_result):
-                found = existing.prepared_potential(job.fingerprint())
-            method = _potential(job, found | given.table()).options.prepare
-            work = _TeamWork(job, team, existing.output.parent if existing and existing.output.name else None)
-            arguments = [work] if "work" in inspect.signature(method).parameters else []
-            table = Component(given.kind, build("potential", method, *arguments)).table()
-            team.from_leader(lambda: None)
-        else:
-            while request := team.from_leader(lambda: None):
-                _answer(job, team, request)
-        job = dataclasses.replace(job, potential=_potential(job, team.from_leader(lambda: table)))
+    as_given = job
+
+    def prepared(given: Component, place: str) -> Component:
+        if type(given.options).prepare is Options.prepare:
+            return given
+        found = {}
+        # A result that is to be replaced passes nothing on: it may be the very thing that is wrong.
+        if team.leads and existing and (existing.generations or not repeats_result):
+            found = existing.prepared_potential(as_given.fingerprint(), place)
+        folder = existing.output.parent if existing and existing.output.name else None
+        return _prepared(dataclasses.replace(as_given, potential=given), place, found, team, folder)
+
+    if job.initial and isinstance(first := getattr(job.initial.options, "potential", None), Component):
+        first = prepared(first, "initial.potential")
+        options = job.initial.options.model_copy(update={"potential": first})
+        job = dataclasses.replace(job, initial=Component(job.initial.kind, options))
+    job = dataclasses.replace(job, potential=prepared(job.potential, "potential"))
+    if job.initial is not as_given.initial:
+        build("initial.potential", require_related, first, job.potential)
     job, to_compare = job.method.settled(complete(job), team)
-    fingerprint = team.from_leader(dataclasses.replace(to_compare, potential=given).fingerprint)
+    to_compare = dataclasses.replace(to_compare, potential=as_given.potential, initial=as_given.initial)
+    fingerprint = team.from_leader(to_compare.fingerprint)
     if existing is None:
         return job, fingerprint
     existing.update_constants(fingerprint)
     records = existing.generations.values() if repeats_result else existing.records
     return format_1.with_its_defaults(as_given, job, fingerprint, records)
+
+
+def _prepared(job: Job, place: str, found: dict[str, Any], team: Team, folder: Path | None) -> Component:
+    """The job's potential, which rank 0 prepares from what is `found` already. `place` is its key."""
+    given = job.potential
+    if team.leads:
+        method = _potential(job, found | given.table()).options.prepare
+        arguments = [_TeamWork(job, team, folder)] if "work" in inspect.signature(method).parameters else []
+        table = Component(given.kind, build(place, method, *arguments)).table()
+        team.from_leader(lambda: None)
+    else:
+        while request := team.from_leader(lambda: None):
+            _answer(job, team, request)
+    return _potential(job, team.from_leader(lambda: table))
 
 
 def _potential(job: Job, table: dict[str, Any]) -> Component:

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
@@ -20,18 +20,25 @@ from fgsmpi.extension.options import (
     Options,
     defaults_of,
     dimension_clues,
+    sets_stop,
     tolerance_of,
 )
 from fgsmpi.extension.registry import Registry, installed_plugins, take_scan
-from fgsmpi.extension.setup import Setup, build, use_registry
+from fgsmpi.extension.setup import Setup, build, use_job
 from fgsmpi.job.definition import Job
-from fgsmpi.job.tables import MethodTable, Output, Sampling, System, Time
+from fgsmpi.job.tables import MethodTable, OpenTime, Output, Sampling, System, Time
 from fgsmpi.job.unit_system import UnitSystem
 from fgsmpi.job.validation import Validator
 from fgsmpi.methods import method_for, own_table_names
 from fgsmpi.parallel.team import Team
+from fgsmpi.problem.model import own_setup
 
-_TABLES: dict[str, type[BaseModel]] = {"system": System, "sampling": Sampling, "time": Time, "output": Output}
+_TABLES: dict[str, type[BaseModel]] = {
+    "system": System,
+    "sampling": Sampling,
+    "time": OpenTime,
+    "output": Output,
+}
 _KEYS = ("plugins", "potential", "initial", "observe", "sweep", *_TABLES)
 _NO_EPSILON = 'system.epsilon is required. For ε = 1 and numbers with units, set system.units = "atomic".'
 
@@ -59,6 +66,11 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
     else:
         initial = validator.component("samplers", document.get("initial", {}), "initial")
         observe = _observables(validator, document.get("observe", []), tables["time"])
+    if isinstance(tables["time"], OpenTime) and tables["time"].stop is None:
+        # An observable that has a mistake of its own may be the one to set it.
+        all_read = len(observe) == np.size(document.get("observe", []))
+        if all_read and not any(sets_stop(entry.options) for entry in observe.values()):
+            validator.problems.append("time.stop is required.")
 
     parts = {**tables, "potential": potential, "initial": initial, **observe}
     dimension = _dimension(
@@ -167,18 +179,17 @@ def _observables(validator: Validator, tables: Any, time: Time | None) -> dict[s
         if name in names:
             validator.problems.append(f"{key}.name: {name} is taken. Give each observable a name of its own.")
         names.add(name)
-        if (
-            time
-            and options.times
-            and not 0 <= min(options.times) <= max(options.times) <= time.stop * (1 + 1e-12)
-        ):
-            validator.problems.append(f"{key}.times: must lie between 0 and time.stop = {time.stop:g}.")
-        if time and options.every and time.stop / options.every > limits.OBSERVED_TIMES:
-            validator.problems.append(
-                f"{key}.every: past the limit of {limits.OBSERVED_TIMES:.0e} observed times."
-            )
+        if time and time.stop is not None:
+            validator.problems += _time_problems(key, options, time.stop)
         components[key] = Component(component.kind, options.model_copy(update={"name": name}))
     return components
+
+
+def _time_problems(key: str, options: Any, stop: float) -> Iterator[str]:
+    if options.times and not 0 <= min(options.times) <= max(options.times) <= stop * (1 + 1e-12):
+        yield f"{key}.times: must lie between 0 and time.stop = {stop:g}."
+    if options.every and stop / options.every > limits.OBSERVED_TIMES:
+        yield f"{key}.every: past the limit of {limits.OBSERVED_TIMES:.0e} observed times."
 
 
 def _dimension(validator: Validator, tables: Mapping[str, BaseModel | None]) -> int:
@@ -233,18 +244,32 @@ def complete(job: Job) -> Job:
         "trajectories": _whole_replicas(_trajectories(job), job.sampling),
         "batch": batch_size(job.sampling, system["dimension"]),
     }
-    return dataclasses.replace(
+    observed = [cast(ObservableOptions, entry.options) for entry in job.observe]
+    if limit := max((options.default_max_prefactor or 0 for options in observed), default=0):
+        sampling["max_prefactor"] = job.sampling.max_prefactor or limit
+    job = dataclasses.replace(
         job,
         system=System(units=job.system.units, **system),
         sampling=job.sampling.model_copy(update=sampling),
     )
+    return _with_stop(job, validator) if observed and job.time.stop is None else job
+
+
+def _with_stop(job: Job, validator: Validator) -> Job:
+    setup = own_setup(job)
+    observed: dict[str, Any] = {f"observe[{k}]": entry.options for k, entry in enumerate(job.observe, 1)}
+    stop = max(build(key, options.suggest_stop, setup) or 0 for key, options in observed.items())
+    for key, options in observed.items():
+        validator.problems += _time_problems(key, options, stop)
+    validator.raise_problems()
+    return dataclasses.replace(job, time=job.time.model_copy(update={"stop": stop}))
 
 
 def _frozen_exponent(job: Job, system: Mapping[str, Any]) -> Any:
     if job.initial is None:
         return None
     setup = Setup(system["dimension"], system["epsilon"], system["mass"])
-    use_registry(setup, job.registry)
+    use_job(setup, job)
     return (
         job.sampling.frozen_exponent
         or defaults_of(job.initial.options).frozen_exponent

@@ -3,18 +3,19 @@
 import contextlib
 import signal
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from fgsmpi.engine import memory
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices, Plan
-from fgsmpi.errors import JobError
+from fgsmpi.errors import JobError, RunError
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
+from fgsmpi.store.results import write_result
 
 from . import snapshot
 from .checkpointing import Checkpointer
@@ -53,7 +54,10 @@ class Runner:
             held.callback(self.stop.end_set_up)
             if output is None:
                 complete_job, fingerprint = prepare(job, self.team)
-                simulation = self._start(job, complete_job.method(complete_job), None)
+                method = complete_job.method(complete_job)
+                if (known := method.model.closed_form()) is not None:
+                    return self._hand_over(known, fingerprint, None)
+                simulation = self._start(job, method, None)
                 for _ in simulation.run():
                     self.reporter.progress(simulation)
                 return Outcome("finished", simulation.result(None, fingerprint) if self.team.leads else None)
@@ -70,11 +74,27 @@ class Runner:
                 raise JobError(f"cannot write {output}: {unwritable}.")
             require_shared_folder(existing.output, self.team)
             method = complete_job.method(complete_job)
+            if (known := method.model.closed_form()) is not None:
+                return self._hand_over(known, fingerprint, existing.output)
             simulation = self._start(job, method, continuation.choose(method.ensemble.states))
             checkpointer = Checkpointer(simulation, existing, fingerprint, self.reporter)
             if not checkpointer.resume(continuation.checkpoints, continuation.kept):
                 continuation.go_on(simulation, self.reporter)
             return self._work(checkpointer)
+
+    def _hand_over(self, result: Result, fingerprint: dict[str, Any], output: Path | None) -> Outcome:
+        """A result that took no trajectories."""
+        if not self.team.leads:
+            return Outcome("finished")
+        result = replace(result, fingerprint=fingerprint, trajectories=0, ranks=self.team.size)
+        for note in result.notes:
+            self.reporter.note(note)
+        try:
+            if output is not None:
+                write_result(output, result)
+        except OSError as error:
+            raise RunError(f"cannot write {output}: {error.strerror}.") from None
+        return Outcome("finished", result)
 
     def _start(self, given: Job, method: Method, choices: Choices | None) -> Simulation:
         team, reporter, job = self.team, self.reporter, method.model.job

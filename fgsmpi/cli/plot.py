@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import re
 import sys
 from pathlib import Path
 
@@ -21,14 +22,16 @@ def main(options: argparse.Namespace) -> int:
     from fgsmpi.plotting.curves import some_times
     from fgsmpi.plotting.figure import animate, draw
     from fgsmpi.plotting.maps import grid_axes
-    from fgsmpi.plotting.sources import read_sources
+    from fgsmpi.plotting.sources import over_wavelengths, read_sources
 
     output = check_destination(options.output or Path(f"{options.results[0].stem}.png"))
     extension = output.suffix.lower().removeprefix(".")
     if extension not in _FORMATS:
         raise JobError(f"--output {output}: the name must end in one of .{', .'.join(_FORMATS)}.")
     results = [load(path) for path in options.results]
-    sources = read_sources(options.results, results, wanted_units(results, options.units))
+    units, in_nanometres = re.subn(r"\benergy\s*=\s*nm\b", "energy=eV", options.units or "")
+    sources = read_sources(options.results, results, wanted_units(results, units))
+    sources = list(map(over_wavelengths, sources)) if in_nanometres else sources
     try:
         with written_aside(output) as aside:
             if extension == "gif":

@@ -60,6 +60,7 @@ class Session:
         if outcome.result is not None:
             for warning in outcome.result.warnings:
                 reporter.warn(warning)
-            reporter.note(diagnostics_line(outcome.result))
+            if line := diagnostics_line(outcome.result):
+                reporter.note(line)
             reporter.note(f"wrote {output} in {duration_text(time.monotonic() - start)}")
         return outcome

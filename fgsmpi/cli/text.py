@@ -110,9 +110,12 @@ def observation_rows(observation: Observation, with_units: bool = False) -> Iter
         return
     is_complex = np.iscomplexobj(observation.value)
     columns = [*observation.axes, *(["real", "imag"] if is_complex else ["value"]), "stderr"]
+    beside = {
+        name: data for name, (over, data) in observation.details.items() if over == (*observation.axes,)
+    }
     yield [
-        name + shown_unit(observation, name if name in observation.axes else "value") * with_units
-        for name in columns
+        name + shown_unit(observation, name if name in observation.units else "value") * with_units
+        for name in (*columns, *beside)
     ]
     axes = [values.tolist() for values in observation.axes.values()]
     for place in np.ndindex(observation.value.shape):
@@ -122,4 +125,5 @@ def observation_rows(observation: Observation, with_units: bool = False) -> Iter
             *(axis[index] for axis, index in zip(axes, place, strict=True)),
             *parts,
             observation.stderr[place].item(),
+            *(data[place].item() for data in beside.values()),
         ]

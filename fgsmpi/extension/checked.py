@@ -131,6 +131,12 @@ class CheckedPotential:
     def polynomial(self, t: float = 0.0) -> Polynomial | None:
         return self.source.polynomial(t) if isinstance(self.source, Formula) else None
 
+    @property
+    def is_quadratic(self) -> bool:
+        if not isinstance(self.source, Formula) or force_program(self.source)[1].monomials:
+            return False
+        return max(map(len, self.polynomial() or [(0, 0, 0)])) <= 2
+
     def hessian_entries(self, x: Floats) -> list[tuple[int, int]]:
         """The upper triangle's entries that may be non-zero. V can be called at the points `x`."""
         if isinstance(self.source, Formula):

@@ -110,6 +110,8 @@ class ObservableOptions(Options):
 
     best_power: ClassVar[float | None] = None
     """The sampling power that suits it, if `build` calls methods of `setup.initial`; else 1 is assumed."""
+    default_max_prefactor: ClassVar[float | None] = None
+    """For `sampling.max_prefactor`, if escaping trajectories are to be discarded unless the job says."""
 
     name: str | None = Field(None, description="its group in the result; the kind by default")
     times: Annotated[list[Number] | None, Unit("time")] = Field(None, description="when to observe")
@@ -125,6 +127,10 @@ class ObservableOptions(Options):
         for the potential's.
         """
         return {}
+
+    def suggest_stop(self, setup: Any) -> float | None:
+        """`time.stop`, for a job that gives none. `setup` has the potential. Round the answer."""
+        return None
 
     @field_validator("name")
     @classmethod
@@ -160,6 +166,10 @@ def defaults_of(options: Options) -> SystemDefaults:
             f"not {shown(defaults)}."
         )
     return defaults
+
+
+def sets_stop(options: Options) -> bool:
+    return getattr(type(options), "suggest_stop", None) is not ObservableOptions.suggest_stop
 
 
 def tolerance_of(options: Options) -> float | None:

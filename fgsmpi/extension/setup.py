@@ -1,6 +1,7 @@
 """What a kind is told when it is built."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .checked import CheckedPotential, CheckedSampler
 from .guards import call
 from .options import Component, ObservableOptions, Options
 from .registry import Registry
+from .units import read_unit
 
 
 class _CopiedArray:
@@ -33,6 +35,8 @@ class Setup:
 
     potential: CheckedPotential
     initial: CheckedSampler
+    potential_table: Component | None = None
+    """The job's own, with its options prepared."""
     mass = _CopiedArray()
     frozen_exponent = _CopiedArray()
 
@@ -56,6 +60,7 @@ class Setup:
         self.warnings: list[str] = []
         """Likewise, for a warning."""
         self._registry: Registry | None = None
+        self._shown_energy_unit: str | None = None
 
     @property
     def width(self) -> Floats:
@@ -72,6 +77,13 @@ class Setup:
             return energy
         return float(energy.split()[0]) * (self.potential.energy_unit or ("", 1.0))[1]
 
+    def energy_text(self, energy: float, digits: int = 4) -> str:
+        """A value of V for a note: in the job's `output.units`, or else the potential's `energy_unit`."""
+        name, per_unit = self.potential.energy_unit or ("", 1.0)
+        if self._shown_energy_unit:
+            name, per_unit = self._shown_energy_unit, 1 / read_unit(self._shown_energy_unit).value
+        return f"{energy * per_unit:.{digits}g} {name}".strip()
+
     def uniforms(self, count: int, dimension: int) -> Floats:
         """Evenly spread points in the unit cube, the same on every rank and with every seed."""
         from fgsmpi.sequences.streams import Streams
@@ -80,20 +92,23 @@ class Setup:
 
     def build_initial(self, state: Component | Mapping[str, Any]) -> CheckedSampler:
         """A sampler for an initial state of any kind: a Component, or a table as in a job."""
-        component = state if isinstance(state, Component) else self._read_initial(state)
+        component = state if isinstance(state, Component) else self._read("samplers", state)
         return CheckedSampler(component.kind, component.options.build(self), self.dimension, self.epsilon)
 
-    def _read_initial(self, table: Mapping[str, Any]) -> Component:
+    def _read(self, family: str, table: Mapping[str, Any]) -> Component:
         self._registry = self._registry or Registry()
         keys = dict(table)
-        entry = self._registry.find("samplers", keys.pop("kind"))
-        options = entry.options.model_validate(keys, context={"read_initial": self._read_initial})
+        entry = self._registry.find(family, keys.pop("kind"))
+        read_potential = partial(self._read, "potentials")
+        context = {"read_initial": partial(self._read, "samplers"), "read_potential": read_potential}
+        options = entry.options.model_validate(keys, context=context)
         return Component(entry.kind, options)
 
 
-def use_registry(setup: Setup, registry: Registry) -> None:
-    """Let `build_initial` find a job's own kinds, beside the installed ones."""
-    setup._registry = registry
+def use_job(setup: Setup, job: Any) -> None:
+    """Give it a job's own kinds, beside the installed ones, and that job's potential and units."""
+    setup._registry, setup.potential_table = job.registry, job.potential
+    setup._shown_energy_unit = (job.output.units or {}).get("energy")
 
 
 def build(key: str, method: Any, *arguments: Any) -> Any:

@@ -89,6 +89,12 @@ class Time(Table):
     integrator: Literal["symplectic4", "verlet", "rk4"] = "symplectic4"
 
 
+class OpenTime(Time):
+    """As it is read. An observable may yet say when to stop."""
+
+    stop: Annotated[Annotated[Number, Field(ge=0)] | None, Unit("time")] = None  # type: ignore[assignment]
+
+
 class MethodTable(Table):
     """A table that one method alone has. Its `tolerance` bounds the observation of the table's name."""
 

@@ -34,7 +34,8 @@ class Validator:
         context = {
             "directory": self.directory,
             "gave_parameters": "parameters" in table,
-            "read_initial": partial(self._nested_initial, typed),
+            "read_initial": partial(self._nested, "samplers", "", typed),
+            "read_potential": partial(self._nested, "potentials", "potential.", typed),
             "quantities": typed,
         }
         try:
@@ -81,10 +82,10 @@ class Validator:
             self.problems.append(f"{key}: expected a table, not {shown(table)}.")
         return isinstance(table, Mapping)
 
-    def _nested_initial(self, typed: list[TypedQuantity], table: Any) -> Component:
+    def _nested(self, family: str, prefix: str, typed: list[TypedQuantity], table: Any) -> Component:
         inner = Validator(self.registry, self.directory)
-        component = inner.component("samplers", table, "")
-        typed += inner.quantities
+        component = inner.component(family, table, "")
+        typed += [entry._replace(key=prefix + entry.key) for entry in inner.quantities]
         if component is None:
             raise _NestedError(*inner.problems)
         return component

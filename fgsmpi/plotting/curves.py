@@ -13,6 +13,8 @@ from .sources import Source, axis_label, time_label, where_sliced
 Shown = Sequence[tuple[Source, Observation]]
 _MOST_NAMED = 8
 _MOST_TIMES = 4
+_FAINTEST = 0.005
+"""Of what a spectrum shows, beside its tallest peak."""
 _STYLES = ("-", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 SYMBOLS = {
     "wavefunction": "|ψ|",
@@ -25,6 +27,7 @@ SYMBOLS = {
     "norm": "⟨ψ|ψ⟩",
     "autocorrelation": "⟨ψ₀|ψ(t)⟩",
     "spectrum": "I(E)",
+    "band": "I(E)",
 }
 
 
@@ -94,16 +97,35 @@ def _components(observation: Observation) -> list[tuple[str, Any, Any]]:
 
 def _label_peaks(axes: Any, observation: Observation) -> None:
     """The tallest first, and none so close to another that the labels would collide."""
-    if not {"energy", "height"} <= observation.peaks.keys():
+    across = "wavelength" if "wavelength" in observation.peaks else "energy"
+    if not {across, "height"} <= observation.peaks.keys():
         return
     labelled: list[float] = []
-    peaks = zip(observation.peaks["height"], observation.peaks["energy"], strict=True)
+    peaks = zip(observation.peaks["height"], observation.peaks[across], strict=True)
     for height, energy in sorted(peaks, reverse=True):
         if all(abs(energy - other) > np.ptp(axes.get_xlim()) / 40 for other in labelled):
             labelled.append(energy)
             look = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small", "rotation": 90}
             axes.annotate(f"{energy:.5g}", (energy, height), (0, 4), **look)
     axes.set_ylim(top=1.2 * axes.get_ylim()[1])
+
+
+def _harmonic_band(axes: Any, observation: Observation, across: str) -> None:
+    if "harmonic" in observation.details:
+        look = {"color": "grey", "linewidth": 0.9, "zorder": 1, "label": "harmonic"}
+        axes.plot(observation.axes[across], observation.harmonic, **look)
+
+
+def _show_weight(axes: Any, shown: Shown, across: str) -> None:
+    """Leave out the ends of a spectrum where it is flat, or only noise."""
+    marked = []
+    for _, observation in shown:
+        curves = [np.abs(value) - 3 * error for _, value, error in _components(observation)]
+        clear = np.max([*curves, getattr(observation, "harmonic", curves[0])], axis=0)
+        marked.append(observation.axes[across][clear > _FAINTEST * clear.max()])
+    if len(places := np.concatenate(marked)) > 1:
+        ends, margin = np.concatenate([entry.axes[across] for _, entry in shown]), 0.08 * np.ptp(places)
+        axes.set_xlim(max(places.min() - margin, ends.min()), min(places.max() + margin, ends.max()))
 
 
 def series(axes: Any, shown: Shown, now: float | None) -> None:
@@ -126,7 +148,11 @@ def series(axes: Any, shown: Shown, now: float | None) -> None:
                 **marker,
             )
         for index, (name, value, error) in enumerate(() if by_component else curves):
+            name = name or as_text(observation.name) * ("harmonic" in observation.details and len(shown) == 1)
             pen.curve(source, index, name, observation.axes[across], value, error)
+    if across in ("energy", "wavelength") and not by_component:
+        _harmonic_band(axes, first, across)
+        _show_weight(axes, shown, across)
     _label_peaks(axes, first)
     if now is not None and across == "time" and not by_component:
         axes.axvline(now, color="grey", linewidth=0.8)

@@ -1,21 +1,25 @@
 """The results to draw: their labels, and the potential under them."""
 
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fgsmpi.common.formatting import as_text
-from fgsmpi.errors import FgsError
+from fgsmpi.errors import FgsError, JobError
 from fgsmpi.extension.registry import BUILT_IN, Registry
 from fgsmpi.extension.setup import Setup
 from fgsmpi.extension.units import read_unit
-from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
+from fgsmpi.job.dataset_units import in_output_units, unit_of
 from fgsmpi.job.validation import Validator
 from fgsmpi.result import Observation, Result
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_NANOMETRES_AT_1_EV = 1239.841984
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,14 @@ class Source:
 
 
 def axis_label(observation: Observation, dataset: str, name: str | None = None) -> str:
-    return (dataset if name is None else name) + as_text(shown_unit(observation, dataset))
+    unit = _typeset(unit_of(observation, dataset))
+    return (dataset if name is None else name) + as_text(f" ({unit})" if unit else "")
+
+
+def _typeset(unit: str) -> str:
+    """With raised powers. A density over wavenumbers is "per cm⁻¹"."""
+    unit = re.sub(r"^\((.*)\)\^-1$", r"per \1", unit)
+    return re.sub(r"\^(-?\d+)(?![.\d])", lambda power: power[1].translate(_RAISED), unit)
 
 
 def time_label(observation: Observation, time: float) -> str:
@@ -71,6 +82,27 @@ def time_label(observation: Observation, time: float) -> str:
 def where_sliced(observation: Observation) -> str:
     places = [f", {name} = {value:.3g}" for name, value in observation.slices.items()]
     return "".join(places[:3]) + ", …" * (len(places) > 3)
+
+
+def over_wavelengths(source: Source) -> Source:
+    """Its spectra, which are in eV, over the photon's wavelength. Their heights stay per eV."""
+
+    def turned(observation: Observation) -> Observation:
+        if list(observation.axes) != ["energy"]:
+            return observation
+        if (energy := observation.axes["energy"]).min() <= 0:
+            raise JobError(
+                f"'{observation.name}' reaches energies that are not positive, and have no wavelength. "
+                "Plot it in eV, or give it an energy_range."
+            )
+        peaks = dict(observation.peaks)
+        if "energy" in peaks:
+            peaks["wavelength"] = _NANOMETRES_AT_1_EV / peaks["energy"]
+        axes, units = {"wavelength": _NANOMETRES_AT_1_EV / energy}, {**observation.units, "wavelength": "nm"}
+        return replace(observation, axes=axes, peaks=peaks, units=units)
+
+    observations = {name: turned(entry) for name, entry in source.result.items()}
+    return replace(source, result=replace(source.result, observations=observations))
 
 
 def read_sources(paths: Sequence[Path], results: Sequence[Result], units: Mapping[str, str]) -> list[Source]:

@@ -9,11 +9,13 @@ import numpy as np
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.extension.checked import CheckedSampler
 from fgsmpi.extension.conformance import check_form
+from fgsmpi.extension.guards import call
 from fgsmpi.extension.options import Component, ObservableOptions, tolerance_of
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.setup import build
 from fgsmpi.job.definition import Job
 from fgsmpi.motion.schedule import multiples
+from fgsmpi.result import Result
 
 from .model import Model, own_setup
 from .tracks import SeriesTrack, Track, make_track
@@ -51,6 +53,17 @@ class Evolution(Model):
                     f"V depends on time, so there are no energy levels, and the peaks of '{track.name}' are "
                     "only frequencies of the autocorrelation. For levels, take t out of the potential."
                 )
+
+    def closed_form(self) -> Result | None:
+        setup, found = self.setup, {}
+        for track in self.tracks:
+            if not isinstance(track, SeriesTrack) or self.depends_on_time:
+                return None
+            if (history := call(track.label, track.observable.closed_form)) is None:
+                return None
+            found[track.name] = track.exact_observation(*history, 0)
+        notes = [*setup.notes, "the answer has a closed form, so no trajectories are run"]
+        return self.exact_result("closed form", found, notes, setup.warnings, 0.0)
 
     def _build_observables(self, own_power: float | None) -> list[Track]:
         """Also builds the initial state, whose default power is the lowest that any observable likes best."""

@@ -14,7 +14,7 @@ from fgsmpi.extension import pulses
 from fgsmpi.extension.conformance import check_observable, check_potential
 from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.registry import BUILT_IN
-from fgsmpi.extension.setup import Setup, build, use_registry
+from fgsmpi.extension.setup import Setup, build, use_job
 from fgsmpi.formula.function import Formula
 from fgsmpi.job.dataset_units import with_unit_names
 from fgsmpi.job.definition import Job, plain
@@ -31,7 +31,7 @@ def own_setup(job: Job) -> Setup:
     assert system.dimension and system.epsilon
     exponent, stop = sampling.frozen_exponent or 1.0, 1.0 if job.time.stop is None else job.time.stop
     setup = Setup(system.dimension, system.epsilon, system.mass, exponent, sampling.power or 1.0, stop)
-    use_registry(setup, job.registry)
+    use_job(setup, job)
     source = build("potential", job.potential.options.build, setup)
     setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
     return setup
@@ -94,6 +94,10 @@ class Model:
         facts: Any = {"solver": solver, "versions": self.versions(), "timings": {"solve": seconds}}
         job, diagnostics = self.filled_job(None, None), {"time": np.zeros(0)}
         return self.with_unit_names(Result(found, job, True, diagnostics, (*warnings,), (*notes,), **facts))
+
+    def closed_form(self) -> Result | None:
+        """The whole result, if it needs no trajectories."""
+        return None
 
     def versions(self) -> dict[str, str]:
         plugins = {name: version for name, version in self.job.registry.versions.items() if name != BUILT_IN}

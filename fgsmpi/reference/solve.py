@@ -11,6 +11,7 @@ from fgsmpi.engine import memory
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.errors import JobError
+from fgsmpi.extension.checked import CheckedSampler
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
 
@@ -100,11 +101,35 @@ class Reference:
                 f"not {self._model.setup.dimension}, "
                 "and hagedorn needs a gaussian state in a quadratic potential."
             )
-        box, intervals = first_guess(self._model), np.diff(self._times)
-        counts = np.ceil(intervals / min((self._times[-1] or 1) / 24, self._model.resolving_step)).astype(int)
+        self._box, intervals = first_guess(self._model), np.diff(self._times)
+        longest = min((self._times[-1] or 1) / 24, self._model.resolving_step)
+        self._counts = np.ceil(intervals / longest).astype(int)
+        setup, total = self._model.setup, 0.0
+        states = _eigenstates(setup.initial, tolerance)
+        values: Values = dict.fromkeys(self._asked, 0)
+        errors = values.copy()
+        for share, energy, wavefunction in states:
+            own = min(max(tolerance / share / len(states), tolerance), _ROUGH)
+            coarse, fine, error = self._refined(wavefunction, own)
+            total += share * error
+            for track in self._tracks:
+                name, weight = track.name, share
+                if energy and getattr(track.observable, "is_autocorrelation", False):
+                    weight = share * np.exp(1j * energy / setup.epsilon * self._asked[name])
+                values[name] += weight * fine[name]
+                errors[name] += weight * (fine[name] - coarse[name]) / 3
+        self.notes.append(
+            f"split-step: {' × '.join(map(str, self._box.shape))} points, {2 * self._counts.sum()} steps, "
+            f"L² error about {total:.0e}" + f", over {len(states)} thermal levels" * (len(states) > 1)
+        )
+        return values, errors
+
+    def _refined(self, wavefunction: Any, tolerance: float) -> tuple[Values, Values, float]:
+        """The observables at two steps, and ψ's error. The box and the step are kept for the next state."""
+        box, counts = self._box, self._counts
         while True:
             self._require_room(box, 2 * counts.sum())
-            solver = SplitStep(self._model, box, tolerance)
+            solver = SplitStep(self._model, box, tolerance, wavefunction)
             # The error is second order, so two runs tell its size, and the step that will meet the tolerance.
             coarse, coarse_end = self._measure(solver.evolve(self._times, counts))
             fine, end = self._measure(solver.evolve(self._times, 2 * counts))
@@ -112,11 +137,18 @@ class Reference:
             # Far too long a step scatters the state by itself, and says nothing about the box.
             rough = error > _ROUGH and counts.sum() < _ENOUGH_TO_JUDGE_THE_BOX
             if solver.reached.any() and not rough:
-                box = box.widened(*solver.reached)
+                self._box = box = box.widened(*solver.reached)
             elif error > tolerance:
                 counts *= 4 if error > _ROUGH else math.ceil(1.1 * math.sqrt(error / tolerance))
             else:
-                break
-        grid = " × ".join(map(str, solver.box.shape))
-        self.notes.append(f"split-step: {grid} points, {2 * counts.sum()} steps, L² error about {error:.0e}")
-        return fine, {name: (fine[name] - coarse[name]) / 3 for name in fine}
+                return coarse, fine, error
+
+
+def _eigenstates(initial: CheckedSampler, left_out: float) -> list[tuple[float, float, Any]]:
+    """(probability, H₀, ψ) for the likeliest states of a mixed state; or for ψ₀ alone."""
+    if not initial.is_mixed:
+        return [(1.0, 0.0, initial.wavefunction)]
+    states = sorted(initial.source.eigenstates(left_out / 10), key=lambda state: -state[0])
+    shares = np.cumsum([share for share, _, _ in states])
+    count = min(int(np.searchsorted(shares, 1 - left_out)) + 1, len(states))
+    return [(share / shares[count - 1], *rest) for share, *rest in states[:count]]  # type: ignore[misc]

@@ -26,12 +26,12 @@ _MOST_WIGNER_POINTS = 2048
 
 
 class SplitStep:
-    def __init__(self, model: Model, box: Box, tolerance: float) -> None:
+    def __init__(self, model: Model, box: Box, tolerance: float, wavefunction: Any) -> None:
         self.box, self._setup, self._tolerance = box, model.setup, tolerance
         self.x, self.p = np.ix_(*box.x()), np.ix_(*box.p())
         self.cell = float(np.prod(box.lengths / box.shape))
         carrier = sum(x * momentum for x, momentum in zip(self.x, box.carrier, strict=True))
-        self.initial = self._on_grid(model.setup.initial.wavefunction) * np.exp(-1j * carrier / box.epsilon)
+        self.initial = self._on_grid(wavefunction) * np.exp(-1j * carrier / box.epsilon)
         self._kinetic = sum(p**2 / (2 * mass) for p, mass in zip(self.p, model.setup.mass, strict=True))
         self.reached = np.zeros((2, len(self.x), 2), dtype=bool)
         """The ends of the box that the last run came near: (position or momentum, axis, low or high)."""

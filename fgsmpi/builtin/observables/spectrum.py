@@ -29,7 +29,7 @@ WINDOWS: dict[str, tuple[Callable[[Any], Any], float]] = {
     "gaussian": (lambda s: np.exp(-8 * s**2), 0.001),
     "none": (np.ones_like, 0.25),
 }
-_MOST_POINTS = 10**6
+MOST_POINTS = 10**6
 _OVERSAMPLING = 1.25
 _SAMPLE_SIZE = 512
 _MOST_NOISE = 0.4
@@ -53,12 +53,12 @@ class Spectrum(Autocorrelation, SeriesObservable):
         unit, self._per_unit = setup.potential.energy_unit or ("", 1.0)
         self.units = dict.fromkeys(["energy", "peak_energy", "peak_energy_stderr"], unit) if unit else {}
         self._epsilon = setup.epsilon * self._per_unit
-        self._name, self._unit, self._setup = options.name or "spectrum", unit, setup
+        self._name, self._setup = options.name or "spectrum", setup
         self._window, self._side_lobes = WINDOWS[options.window]
         resolution = math.pi * self._epsilon / setup.stop
         setup.notes.append(
-            f"in a spectrum this long, levels closer than about {3 * resolution:.4g} {unit}".strip()
-            + " merge"
+            "in a spectrum this long, levels closer than about "
+            f"{setup.energy_text(3 * resolution / self._per_unit)} merge"
         )
         occupied = _OccupiedEnergies(setup, self._per_unit, 4 * resolution)
         given = [setup.in_energy_unit(end) for end in options.energy_range or ()]
@@ -71,9 +71,9 @@ class Spectrum(Autocorrelation, SeriesObservable):
         longest = 2 * math.pi * self._epsilon / np.ptp(self._searched)
         classical = _union(occupied.classical_range, given or occupied.classical_range)
         times = _OVERSAMPLING * setup.stop / min(longest, 2 * math.pi * self._epsilon / np.ptp(classical))
-        if max(points, times) > _MOST_POINTS:
+        if max(points, times) > MOST_POINTS:
             raise ValueError(
-                f"past the limit of {_MOST_POINTS:.0e} energies or times. "
+                f"past the limit of {MOST_POINTS:.0e} energies or times. "
                 "Narrow energy_range or shorten time.stop."
             )
         if options.every and options.every > longest:
@@ -110,8 +110,8 @@ class Spectrum(Autocorrelation, SeriesObservable):
         elif not listed.any():
             nearest = energy[np.argmin(np.abs(energy - (low + high) / 2))]
             self._warn_of_no_peak(
-                f"there is none in its energy_range, and the nearest is at {nearest:.6g} {self._unit}".strip()
-                + ". Widen energy_range, or leave it out"
+                "there is none in its energy_range, and the nearest is at "
+                f"{self._setup.energy_text(nearest / self._per_unit, 6)}. Widen energy_range, or leave it out"
             )
         return {name: column[listed] for name, column in found.items()}
 
@@ -138,6 +138,9 @@ class _OccupiedEnergies:
         q, p, _, probability = setup.initial.draw(setup.uniforms(_SAMPLE_SIZE, setup.initial.uniforms))
         energy = (p**2 @ (0.5 / setup.mass) + setup.potential.value(q)) * per_unit
         low, high = np.quantile(energy, [5e-4, 1 - 5e-4], weights=probability, method="inverted_cdf")
+        if setup.initial.is_mixed and (oscillator := getattr(setup.initial.source, "oscillator", None)):
+            # Each line lies lower by the level of H₀ that it starts from.
+            low -= oscillator.reach() * per_unit
         margin += (high - low) / 10
         digits = 1 - math.floor(math.log10(margin))
         self.classical_range = [round(float(low - margin), digits), round(float(high + margin), digits)]

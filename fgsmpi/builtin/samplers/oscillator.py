@@ -9,6 +9,7 @@ Any other Gaussian is a multiple of |Z, β⟩ = exp(a†ᵀZa†/2 + βᵀa†)|
     ⟨Z, ū| Λⁿ |Z, β⟩ = √det N exp(uᵀBNu/2 + uᵀNᵀΛβ + βᵀΛNZΛβ/2).
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -23,6 +24,13 @@ from .hermite import log_hermite
 _COLD = 1e-7
 """A mode whose λ is below this is in its ground state."""
 _ENTRIES_AT_ONCE = 2**16
+
+
+def exponent_of(well: Any, setup: Setup) -> Any:
+    """The exponent matrix of the ground state of a `harmonic_well`."""
+    _, _, frequencies, modes = well
+    weighted = np.sqrt(setup.mass)[:, None] * modes
+    return weighted * frequencies @ weighted.T
 
 
 class Oscillator:
@@ -66,16 +74,18 @@ class Oscillator:
         tail = np.max(quanta * np.floor(math.log(1e-4) / np.log(self.ratios[self._warm])), initial=0)
         return float(quanta @ mean + 3 * math.sqrt(quanta**2 @ (mean * (1 + mean))) + tail)
 
-    def levels(self, left_out: float) -> list[tuple[Any, float]]:
-        """The quanta and the probabilities of the likeliest levels, which hold all of ρ but `left_out`."""
-        most = np.ceil(math.log(left_out / 10) / np.log(self.ratios + 1e-300)).astype(int)
-        quanta = np.array(list(itertools.product(*map(range, most))))
-        shares = np.prod((1 - self.ratios) * self.ratios**quanta, axis=1)
-        order = np.argsort(-shares, kind="stable")
-        kept = order[: np.searchsorted(np.cumsum(shares[order]), 1 - left_out) + 1]
-        return list(zip(quanta[kept], shares[kept] / shares[kept].sum(), strict=True))
+    def eigenstates(self, least: float) -> Iterator[tuple[float, float, Any]]:
+        """The probability, H₀ and the wave function of each level that is likelier than `least`, or so."""
+        most = np.ceil(math.log(least) / np.log(self.ratios + 1e-300)).astype(int)
+        for quanta in itertools.product(*map(range, most)):
+            share = np.prod((1 - self.ratios) * self.ratios**quanta)
+            yield (
+                share,
+                self.epsilon * self.frequencies @ quanta,
+                functools.partial(self._wavefunction, quanta),
+            )
 
-    def wavefunction(self, quanta: Any, x: Any) -> Any:
+    def _wavefunction(self, quanta: Any, x: Any) -> Any:
         y = (x - self.position) @ self._to_y.T
         logarithm = 1j * (x - self.position) @ self.momentum / self.epsilon - np.sum(y**2, axis=1) / 2
         with np.errstate(divide="ignore"):

@@ -1,7 +1,7 @@
 """Thermal states. They have no ψ₀, so √⟨g|ρ|g⟩ stands for the overlap, as it equals |⟨g|ψ₀⟩| when cold."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,11 @@ class _Normal:
             np.count_nonzero(covariance) == len(mean),
         )
 
+    def eigenstates(self, least: float) -> Iterator[tuple[float, float, Any]]:
+        (cold, pure), (warm, thermal) = self._parts
+        for share, energy, own in thermal.eigenstates(least):
+            yield share, energy, lambda x, own=own: pure.wavefunction(x[:, cold]) * own(x[:, warm])
+
     def points(self, u: Any) -> Any:
         if self._is_diagonal:
             return self._mean + normal_quantiles(u) * np.diag(self._root)
@@ -39,7 +44,7 @@ class Thermal(Sampler):
     is_mixed = True
 
     def __init__(self, ground: Any, oscillator: Oscillator, setup: Setup) -> None:
-        self._ground, self.oscillator = ground, oscillator
+        self._ground, self.oscillator, self.eigenstates = ground, oscillator, oscillator.eigenstates
         self._log_cell = setup.dimension * math.log(2 * math.pi * setup.epsilon)
         means, own = (oscillator.position, oscillator.momentum), np.array(oscillator.covariances())
         blurred = own + np.array([np.diag(setup.width**2), np.diag((setup.epsilon / setup.width) ** 2)]) / 2
@@ -70,7 +75,7 @@ class Thermal(Sampler):
 
 
 class Product(Sampler):
-    """States on separate sets of axes, some of them thermal. Each takes two uniform numbers an axis."""
+    """A pure state on some axes, and a thermal one on the others. Each takes two uniform numbers an axis."""
 
     is_mixed = True
 

@@ -1,33 +1,62 @@
-"""The harmonic ground state of a potential that knows its normal modes."""
+"""The harmonic ground state or thermal state of a surface: the job's own, or another."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PlainSerializer, PlainValidator
 
-from fgsmpi import Options, PerAxis, Sampler, Setup, Unit
+from fgsmpi import Component, Number, Options, PerAxis, Sampler, Setup, Unit, harmonic_well
+
+from .gaussian import Gaussian
+from .oscillator import exponent_of
+
+_PotentialTable = Annotated[
+    Any,
+    PlainValidator(lambda table, info: info.context["read_potential"](table)),
+    PlainSerializer(Component.table),
+]
 
 
 class VibrationOptions(Options):
-    """The harmonic ground state of a force field or a molecule, displaced if you like."""
+    """The harmonic ground state or thermal state of this surface or another, displaced if you like."""
 
     displacement: Annotated[PerAxis, Unit("1")] = Field(
         0.0, description="by mode, in units of sqrt(ħ/μω); √2 adds one quantum on average"
     )
     momentum: Annotated[PerAxis, Unit("1")] = Field(0.0, description="by mode, in units of sqrt(ħμω)")
+    potential: _PotentialTable | None = Field(
+        None, description="the table of the surface that it starts on; by default the job's own"
+    )
+    position: Annotated[PerAxis, Unit("length")] | None = Field(
+        None, description="where the search for a formula's minimum starts; 0 by default"
+    )
+    temperature: Annotated[Number, Field(ge=0), Unit("energy")] | None = Field(
+        None, description="kT; 0 by default"
+    )
+
+    def _well(self, setup: Setup, potential: Component | None) -> tuple[Any, ...]:
+        well = harmonic_well(setup, potential, self.position or 0.0)
+        if well is None:
+            raise ValueError(
+                f"the search from x = {self.position or 0} finds no minimum of "
+                f"{'its' if self.potential else 'the'} potential: a frequency is imaginary or zero there, so "
+                'it has no vibrational state. Set position near a minimum, or use kind = "gaussian".'
+            )
+        return well
+
+    def suggest_frozen_exponent(self, setup: Setup) -> list[float]:
+        exponent = exponent_of(self._well(setup, self.potential or setup.potential_table), setup)
+        return [float(f"{value * 1.00003:.3g}") for value in np.diag(exponent)]
 
     def build(self, setup: Setup) -> Sampler:
-        frequencies = getattr(setup.potential.source, "frequencies", None)
-        if frequencies is None:
-            raise ValueError(
-                'vibration needs a potential with frequencies, such as kind = "force-field" or "molecule". '
-                'For any other, use kind = "gaussian".'
-            )
-        exponent, root = setup.mass * setup.per_axis(frequencies), np.sqrt(setup.epsilon)
-        gaussian = {
-            "kind": "gaussian",
-            "position": setup.per_axis(self.displacement) * root / np.sqrt(exponent),
-            "momentum": setup.per_axis(self.momentum) * root * np.sqrt(exponent),
-            "exponent": exponent,
-        }
-        return setup.build_initial(gaussian).source
+        declared = None if self.potential else getattr(setup.potential.source, "frequencies", None)
+        if declared is None:
+            well = self._well(setup, self.potential)
+        else:
+            well = np.zeros(setup.dimension), 0.0, setup.per_axis(declared), np.eye(setup.dimension)
+        minimum, energy, frequencies, modes = well
+        widths, roots = np.sqrt(setup.epsilon / frequencies), np.sqrt(setup.mass)
+        position = minimum + modes @ (setup.per_axis(self.displacement) * widths) / roots
+        momentum = modes @ (setup.per_axis(self.momentum) * setup.epsilon / widths) * roots
+        ground = Gaussian(position, momentum, exponent_of(well, setup), setup, floor=energy)
+        return ground.warmed(self.temperature or 0.0)

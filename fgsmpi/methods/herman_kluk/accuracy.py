@@ -10,8 +10,6 @@ from fgsmpi.checks.noise import first_time
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings
-from fgsmpi.extension.checked import CheckedPotential
-from fgsmpi.formula.function import Formula, force_program
 from fgsmpi.formula.higher import operations
 from fgsmpi.motion.correction import products_a_drift
 from fgsmpi.motion.schedule import Schedule
@@ -31,13 +29,6 @@ _REMEDY = (
 _START, _INSTRUCTION, _COMPILING = 0.5, 2e-10, 1e-4
 _TANGENT, _PRODUCT, _PAIR, _PACKET = 1e-10, 4e-10, 1.5e-9, 3e-7
 _PYTHON_CALL, _PYTHON_NUMBER = 1e-4, 1e-8
-
-
-def is_quadratic(potential: CheckedPotential) -> bool:
-    """Then the method has no error to estimate."""
-    if not isinstance(potential.source, Formula) or force_program(potential.source)[1].monomials:
-        return False
-    return max(map(len, potential.polynomial() or [(0, 0, 0)])) <= 2
 
 
 def affordable_followers(ensemble: Ensemble, schedule: Schedule, tracks: Sequence[Track], count: int) -> int:
@@ -87,8 +78,8 @@ def report(
         findings.notes.append(f"{_LEAD} is not estimated: {why}. A short run with order = 2 would show it")
     if np.isnan(errors).all() or by_order is None:
         return
-    counts = times <= max(map(_last_time, tracks)) * (1 + 1e-9)
-    errors, first, second = np.where(counts, np.nan_to_num([errors, *by_order]), 0)
+    counts = np.max([_weights(track, times) for track in tracks], axis=0)
+    errors, first, second = counts * np.nan_to_num([errors, *by_order])
     stalled, worst = (second > LIMIT) | ((second > 0.8 * first) & (second > 0.01)), float(errors.max())
     helps = order == 1 and not stalled.any()
     if (time := first_time(times, errors > LIMIT if order == 1 else stalled)) is not None:
@@ -101,10 +92,12 @@ def report(
     findings.notes.append(_verdict(worst, _sampling_error(findings, tracks), helps))
 
 
-def _last_time(track: Track) -> float:
-    """That counts for an observable. A spectrum's window leaves little of the second half."""
+def _weights(track: Track, times: Floats) -> Floats:
+    """How much each time counts for an observable. A spectrum's window leaves little of the second half."""
+    if isinstance(track, SeriesTrack) and track.observable.fading:
+        return track.observable.fading(times)
     last = track.setup.stop if track.times is None else track.times.max()
-    return float(last / 2 if isinstance(track, SeriesTrack) else last)
+    return 1.0 * (times <= (last / 2 if isinstance(track, SeriesTrack) else last) * (1 + 1e-9))
 
 
 def _sampling_error(findings: Findings, tracks: Sequence[Track]) -> float:

@@ -19,6 +19,7 @@ from fgsmpi.parallel.team import Team
 from fgsmpi.problem.tracks import SeriesTrack, Track
 
 from .autocorrelation import GaussianAutocorrelation
+from .mixed_states import thermal_sums
 
 _VALUES_AT_ONCE = 2**20
 _CACHED_RECORD_DOUBLES = 2**19
@@ -30,15 +31,23 @@ class LinearSums(RecordedSums):
         super().__init__(track, track.shape, ensemble, schedule)
         setup = ensemble.setup
         self._compiled = None
-        if track.observable.is_autocorrelation and setup.initial.exact_gaussian is not None:
+        if setup.initial.is_mixed:
+            self.kept_columns, self.record_doubles = 2 * setup.dimension, _CACHED_RECORD_DOUBLES
+        elif track.observable.is_autocorrelation and setup.initial.exact_gaussian is not None:
             gaussian = setup.initial.exact_gaussian
             self._compiled = GaussianAutocorrelation(gaussian, setup.frozen_exponent, setup.epsilon)
             self.record_doubles = _CACHED_RECORD_DOUBLES
 
     def add(self, chunk: Chunk) -> None:
+        if self.kept_columns and chunk.step == 0:
+            stepper = self.ensemble.stepper
+            chunk.kept[:] = np.hstack([stepper.position(chunk.state), stepper.momentum(chunk.state)])
         if not len(self._leg):
             return
         steps, record = self._steps_of_leg, chunk.record.at(self._steps_of_leg).values
+        if self.kept_columns:
+            self._leg += thermal_sums(self.ensemble, chunk, record, self.schedule.times(steps))
+            return
         if self._compiled is not None:
             weight = chunk.origin["weight"]
             self._leg += self._compiled.sums(record, weight, chunk.numbers.start, self.ensemble.replicas)
@@ -93,7 +102,12 @@ class SeriesSums(LinearSums):
         for text in own if findings.step == self.schedule.steps else ():
             findings.warn(text, text)
         if not any("lost in noise" in text for text in own):
-            self._check(times, *mean_and_error(histories), findings)
+            fading = self.track.observable.fading or np.ones_like
+            self._check(
+                times,
+                *mean_and_error((histories.swapaxes(1, -1) * fading(times)).swapaxes(1, -1)),
+                findings,
+            )
 
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
         return super().memory(held, keeps_sums=True)
