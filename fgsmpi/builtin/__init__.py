@@ -2,7 +2,7 @@
 
 from fgsmpi import hookimpl
 
-from .observables import fields, marginal, operators, spectrum
+from .observables import band, fields, marginal, operators, spectrum
 from .potentials import force_field, formulas
 from .samplers import file, gaussian, mixture, vibration, wkb
 
@@ -46,4 +46,5 @@ def fgsmpi_observables() -> dict[str, type]:
         "marginal": marginal.MarginalOptions,
         "autocorrelation": spectrum.AutocorrelationOptions,
         "spectrum": spectrum.SpectrumOptions,
+        "band": band.BandOptions,
     }

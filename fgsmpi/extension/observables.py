@@ -38,6 +38,14 @@ class SeriesObservable(LinearObservable):
 
     units: Mapping[str, str] = {}
     """By dataset."""
+    extra_datasets: Mapping[str, Floats] = {}
+    """Further datasets over `axes`, which no trajectory changes."""
+    fading: Any = None
+    """If the history fades in the transform: a function of time that gives what is left of it."""
+
+    def closed_form(self) -> tuple[Floats, Complexes] | None:
+        """Optional: times and the exact history, where that needs no trajectories."""
+        return None
 
     def transform(self, times: Floats, series: Complexes) -> Floats | Complexes:
         """Each replica's history, (replica, time, …), to its value, (replica, …)."""

@@ -135,7 +135,9 @@ class SeriesTrack(LinearTrack):
         value, stderr = mean_and_error(replicas)
         peaks = columns(f"{self.label}, for its peaks,", call(self.label, observable.peaks, replicas))
         axes = self._last_axes(value.shape)
-        return Observation(self.name, self.kind, value, stderr, axes, times, peaks, dict(observable.units))
+        details = {name: (tuple(axes), values) for name, values in observable.extra_datasets.items()}
+        units = dict(observable.units)
+        return Observation(self.name, self.kind, value, stderr, axes, times, peaks, units, details=details)
 
     def exact_observation(self, times: Floats, value: Any, error: Any) -> Observation:
         return self.transformed(times, np.array([value - error, value + error]))

@@ -33,6 +33,7 @@ from . import accuracy
 from .grids.grid_integrals import GridIntegrals
 from .grids.wavefunction import GridSums
 from .linear import LinearSums, SeriesSums
+from .mixed_states import require_defined
 from .pairs.pair_sums import PairSums, noise_forecast
 from .second_order import second_order_ensemble
 
@@ -48,8 +49,9 @@ class HermanKluk(Method):
     def __init__(self, job: Job) -> None:
         self.model = model = Evolution(job)
         for index, track in enumerate(model.tracks, 1):
+            require_defined(f"observe[{index}]", track)
             _require_servable(f"observe[{index}]", track)
-        self._is_exact = accuracy.is_quadratic(model.potential)
+        self._is_exact = model.potential.is_quadratic
         integrator = INTEGRATORS[job.time.integrator]
         stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
         self._sums_pairs = any(isinstance(track, PairTrack) for track in model.tracks)
