@@ -2,7 +2,7 @@
 
 from fgsmpi import hookimpl
 
-from .observables import fields, marginal, operators, overlap, packets, spectrum
+from .observables import band, fields, marginal, operators, overlap, packets, spectrum
 from .potentials import force_field, formulas, table
 from .samplers import file, gaussian, mixture, vibration, wkb
 
@@ -49,4 +49,5 @@ def fgsmpi_observables() -> dict[str, type]:
         "spectrum": spectrum.SpectrumOptions,
         "overlap": overlap.OverlapOptions,
         "packets": packets.PacketsOptions,
+        "band": band.BandOptions,
     }
