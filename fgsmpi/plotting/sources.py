@@ -18,6 +18,8 @@ from fgsmpi.job.dataset_units import in_output_units, unit_of
 from fgsmpi.job.validation import Validator
 from fgsmpi.result import Observation, Result
 
+_RUNS = ("fgs", "closed form")
+"""The solvers of `fgs-mpi run`."""
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _NANOMETRES_AT_1_EV = 1239.841984
 
@@ -34,7 +36,7 @@ class Source:
 
     @property
     def is_reference(self) -> bool:
-        return self.result.solver != "fgs"
+        return self.result.solver not in _RUNS
 
     def potential(self, observation: Observation, time: float) -> Any:
         """V on the observation's grid. None for a plugin's potential: opening a result runs no code."""
@@ -107,7 +109,7 @@ def over_wavelengths(source: Source) -> Source:
 
 def read_sources(paths: Sequence[Path], results: Sequence[Result], units: Mapping[str, str]) -> list[Source]:
     """Labelled by the few keys in which their jobs differ, as in a sweep; else by file name."""
-    sampled = [result.fingerprint for result in results if result.solver == "fgs"]
+    sampled = [result.fingerprint for result in results if result.solver in _RUNS]
     varied = [
         key
         for key in (sampled[0] if sampled else ())
@@ -117,9 +119,7 @@ def read_sources(paths: Sequence[Path], results: Sequence[Result], units: Mappin
     for path, result in zip(paths, results, strict=True):
         settings = ", ".join(f"{key.rpartition('.')[2]} = {result.fingerprint.get(key)}" for key in varied)
         label = settings if 0 < len(settings) <= 48 else path.stem
-        label += (
-            f" ({result.solver})" if result.solver != "fgs" else "" if result.complete else " (unfinished)"
-        )
+        label += " (unfinished)" * (not result.complete) if result.solver in _RUNS else f" ({result.solver})"
         sources.append(
             Source(as_text(label), in_output_units(result, units), result, units.get("energy", ""))
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi.common.arrays import Floats
 from fgsmpi.engine import memory
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices, Plan
@@ -16,11 +17,14 @@ from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
 
 from . import hagedorn
+from .absorbing import AbsorbingSplitStep, box_of_returns
 from .box import Box, first_guess
 from .split_step import SplitStep
 
 TOLERANCE = 1e-4
 """The split-step solver's L² error, relative to the norm."""
+_BAND_TOLERANCE = 2e-3
+"""The same for a band, relative to the band."""
 _ROUGH = 0.03
 _ENOUGH_TO_JUDGE_THE_BOX = 2**14
 _BYTES_A_POINT = 250
@@ -46,12 +50,15 @@ class Reference:
         }
         self._times = np.unique(np.concatenate([[0.0], *self._asked.values()]))
         self.notes: list[str] = []
+        self._steps = 0
 
     def solve(self, solver: str | None, tolerance: float | None) -> Result:
         model, start = self._model, clock.perf_counter()
+        if solver is None and model.setup.dimension > 3 and (known := model.closed_form()) is not None:
+            return known
         solver = solver or ("hagedorn" if hagedorn.applies(model) else "split-step")
         if solver == "split-step":
-            values, errors = self._split_step(tolerance or TOLERANCE)
+            values, errors = self._split_step(tolerance)
         elif solver != "hagedorn":
             raise JobError(f"--solver {solver} is for a job with [levels].")
         elif hagedorn.applies(model):
@@ -94,38 +101,42 @@ class Reference:
                 "Try a larger system.epsilon or an earlier time.stop."
             )
 
-    def _split_step(self, tolerance: float) -> tuple[Values, Values]:
+    def _split_step(self, tolerance: float | None) -> tuple[Values, Values]:
         if self._model.setup.dimension > 3:
             raise JobError(
                 "no exact solver fits: split-step takes up to 3 dimensions, "
                 f"not {self._model.setup.dimension}, "
                 "and hagedorn needs a gaussian state in a quadratic potential."
             )
-        self._box, intervals = first_guess(self._model), np.diff(self._times)
-        longest = min((self._times[-1] or 1) / 24, self._model.resolving_step)
-        self._counts = np.ceil(intervals / longest).astype(int)
-        setup, total = self._model.setup, 0.0
-        states = _eigenstates(setup.initial, tolerance)
+        setup, longest = self._model.setup, min((self._times[-1] or 1) / 24, self._model.resolving_step)
+        if self._only_bands:
+            self._box, frequency = box_of_returns(self._model, self._fading)
+            refined, tolerance = self._absorbed, tolerance or _BAND_TOLERANCE
+            longest = min(longest, 0.5 / (frequency or 1e-300))
+        else:
+            self._box, refined, tolerance = first_guess(self._model), self._refined, tolerance or TOLERANCE
+        self._counts, total = np.ceil(np.diff(self._times) / longest).astype(int), 0.0
+        states = _eigenstates(setup.initial, tolerance / 4)
         values: Values = dict.fromkeys(self._asked, 0)
         errors = values.copy()
         for share, energy, wavefunction in states:
-            own = min(max(tolerance / share / len(states), tolerance), _ROUGH)
-            coarse, fine, error = self._refined(wavefunction, own)
+            own = min(tolerance / share / len(states), max(_ROUGH, tolerance))
+            found, deviations, error = refined(wavefunction, own)
             total += share * error
             for track in self._tracks:
                 name, weight = track.name, share
                 if energy and getattr(track.observable, "is_autocorrelation", False):
-                    weight = share * np.exp(1j * energy / setup.epsilon * self._asked[name])
-                values[name] += weight * fine[name]
-                errors[name] += weight * (fine[name] - coarse[name]) / 3
+                    weight = share * np.exp(1j * energy / setup.epsilon * np.asarray(self._asked[name]))
+                values[name] += weight * found[name]
+                errors[name] += weight * deviations[name]
         self.notes.append(
-            f"split-step: {' × '.join(map(str, self._box.shape))} points, {2 * self._counts.sum()} steps, "
+            f"split-step: {' × '.join(map(str, self._box.shape))} points, {self._steps} steps, "
             f"L² error about {total:.0e}" + f", over {len(states)} thermal levels" * (len(states) > 1)
         )
         return values, errors
 
     def _refined(self, wavefunction: Any, tolerance: float) -> tuple[Values, Values, float]:
-        """The observables at two steps, and ψ's error. The box and the step are kept for the next state."""
+        """The observables, their errors, and ψ's. The box and the step are kept for the next state."""
         box, counts = self._box, self._counts
         while True:
             self._require_room(box, 2 * counts.sum())
@@ -141,7 +152,49 @@ class Reference:
             elif error > tolerance:
                 counts *= 4 if error > _ROUGH else math.ceil(1.1 * math.sqrt(error / tolerance))
             else:
-                return coarse, fine, error
+                self._steps = 2 * counts.sum()
+                return fine, {name: (fine[name] - coarse[name]) / 3 for name in fine}, error
+
+    @property
+    def _only_bands(self) -> bool:
+        return bool(self._tracks) and all(
+            getattr(track.observable, "fading", None) and track.observable.is_autocorrelation
+            for track in self._tracks
+        )
+
+    def _fading(self, times: Any) -> Any:
+        return np.max([track.observable.fading(times) for track in self._tracks], axis=0)
+
+    def _absorbed(self, wavefunction: Any, tolerance: float) -> tuple[Values, Values, float]:
+        """The same for bands. Their own change judges the box, at a long step, and then the step."""
+
+        def solved(box: Box, splits: int) -> tuple[Floats, Any]:
+            self._require_room(box, splits * self._counts.sum())
+            solver = AbsorbingSplitStep(self._model, box, tolerance, wavefunction)
+            states = solver.evolve(self._times, splits * self._counts)
+            return np.array([state.autocorrelation() for state in states]), solver.reached
+
+        def size(change: Any) -> float:
+            return float(np.linalg.norm(change * fading) / np.linalg.norm(coarse * fading))
+
+        fading, (coarse, reached) = self._fading(self._times), solved(self._box, 1)
+        while True:
+            wider, beyond = solved(box := self._box.widened(*reached), 1) if reached.any() else (coarse, None)
+            if size(outside := wider - coarse) < tolerance:
+                break
+            self._box, coarse, reached = box, wider, beyond
+        # Richardson's extrapolation leaves an error of fourth order.
+        best, splits, change = coarse, 1, coarse
+        while splits < 4 or size(change) > tolerance / 2:
+            fine = solved(self._box, splits := 2 * splits)[0]
+            better = (4 * fine - coarse) / 3
+            best, change, coarse = better, (better - best) / 8, fine
+        self._steps = max(self._steps, splits * self._counts.sum())
+        places = {name: np.searchsorted(self._times, times) for name, times in self._asked.items()}
+        values, errors = (
+            {name: series[at] for name, at in places.items()} for series in (best + outside, change + outside)
+        )
+        return values, errors, size(change + outside)
 
 
 def _eigenstates(initial: CheckedSampler, left_out: float) -> list[tuple[float, float, Any]]:

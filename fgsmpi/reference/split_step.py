@@ -19,14 +19,15 @@ from fgsmpi.problem.quadrature import Span
 
 from .box import Box
 
-_EDGE = 1 / 24
-"""The share of an axis, at each end, that must stay empty."""
 _CHECKS = 200
 _POINTS_AT_ONCE = 2**18
 _MOST_WIGNER_POINTS = 2048
 
 
 class SplitStep:
+    edge = 1 / 24
+    """The share of an axis, at each end, that must stay empty."""
+
     def __init__(self, model: Model, box: Box, tolerance: float, wavefunction: Any) -> None:
         self.box, self._setup, self._tolerance = box, model.setup, tolerance
         self.x, self.p = np.ix_(*box.x()), np.ix_(*box.p())
@@ -95,17 +96,17 @@ class SplitStep:
 
     def _check(self, psi: Complexes) -> None:
         reached = [
-            _edge_shares(np.abs(side) ** 2) > (self._tolerance / 3) ** 2
+            _edge_shares(np.abs(side) ** 2, self.edge) > (self._tolerance / 3) ** 2
             for side in (psi, fft.fftshift(fft.fftn(psi)))
         ]
         self.reached |= reached
 
 
-def _edge_shares(density: Floats) -> Floats:
+def _edge_shares(density: Floats, share: float) -> Floats:
     shares = np.empty((density.ndim, 2))
     for axis in range(density.ndim):
         marginal = density.sum(axis=tuple(other for other in range(density.ndim) if other != axis))
-        edge = math.ceil(len(marginal) * _EDGE)
+        edge = math.ceil(len(marginal) * share)
         shares[axis] = marginal[:edge].sum() / marginal.sum(), marginal[-edge:].sum() / marginal.sum()
     return shares
 

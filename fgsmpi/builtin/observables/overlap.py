@@ -25,4 +25,6 @@ class OverlapOptions(ObservableOptions):
         return {"value": "1"}
 
     def build(self, setup: Setup) -> Overlap:
-        return Overlap(setup.build_initial(self.state))
+        if (state := setup.build_initial(self.state)).is_mixed:
+            raise ValueError("a state with a temperature is mixed, and has no φ. Leave the temperature out.")
+        return Overlap(state)

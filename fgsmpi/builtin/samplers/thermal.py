@@ -17,15 +17,8 @@ class _Normal:
 
     def __init__(self, mean: Any, covariance: Any) -> None:
         self._mean, self._root = mean, np.linalg.cholesky(covariance)
-        self._inverse, self._is_diagonal = (
-            np.linalg.inv(self._root),
-            np.count_nonzero(covariance) == len(mean),
-        )
-
-    def eigenstates(self, least: float) -> Iterator[tuple[float, float, Any]]:
-        (cold, pure), (warm, thermal) = self._parts
-        for share, energy, own in thermal.eigenstates(least):
-            yield share, energy, lambda x, own=own: pure.wavefunction(x[:, cold]) * own(x[:, warm])
+        self._inverse = np.linalg.inv(self._root)
+        self._is_diagonal = np.count_nonzero(covariance) == len(mean)
 
     def points(self, u: Any) -> Any:
         if self._is_diagonal:
@@ -88,6 +81,11 @@ class Product(Sampler):
         drawn = (getattr(part, method)(pairs[:, axes].reshape(len(u), -1)) for axes, part in self._parts)
         q, p, *weights = zip(*drawn, strict=True)
         return np.hstack(q)[:, self._order], np.hstack(p)[:, self._order], *map(math.prod, weights)
+
+    def eigenstates(self, least: float) -> Iterator[tuple[float, float, Any]]:
+        (cold, pure), (warm, thermal) = self._parts
+        for share, energy, own in thermal.eigenstates(least):
+            yield share, energy, lambda x, own=own: pure.wavefunction(x[:, cold]) * own(x[:, warm])
 
     def points(self, u: Any) -> Any:
         return self._drawn("points", u)

@@ -44,8 +44,12 @@ class VibrationOptions(Options):
             )
         return well
 
-    def suggest_frozen_exponent(self, setup: Setup) -> list[float]:
-        exponent = exponent_of(self._well(setup, self.potential or setup.potential_table), setup)
+    def suggest_frozen_exponent(self, setup: Setup) -> list[float] | None:
+        table = self.potential or setup.potential_table
+        if table is None or (not self.potential and hasattr(table.options.build(setup), "frequencies")):
+            return None  # A potential that knows its modes has its own say.
+        exponent = exponent_of(self._well(setup, table), setup)
+        # The factor keeps round numbers off a tie, which a last bit would decide.
         return [float(f"{value * 1.00003:.3g}") for value in np.diag(exponent)]
 
     def build(self, setup: Setup) -> Sampler:
