@@ -106,7 +106,7 @@ def _label_peaks(axes: Any, observation: Observation) -> None:
         if all(abs(energy - other) > np.ptp(axes.get_xlim()) / 40 for other in labelled):
             labelled.append(energy)
             look = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small", "rotation": 90}
-            axes.annotate(f"{energy:.5g}", (energy, height), (0, 4), **look)
+            axes.annotate(f"{energy:.{5 + (abs(energy) >= 99999)}g}", (energy, height), (0, 4), **look)
     axes.set_ylim(top=1.2 * axes.get_ylim()[1])
 
 

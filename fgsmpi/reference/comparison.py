@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,12 +28,24 @@ def _same(first: Any, second: Any) -> bool:
     return bool(np.allclose(first, second, rtol=0, atol=1e-9 * np.abs(first).max(initial=0)))
 
 
+def _at_energies_of(other: Observation, own: Observation) -> Observation:
+    """Two bands choose their own ranges, and may share only the points in the middle."""
+    if not list(own.axes) == list(other.axes) == ["energy"]:
+        return own
+    energy, (low, high) = own.axes["energy"], other.axes["energy"][[0, -1]]
+    inside = np.abs(energy - (low + high) / 2) < (high - low + energy[1] - energy[0]) / 2
+    if inside.mean() < 0.5:
+        return own
+    return replace(own, value=own.value[inside], stderr=own.stderr[inside], axes={"energy": energy[inside]})
+
+
 def differences(first: Observation, second: Observation) -> Iterator[Difference]:
     """At each shared time. Raises JobError, with the reason, if there is nothing to compare."""
     if first.kind != second.kind:
         raise JobError(f"one is of the kind {first.kind}, the other {second.kind}")
     if first.lists_packets:
         raise JobError("it lists trajectories, and estimates nothing")
+    first, second = _at_energies_of(second, first), _at_energies_of(first, second)
     others = [name for name in {**first.axes, **second.axes} if name != "time"]
     if (
         list(first.axes) != list(second.axes)

@@ -37,6 +37,7 @@ _POINTS_A_WIDTH = 8
 _SAMPLE_SIZE = 4096
 _LISTED = 0.1
 """The height of the lowest peak that is listed, beside the tallest."""
+_MOST_LISTED = 12
 
 
 class _Line:
@@ -76,12 +77,15 @@ class Band(Autocorrelation, SeriesObservable):
 
         held, shown = self._ranges(self._gaps())
         given = [setup.in_energy_unit(end) for end in options.energy_range or ()]
-        width = self.fading.width * self._per_unit
-        digits = 1 - math.floor(math.log10(width))
-        low, high = given or sorted(round(float(end), digits) for end in self._photon(np.array(shown)))
+        low, high = given or sorted(self._photon(shown).tolist())
         if low >= high:
             raise ValueError("energy_range must be [low, high].")
-        points = options.points or max(math.ceil(_POINTS_A_WIDTH * (high - low) / width) + 1, 201)
+        spacing = self.fading.width * self._per_unit / _POINTS_A_WIDTH
+        spacing = float(f"{spacing:.2g}") / 2 ** max(math.ceil(math.log2(200 * spacing / (high - low))), 0)
+        if not given:
+            # On multiples of the spacing, so that surfaces which differ by a calculator's noise share points.
+            low, high = (float(f"{round(end / spacing) * spacing:.14g}") for end in (low, high))
+        points = options.points or round((high - low) / spacing) + 1
         # Sampling folds the band with the period 2πε/every, which must keep its copies off the axis.
         self.every = setup.stop / self._intervals(
             np.ptp([*held, *self._levels(np.array([low, high]))]), points
@@ -180,12 +184,14 @@ class Band(Autocorrelation, SeriesObservable):
         at = 1 + np.flatnonzero((mean[1:-1] > mean[:-2]) & (mean[1:-1] >= mean[2:]))
         bends = np.diff(replicas, 2)[:, at - 1]
         at = at[(mean[at] > _LISTED * mean.max()) & (-bends.mean(axis=0) > 5 * bends.std(axis=0) / root)]
+        at = np.sort(at[np.argsort(-mean[at])[:_MOST_LISTED]])
         shifts = (replicas[:, at - 1] - replicas[:, at + 1]) / 2 / np.diff(mean, 2)[at - 1]
         heights = replicas[:, at] - shifts.mean(axis=0) ** 2 * np.diff(mean, 2)[at - 1] / 2
-        shifts *= energy[1] - energy[0]
+        spacing = energy[1] - energy[0]
         return {
-            "energy": energy[at] + shifts.mean(axis=0),
-            "energy_stderr": shifts.std(axis=0) / root,
+            "energy": energy[at] + spacing * shifts.mean(axis=0),
+            # The parabola itself is good to a hundredth of the spacing.
+            "energy_stderr": spacing * np.hypot(shifts.std(axis=0) / root, 0.01),
             "height": heights.mean(axis=0),
             "height_stderr": heights.std(axis=0) / root,
         }

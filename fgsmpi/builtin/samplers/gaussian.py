@@ -51,8 +51,7 @@ class Gaussian(Sampler):
         """The thermal state of its oscillator."""
         if not np.any(temperature):
             return self
-        oscillator = Oscillator(self.exact_gaussian, temperature, self._setup, self._floor)
-        return Thermal(self, oscillator, self._setup)
+        return Thermal(Oscillator(self.exact_gaussian, temperature, self._setup, self._floor), self._setup)
 
     def _offsets(self, q: Any, p: Any) -> tuple[Any, Any]:
         product = np.multiply if self._to_q.ndim == 1 else np.dot

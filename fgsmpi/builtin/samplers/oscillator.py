@@ -96,23 +96,33 @@ class Oscillator:
         """Λ of the warm modes, (time, mode)."""
         return self.ratios[self._warm] * np.exp(1j * np.outer(times, self.frequencies[self._warm]))
 
-    def log_warmth(self, start: Any, later: Any, times: Any) -> Iterator[Any]:
-        """At each time, log ⟨g|ρ exp(iH₀t/ε)|g′⟩/(⟨g|ψ₀⟩⟨ψ₀|g′⟩), for packets of the frozen exponent.
+    def element_forms(self, times: Any) -> Iterator[Any]:
+        """At each time, the upper triangular F with log ⟨g|ρ exp(iH₀t/ε)|g′⟩ = vᵀFv.
 
-        `start` has the rows q and p of each g, (2m, n), and `later` those of g′ at each time.
+        The packets have the frozen exponent, and v = (1, q, p, q′, p′) counts from the state's centre.
         """
+        m, to_y, to_k = len(self.position), self._to_y, self.from_y.T / self.epsilon
         shape = self.from_y.T * self._gamma @ self.from_y / self.epsilon
-        inverse = np.linalg.inv(np.eye(len(shape)) + shape)[self._warm]
-        squeeze = 2 * inverse[:, self._warm] - np.eye(len(self._warm))
-        of_q, of_p = math.sqrt(2) * inverse @ np.array([shape @ self._to_y, self.from_y.T / self.epsilon])
-
-        def amplitudes(rows: Any) -> Any:
-            q, p = np.split(rows, 2)
-            return of_q @ (q - self.position[:, None]) + 1j * (of_p @ (p - self.momentum[:, None]))
-
-        bra, constant = amplitudes(start).conj(), np.log1p(-self.ratios).sum()
-        for rows, element in zip(later, _elements(squeeze, self._turns(times)), strict=True):
-            yield constant + _log_element(element, bra, amplitudes(rows))
+        inverse, (first, last) = np.linalg.inv(np.eye(m) + shape), np.split(np.arange(1, 4 * m + 1), 2)
+        # Of log ⟨g|ψ₀⟩, and of the β with |g⟩ = ⟨ψ₀|g⟩ |Z, β⟩.
+        overlap = np.block(
+            [
+                [-to_y.T @ shape @ inverse @ to_y / 2, 1j * to_y.T @ inverse @ to_k],
+                [np.zeros((m, m)), -to_k.T @ inverse @ to_k / 2],
+            ]
+        )
+        ket = math.sqrt(2) * inverse[self._warm] @ np.hstack([shape @ to_y, 1j * to_k])
+        squeeze = (2 * inverse - np.eye(m))[np.ix_(self._warm, self._warm)]
+        peak = np.linalg.slogdet(4 * inverse @ shape @ inverse)[1] / 2 + np.log1p(-self.ratios).sum()
+        form, bra = np.zeros((4 * m + 1, 4 * m + 1), complex), ket.conj()
+        form[0, first[:m]] = 1j * self.momentum / self.epsilon
+        form[0, last[:m]] = -form[0, first[:m]]
+        for constant, bras, mixed, kets in _elements(squeeze, self._turns(times)):
+            form[0, 0] = peak + constant
+            form[np.ix_(first, first)] = _folded(overlap + bra.T @ bras @ bra)
+            form[np.ix_(first, last)] = bra.T @ mixed @ ket
+            form[np.ix_(last, last)] = _folded(overlap.conj() + ket.T @ kets @ ket)
+            yield form.copy()
 
     def autocorrelation(self, final: "Oscillator", times: Any) -> Any:
         """Tr[ρ exp(iH₀t/ε) exp(−iHt/ε)] for a harmonic H, at `times` from 0.
@@ -125,9 +135,14 @@ class Oscillator:
         pull = 1j * self.momentum @ self.from_y / self.epsilon - shift @ mixing
         kept = np.concatenate([self._warm, m + np.arange(m)])
         squeeze = (2 * spread @ both.T - np.eye(2 * m))[np.ix_(kept, kept)]
-        beta = math.sqrt(2) * (spread @ pull + np.concatenate([np.zeros(m), shift]))[kept, None]
+        beta = math.sqrt(2) * (spread @ pull + np.concatenate([np.zeros(m), shift]))[kept]
         turns = np.hstack([self._turns(times), np.exp(-1j * np.outer(times, final.frequencies))])
-        logs = np.concatenate([_log_element(each, beta.conj(), beta) for each in _elements(squeeze, turns)])
+        logs = np.array(
+            [
+                constant + beta.conj() @ (bras @ beta.conj() + mixed @ beta) + beta @ kets @ beta
+                for constant, bras, mixed, kets in _elements(squeeze, turns)
+            ]
+        )
         return np.exp(logs - logs[0] - 1j * final.ground_level * times / self.epsilon)
 
     def in_modes_of(self, other: "Oscillator") -> tuple[Any, Any]:
@@ -146,9 +161,9 @@ def _elements(squeeze: Any, turns: Any) -> Iterator[tuple[Any, ...]]:
         yield from zip(-_log_determinant(matrix) / 2, *forms, strict=True)
 
 
-def _log_element(element: tuple[Any, ...], bra: Any, ket: Any) -> Any:
-    constant, bras, mixed, kets = element
-    return constant + np.sum(bra * (bras @ bra + mixed @ ket) + ket * (kets @ ket), axis=0)
+def _folded(form: Any) -> Any:
+    """The same quadratic form, as an upper triangle."""
+    return np.triu(form) + np.tril(form, -1).T
 
 
 def _log_determinant(matrices: Any) -> Any:

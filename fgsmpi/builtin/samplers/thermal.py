@@ -36,8 +36,8 @@ class Thermal(Sampler):
 
     is_mixed = True
 
-    def __init__(self, ground: Any, oscillator: Oscillator, setup: Setup) -> None:
-        self._ground, self.oscillator, self.eigenstates = ground, oscillator, oscillator.eigenstates
+    def __init__(self, oscillator: Oscillator, setup: Setup) -> None:
+        self.oscillator, self.eigenstates = oscillator, oscillator.eigenstates
         self._log_cell = setup.dimension * math.log(2 * math.pi * setup.epsilon)
         means, own = (oscillator.position, oscillator.momentum), np.array(oscillator.covariances())
         blurred = own + np.array([np.diag(setup.width**2), np.diag((setup.epsilon / setup.width) ** 2)]) / 2
@@ -57,14 +57,6 @@ class Thermal(Sampler):
 
     def wigner_points(self, u: Any) -> tuple[Any, Any, Any]:
         return self._wigner[0].points(u[:, ::2]), self._wigner[1].points(u[:, 1::2]), np.ones(len(u))
-
-    def correlations(self, start: Any, later: Any, times: Any) -> Any:
-        """⟨g|ρ exp(iH₀t/ε)|g′⟩/√⟨g|ρ|g⟩, (time, n), for the arguments of `Oscillator.log_warmth`."""
-        q, p = np.hsplit(start.T, 2)
-        first = self._ground.log_overlap(q, p) - self.log_overlap(q, p)
-        warmths = self.oscillator.log_warmth(start, later, times)
-        overlaps = (self._ground.log_overlap(*np.hsplit(rows.T, 2)).conj() for rows in later)
-        return np.exp([first + warmth + overlap for warmth, overlap in zip(warmths, overlaps, strict=True)])
 
 
 class Product(Sampler):

@@ -19,7 +19,7 @@ from fgsmpi.parallel.team import Team
 from fgsmpi.problem.tracks import SeriesTrack, Track
 
 from .autocorrelation import GaussianAutocorrelation
-from .mixed_states import thermal_sums
+from .mixed_states import ThermalAutocorrelation
 
 _VALUES_AT_ONCE = 2**20
 _CACHED_RECORD_DOUBLES = 2**19
@@ -30,8 +30,10 @@ class LinearSums(RecordedSums):
     def __init__(self, track: Track, ensemble: Ensemble, schedule: Schedule) -> None:
         super().__init__(track, track.shape, ensemble, schedule)
         setup = ensemble.setup
-        self._compiled = None
+        self._compiled = self._thermal = None
         if setup.initial.is_mixed:
+            self._thermal = ThermalAutocorrelation(ensemble)
+            self._times_a_leg = min(self._times_a_leg, self._thermal.times_a_leg)
             self.kept_columns, self.record_doubles = 2 * setup.dimension, _CACHED_RECORD_DOUBLES
         elif track.observable.is_autocorrelation and setup.initial.exact_gaussian is not None:
             gaussian = setup.initial.exact_gaussian
@@ -45,8 +47,8 @@ class LinearSums(RecordedSums):
         if not len(self._leg):
             return
         steps, record = self._steps_of_leg, chunk.record.at(self._steps_of_leg).values
-        if self.kept_columns:
-            self._leg += thermal_sums(self.ensemble, chunk, record, self.schedule.times(steps))
+        if self._thermal is not None:
+            self._leg += self._thermal.sums(chunk, record, self.schedule.times(steps))
             return
         if self._compiled is not None:
             weight = chunk.origin["weight"]
