@@ -16,6 +16,7 @@ PARTS = (
     "transport",
     "against_grids",
     "projection",
+    "bands",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

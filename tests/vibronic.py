@@ -18,3 +18,12 @@ def band_of_lines(energy, lines, strengths, width):
 
 def distance(found, expected):
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+def thermal_autocorrelation(first, final, temperature, times, epsilon):
+    """Tr[ρ exp(i(H₀ − E₀)t/ε) exp(−iHt/ε)], from the levels and the states of H₀ and H on one grid."""
+    (before, starts), (after, ends) = first, final
+    shares = np.exp(-(before - before[0]) / temperature)
+    strengths = np.abs(starts.conj().T @ ends) ** 2 * (shares / shares.sum())[:, None]
+    turns = (np.exp(1j / epsilon * np.outer(times, levels)) for levels in (before - before[0], -after))
+    return np.sum(next(turns) @ strengths * next(turns), axis=1)

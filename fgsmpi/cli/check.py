@@ -65,6 +65,11 @@ def _check(given: Job, ranks: int) -> None:
     with _announced("preparing the potential and the initial state, as a run does first"):
         job = prepare(given, Team())[0]
         method = job.method(job)
+    if (exact := method.model.closed_form()) is not None:
+        for warning in exact.warnings:
+            print(f"warning: {warning}", file=sys.stderr)
+        print("\n".join(exact.notes))
+        return
     search = f"searching for a time step on {TRIAL_TRAJECTORIES} trajectories. Give a time.step to spare this"
     with _announced("planning the run" if job.time.step else search):
         plan = Plan(method, Team(), ranks=ranks)

@@ -49,6 +49,10 @@ class Evolution(Model):
             track.check()
             is_spectrum = isinstance(track, SeriesTrack) and track.observable.is_autocorrelation
             if is_spectrum and self.depends_on_time:
+                if track.observable.fading:
+                    raise JobError(
+                        f"observe[{index}]: V depends on time, so it has no band. Take t out of it."
+                    )
                 setup.warnings.append(
                     f"V depends on time, so there are no energy levels, and the peaks of '{track.name}' are "
                     "only frequencies of the autocorrelation. For levels, take t out of the potential."
@@ -57,7 +61,7 @@ class Evolution(Model):
     def closed_form(self) -> Result | None:
         setup, found = self.setup, {}
         for track in self.tracks:
-            if not isinstance(track, SeriesTrack) or self.depends_on_time:
+            if not isinstance(track, SeriesTrack):
                 return None
             if (history := call(track.label, track.observable.closed_form)) is None:
                 return None

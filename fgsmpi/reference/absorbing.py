@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.common.arrays import Floats
 from fgsmpi.problem.model import Model
 
 from .box import Box

@@ -136,7 +136,9 @@ class Band(Autocorrelation, SeriesObservable):
         ends, spread = np.array([gaps.min(), gaps.max()]), np.ptp(gaps)
         held = ends + outward * (spread / 4 + self.fading.reach + boost) + np.array([-2, 4]) * quantum
         if final is None:
-            return held, ends + outward * (spread / 20 + self.fading.reach + boost)
+            # A slope skews the band upwards, as a displaced mode does.
+            skew = np.array([0, 2 * quantum])
+            return held, ends + outward * (spread / 20 + self.fading.reach + boost) + skew
         times = np.linspace(0, self._setup.stop, self._intervals(np.ptp(held)) + 1)
         self._harmonic = times, first.autocorrelation(final, times)
         levels = np.linspace(*held, 4 * len(times))

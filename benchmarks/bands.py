@@ -1,0 +1,117 @@
+"""Bands: 30 Morse modes against their one-dimensional answers, and molecules against grids."""
+
+import contextlib
+import functools
+import tempfile
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+import fgsmpi
+from fgsmpi.extension.units import read_unit
+from fgsmpi.job.overrides import with_values
+from tests.driving import Document, plan
+from tests.vibronic import band_of_lines, distance, levels_on_grid, thermal_autocorrelation
+
+from .timing import ROOT, print_table, process
+
+_JOBS = ROOT / "plugins/fgsmpi-ase/jobs"
+_WAVENUMBER, _KELVIN = read_unit("cm^-1").value, read_unit("K").value
+_HEAD = ["harmonic", "fgs-mpi", "its error bar", "discarded", "seconds"]
+
+
+def _row(done: Any, exact: Any) -> list[Any]:
+    band, result = done.result["band"], done.result
+    noise = np.linalg.norm(band.stderr) / np.linalg.norm(exact)
+    lost = f"{result.diagnostics['discarded'][-1] / result.trajectories:.1%}"
+    return [distance(band.harmonic, exact), distance(band.value, exact), noise, lost, done.seconds]
+
+
+def morse_modes(anharmonicity: float, trajectories: int, m: int = 30) -> list[Any]:
+    """From 300 to 3000 cm⁻¹, each 5 % stiffer at first, with Huang–Rhys factors that add up to 3."""
+    omega, modes = np.linspace(300, 3000, m) * _WAVENUMBER, np.arange(m)
+    depth, centre = omega / (4 * anharmonicity), np.sqrt((0.2 + 0.16 * np.cos(2.4 * modes)) / omega)
+    steepness, centre = omega / np.sqrt(2 * depth), centre * (-1) ** modes
+    first = {"kind": "harmonic", "frequency": (1.05 * omega).tolist(), "center": centre.tolist()}
+    job = {
+        "system": {"units": "atomic"},
+        "potential": {"kind": "morse", "depth": depth.tolist(), "steepness": steepness.tolist()},
+        "initial": {"kind": "vibration", "potential": first, "temperature": "300 K"},
+        "sampling": {"order": 2, "trajectories": trajectories},
+        "time": {"step": "0.7 fs"},
+        "observe": [{"kind": "band", "width": "200 cm^-1"}],
+    }
+    done = process(job, ranks=2)
+    times = np.linspace(0, done.result["band"].time[-1], 2000)
+    history = np.exp(1.05j * omega.sum() / 2 * times - (200 * _WAVENUMBER * times) ** 2 / (16 * np.log(2)))
+    for k in modes:
+        x = np.linspace(-8, 14, 160) / np.sqrt(omega[k])
+        wells = (1.05 * omega[k] * (x - centre[k])) ** 2 / 2, depth[k] * (1 - np.exp(-steepness[k] * x)) ** 2
+        before, after = (levels_on_grid(well, x, 1, 1) for well in wells)
+        history *= thermal_autocorrelation(before, after, 300 * _KELVIN, times, 1)
+    turns = np.exp(1j * np.outer(done.result["band"].axes["energy"], times))
+    return [anharmonicity, trajectories, *_row(done, np.trapezoid(turns * history, times).real / np.pi)]
+
+
+def lanczos_band(result: fgsmpi.Result, points: int = 10, steps: int = 300) -> np.ndarray:
+    """A molecule's band at 0 K, on Gauss–Hermite points. Only V and ψ₀ are those of fgs-mpi."""
+    job = tomllib.loads(result.job)
+    setup = plan(with_values(job, {"time.step": job["time"]["stop"]})).model.setup
+    omega, lowering = np.array(job["potential"]["wavenumbers"]), np.diag(np.sqrt(np.arange(1.0, points)), 1)
+    nodes, basis = np.linalg.eigh((lowering + lowering.T) / np.sqrt(2))
+    kinetic = basis.T @ np.diag(np.arange(points) + 0.5) @ basis - np.diag(nodes**2 / 2)
+    m, weights = len(omega), basis[0] * np.exp(nodes**2 / 2)
+    places = np.array_split(np.arange(points**m), points**2)
+    potential, psi = np.hstack(
+        [
+            (setup.potential.value(x) / _WAVENUMBER, setup.initial.wavefunction(x).real)
+            for some in places
+            for x in [
+                nodes[np.transpose(np.unravel_index(some, [points] * m))] / np.sqrt(omega * _WAVENUMBER)
+            ]
+        ]
+    )
+    psi *= functools.reduce(np.kron, [weights] * m)
+    # Far corners are out of the band's reach, and would only slow the iteration.
+    potential = np.where(potential < 0, 1e5, np.minimum(potential, 1e5))
+    vector, last, diagonal, beside = psi / np.linalg.norm(psi), 0 * psi, [], [0.0]
+    for _ in range(steps):
+        image = potential * vector - beside[-1] * last
+        for k in range(m - 1):
+            image += (omega[k] * kinetic @ vector.reshape(points**k, points, -1)).ravel()
+        image += (vector.reshape(-1, points) @ (omega[-1] * kinetic)).ravel()
+        diagonal.append(image @ vector)
+        image -= diagonal[-1] * vector
+        beside.append(float(np.linalg.norm(image)))
+        vector, last = image / beside[-1], vector
+    levels, states = eigh_tridiagonal(diagonal, beside[1:-1])
+    origin, width = (setup.in_energy_unit(job["observe"][0][key]) for key in ("origin", "width"))
+    lines = origin + levels - omega.sum() / 2
+    return band_of_lines(result["band"].axes["energy"], lines, states[0] ** 2, width)
+
+
+def _ionised(geometry: str, settings: Document) -> Document:
+    job = tomllib.loads((_JOBS / "formaldehyde-band.toml").read_text(encoding="utf-8"))
+    files = dict.fromkeys(["potential.geometry", "initial.potential.geometry"], str(_JOBS / geometry))
+    return with_values(job, files | settings)
+
+
+def molecules() -> Any:
+    water = _ionised("water.xyz", {})
+    yield [
+        "water, 300 K",
+        *_row(process(water, ranks=2), process(water, command="reference").result["band"].value),
+    ]
+    done = process(_ionised("formaldehyde.xyz", {"initial.temperature": 0}), ranks=2)
+    yield ["formaldehyde, 0 K", *_row(done, lanczos_band(done.result))]
+
+
+def main() -> None:
+    cases = (0.002, 2**16), (0.004, 2**17), (0.01, 2**17)
+    rows = (morse_modes(*case) for case in cases)
+    print_table("30 Morse modes at 300 K: relative L² errors", ["xₑ", "M", *_HEAD], rows)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(Path(folder)):
+        print_table("Photoelectron bands: relative L² errors", ["molecule", *_HEAD], molecules())
