@@ -14,6 +14,8 @@ PARTS = (
     "whole_runs",
     "campaigns",
     "transport",
+    "bath",
+    "second_order",
     "against_grids",
     "projection",
 )

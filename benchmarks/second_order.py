@@ -166,9 +166,8 @@ def _molecule_rows(file: str) -> Iterator[list[Any]]:
         yield [name, *errors, estimate, sum(result.timings.values())]
 
 
-def main() -> None:
-    parts = sys.argv[1:] or ["errors", "cost"]
-    for part in parts:
+def main(*parts: str) -> None:
+    for part in parts or ("errors", "cost"):
         if part == "errors":
             head = [
                 "case",
@@ -190,4 +189,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     threads.default_to_one()
-    main()
+    main(*sys.argv[1:])

@@ -66,3 +66,20 @@ def spread_job(dimension: int) -> Document:
         "time": {"stop": 4, "step": 0.02},
         "observe": [{"kind": "position"}],
     }
+
+
+def two_slits_in_eight_dimensions(trajectories: int) -> Document:
+    """Two packets that meet along x1, in a well that does not couple it to the seven other axes."""
+    slits = [
+        {"kind": "gaussian", "position": [side] + [0.2] * 7, "exponent": 1.3, "coefficient": 0.5**0.5}
+        for side in (-0.5, 0.5)
+    ]
+    others = "sum(1.3*(1 - cos(x[i])) + 0.05*x[i]*x[i-1], i, 3, 8) + 0.65*x2^2"
+    return {
+        "system": {"epsilon": 0.02, "mass": 1.3},
+        "potential": {"kind": "formula", "formula": f"1.3*(1 - cos(x1)) + {others}"},
+        "initial": {"kind": "mixture", "components": slits},
+        "sampling": {"trajectories": trajectories},
+        "time": {"stop": 1.6, "step": 0.2},
+        "observe": [{"kind": "marginal", "axes": 1, "grid": [[-0.4, 0.4, 101]]}],
+    }

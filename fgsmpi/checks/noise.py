@@ -5,6 +5,7 @@ import numpy as np
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine.measurement import Findings
 from fgsmpi.problem.tracks import Track
+from fgsmpi.result import Observation
 
 NOISE_LIMIT = 0.2
 """The relative error at which a norm, or an overlap of at most that norm, says little."""
@@ -49,6 +50,16 @@ def check_noise(track: Track, times: Floats, value: Floats, stderr: Floats, find
         lost = error > _RELATIVE_LIMIT * (scale or size)
         if (time := first_time(times, lost)) is not None:
             _warn_lost(track, time, findings)
+
+
+def check_missed(found: Observation, missed: Floats, limit: float | Floats, findings: Findings) -> None:
+    """`missed` is the probability that lies off a marginal's grid, at each time."""
+    if (time := first_time(found.time, missed > limit)) is not None:
+        findings.warn(
+            f"missed {found.name}",
+            f"the grid of '{found.name}' misses up to {missed.max():.0%} of the packet, from "
+            f"t = {time:.4g}. Widen or move it.",
+        )
 
 
 def check_wavefunction(

@@ -5,7 +5,9 @@ import pytest
 
 import fgsmpi
 from driving import distances, exact, final_packets, run
+from fgsmpi.job.overrides import with_values
 from fgsmpi.methods.herman_kluk.pairs import ring
+from problems import two_slits_in_eight_dimensions
 from support import PROGRAM, assert_same, every_observable, launch, small_job, write
 
 SLITS = [
@@ -86,6 +88,15 @@ def test_fringes_grids_in_momentum_and_overlaps_agree_with_the_grid_solver():
     assert (list(result["density"].axes), result["density"].slices) == (["time", "p1"], {"p2": 0.3})
     for name, found in result.items():
         assert np.linalg.norm(found.value - reference[name].value) < 0.08 * np.linalg.norm(found.value), name
+
+
+def test_two_slits_in_eight_dimensions_show_the_fringes_of_one():
+    job = two_slits_in_eight_dimensions(16384)
+    alone = {f"initial.components[{k}].position": side for k, side in ((1, -0.5), (2, 0.5))}
+    expected = exact(with_values(job, alone | {"potential.formula": "1.3*(1 - cos(x))"}))["marginal"].value[0]
+    found = run(job)["marginal"].value[0]
+    assert found[40:60].min() < 0.1 * found.max()
+    assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
 
 
 def test_the_two_solvers_agree_in_momentum_and_on_overlaps():

@@ -97,23 +97,31 @@ def test_it_follows_a_revival_that_classical_transport_misses(rest):
 
 
 @pytest.mark.trial
-def test_a_warm_bath_damps_the_revival_as_an_exact_solution_says():
-    frequencies, couplings, revival = np.array([0.8, 0.9]), np.array([0.014, 0.014]), baths.TIMES > 130
-    heights = []
-    for temperature in (0, 1.0):
-        expected = baths.ohmic_moments(frequencies, couplings, 16, temperature)[0][revival]
-        job = baths.ohmic_job(frequencies, couplings, 128)
-        found = run(job, {"initial.temperature": [0, temperature, temperature], "observe[1].every": 1.5})
-        heights.append([np.std(found["position"].value[revival, 0]), np.std(expected)])
-    (cold, exact_cold), (warm, exact_warm) = heights
-    assert exact_warm < 0.8 * exact_cold
-    assert (cold, warm) == pytest.approx((exact_cold, exact_warm), rel=0.12)
+@pytest.mark.parametrize(
+    ("frequencies", "coupling", "temperature", "quanta"), [([0.9], 0.007, 3, 34), ([0.8, 0.9], 0.014, 1, 14)]
+)
+def test_a_warm_bath_damps_the_revival_as_an_exact_solution_says(frequencies, coupling, temperature, quanta):
+    modes, revival = (np.array(frequencies), np.full(len(frequencies), coupling)), baths.TIMES > 130
+    cold, warm = (baths.ohmic_moments(*modes, quanta, each)[0] for each in (0, temperature))
+    result = run(baths.ohmic_job(*modes, 64), {"initial.temperature": [0] + [temperature] * len(frequencies)})
+    assert warm[revival].std() < 0.7 * cold[revival].std()
+    assert result["position"].value[revival, 0].std() == pytest.approx(warm[revival].std(), abs=0.06)
+    assert root_mean_square(result, warm) < 0.06
 
 
 def test_strong_coupling_is_warned_of():
     (warning,) = run(mixed_job("0.85*x^2 + 0.6*y^2 + z^2 + 0.7*x*y")).warnings
     assert "too strong" in warning
     assert 'estimator = "classical"' in warning
+
+
+def test_a_coupling_that_shifts_a_frequency_is_warned_of_though_it_takes_no_area():
+    """From t = 110, ⟨x⟩ is off by over five error bars."""
+    job = baths.mixed_job("2*y^2 + 0.03*x^2*y^2", [2], groups=8)
+    result = run(job, {"time.stop": 120, "time.step": 0.25})
+    (warning,) = result.warnings
+    assert "phase is off" in warning
+    assert result.diagnostics["area_kept"].min() > 0.95
 
 
 def test_a_plugin_gives_what_its_formula_does():

@@ -293,13 +293,7 @@ class Histograms(Averages):
                 "misplaces the fine detail of this state, and no error bar includes that. Use "
                 'sampling.estimator = "unbiased".',
             )
-        missed = 1 - found.value.sum(axes) * self._volume
-        if (time := noise.first_time(found.time, missed > _MISSED_LIMIT)) is not None:
-            findings.warn(
-                f"missed {found.name}",
-                f"the grid of '{found.name}' misses up to {missed.max():.0%} of the packet, from "
-                f"t = {time:.4g}. Widen or move it.",
-            )
+        noise.check_missed(found, 1 - found.value.sum(axes) * self._volume, _MISSED_LIMIT, findings)
 
 
 class Weights(Measurement):

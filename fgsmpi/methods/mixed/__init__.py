@@ -26,7 +26,7 @@ from fgsmpi.parallel.team import Team
 from fgsmpi.problem.evolution import Evolution
 from fgsmpi.result import Result
 
-from .area import KeptArea
+from .coupling import Coupling
 from .group_sums import GroupSums, why_not_served
 from .groups import Groups
 
@@ -93,7 +93,7 @@ class Mixed(Method):
             LocalStepError(pauses, ensemble, schedule),
             diagnostics,
             *kink_checks(ensemble, schedule),
-            KeptArea(pauses, ensemble, schedule),
+            Coupling(pauses, ensemble, schedule),
             sums,
         ]
 

@@ -1,23 +1,23 @@
 """The observables, as sums over the groups."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from fgsmpi.checks import noise
 from fgsmpi.common.statistics import jackknife_error, mean_and_error
 from fgsmpi.common.timing import best_seconds
-from fgsmpi.engine.measurement import Cost, Exchanging, Findings, Sums, Task, count_through, position_in
+from fgsmpi.engine.measurement import Cost, Findings, Sums, count_through, position_in
 from fgsmpi.engine.rounds import Round
-from fgsmpi.engine.shard import Shard, pieces
+from fgsmpi.engine.shard import Shard
 from fgsmpi.motion.schedule import Schedule
-from fgsmpi.parallel.team import Team
 from fgsmpi.problem.tracks import MarginalTrack, PolynomialTrack, Track
 from fgsmpi.result import cell
 
-from .area import CLASSICAL_ADVICE
+from .coupling import COUPLING_ADVICE
 from .group_pairs import Polynomials, half_overlaps, marginal
-from .groups import Groups
+from .groups import ByGroup, Group, Groups
 
 _MISSED_LIMIT = 0.03
 
@@ -34,17 +34,14 @@ def why_not_served(track: Track, groups: Groups) -> str | None:
     return f"since x{min(strays) + 1} is a classical axis" if strays else None
 
 
-class GroupSums(Exchanging):
+class GroupSums(ByGroup):
     """For each track, (time, replica, value); and the norm, (pause, replica)."""
-
-    ensemble: Groups
-    phase = "pairs"
-    needs_whole_batches = True
 
     def __init__(self, tracks: Sequence[Track], ensemble: Groups, schedule: Schedule) -> None:
         super().__init__("groups", ensemble, schedule)
         self._steps = {track: schedule.steps_at(track.times) for track in tracks}
         self.pauses = np.unique(np.concatenate(list(self._steps.values())))
+        self._forms = functools.lru_cache(len(tracks))(lambda track, time: Polynomials(track, ensemble, time))
 
     def zeros(self) -> Sums:
         replicas = self.ensemble.replicas
@@ -53,33 +50,20 @@ class GroupSums(Exchanging):
         }
         return sums | {"norm": np.zeros((len(self.pauses), replicas))}
 
-    def measure(self, shard: Shard, step: int, team: Team) -> Iterator[Task]:
-        yield self._add_groups(shard, step)
-
-    def _add_groups(self, shard: Shard, step: int) -> Iterator[None]:
-        groups, setup, time = self.ensemble, self.ensemble.setup, self.schedule.time(step)
-        due = {
-            track: k for track, steps in self._steps.items() if (k := position_in(steps, step)) is not None
-        }
-        forms: dict[Track, Polynomials]
-        forms = {t: Polynomials(t, groups, time) for t in due if isinstance(t, PolynomialTrack)}
-        for rows in pieces(slice(0, len(shard.numbers)), groups.batch):
-            if not shard.pending[rows.start]:
+    def add_group(self, group: Group, step: int) -> None:
+        groups, setup, replica = self.ensemble, self.ensemble.setup, group.number % self.ensemble.replicas
+        packets, weight, q, p = group.packets, group.weight, group.packets.position, group.packets.momentum
+        overlaps = half_overlaps(q, p, weight, setup.frozen_exponent, setup.epsilon, groups.quantum)
+        shares = np.concatenate([overlaps.sum(axis=1).conj(), overlaps.sum(axis=0)])
+        self.sums["norm"][position_in(self.pauses, step), replica] += shares.real.sum() / 2
+        for track, steps in self._steps.items():
+            if (index := position_in(steps, step)) is None:
                 continue
-            (packets, weight), replica = shard.packets(rows, time), shard.numbers[rows.start] // groups.batch
-            replica, weight = replica % groups.replicas, weight / (groups.batch / 2)
-            q, p = packets.position, packets.momentum
-            overlaps = half_overlaps(q, p, weight, setup.frozen_exponent, setup.epsilon, groups.quantum)
-            shares = np.concatenate([overlaps.sum(axis=1).conj(), overlaps.sum(axis=0)])
-            self.sums["norm"][position_in(self.pauses, step), replica] += shares.real.sum() / 2
-            for track, index in due.items():
-                if isinstance(track, MarginalTrack):
-                    found = marginal(track, groups, packets, weight)
-                else:
-                    found = forms[track].sums(packets, overlaps, shares)
-                self.sums[f"of {track.name}"][index, replica] += found.reshape(track.shape)
-            shard.pending[rows] = False
-            yield
+            if isinstance(track, MarginalTrack):
+                found = marginal(track, groups, packets, weight)
+            else:
+                found = self._forms(track, packets.time).sums(packets, overlaps, shares)
+            self.sums[f"of {track.name}"][index, replica] += found.reshape(track.shape)
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         each = findings.count / self.ensemble.batch / self.ensemble.replicas
@@ -96,9 +80,7 @@ class GroupSums(Exchanging):
             findings.observations[track.name] = track.observation(self.schedule.times(done), value, error)
         for found in (findings.observations[t.name] for t in self._steps if isinstance(t, MarginalTrack)):
             missed = 1 - found.value.sum(tuple(range(1, found.value.ndim))) * cell(found)
-            if (time := noise.first_time(found.time, missed > _MISSED_LIMIT)) is not None:
-                text = f"the grid of '{found.name}' misses up to {missed.max():.0%} of the packet"
-                findings.warn(f"missed {found.name}", f"{text}, from t = {time:.4g}. Widen or move it.")
+            noise.check_missed(found, missed, _MISSED_LIMIT, findings)
         norm, error = mean_and_error(sums["norm"][: count_through(self.pauses, findings.step)].T / each)
         if (
             time := noise.first_time(self.schedule.times(self.pauses), ~(error < noise.NOISE_LIMIT * norm))
@@ -107,7 +89,7 @@ class GroupSums(Exchanging):
                 "norm",
                 f"the norm is lost in noise from t = {time:.4g}, and the observables with it. Use more "
                 "trajectories, or sampling.max_prefactor. If that does not help, the coupling is too strong. "
-                + CLASSICAL_ADVICE,
+                + COUPLING_ADVICE,
             )
 
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
@@ -115,17 +97,7 @@ class GroupSums(Exchanging):
         return 8 * batch * (batch + 10 * self.ensemble.setup.dimension), 0.0
 
     def cost(self, sample: Shard, round_: Round) -> Cost:
-        groups = self.ensemble
-        one = Shard(groups, Round(range(groups.batch), 1), 0)
-        one.state[:], one.origin[:] = (
-            array[np.arange(groups.batch) % len(array)] for array in (sample.state, sample.origin)
-        )
-
-        def measure() -> None:
-            one.pending[:] = True
-            list(self._add_groups(one, int(self.pauses[-1])))
-
-        return Cost(
-            seconds=best_seconds(measure) * len(self.pauses) * round_.most_held / groups.batch,
-            collectives=len(self.pauses),
-        )
+        size, step = self.ensemble.batch, int(self.pauses[-1])
+        group = self.group(sample, np.arange(size) % len(sample.numbers), 0, 0)
+        seconds = best_seconds(lambda: self.add_group(group, step))
+        return Cost(seconds * len(self.pauses) * round_.most_held / size, collectives=len(self.pauses))

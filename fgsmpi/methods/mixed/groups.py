@@ -4,18 +4,24 @@ Trajectory n is in the group n // batch, and group g in the replica g mod R. A g
 halves, each a block of a sequence of its own.
 """
 
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Exchanging, Task
+from fgsmpi.engine.shard import Shard, pieces
 from fgsmpi.errors import JobError
+from fgsmpi.extension.protocols import Packets
 from fgsmpi.extension.setup import Setup
 from fgsmpi.job.definition import Job
 from fgsmpi.methods.classical.wigner import wigner_points
 from fgsmpi.motion.integrators import INTEGRATORS
 from fgsmpi.motion.stepper import Stepper
+from fgsmpi.parallel.team import Team
 from fgsmpi.problem.model import Model
 from fgsmpi.sequences.blocks import shuffled_blocks
 from fgsmpi.sequences.streams import Streams
@@ -64,6 +70,7 @@ class Groups(Ensemble):
                 'axes, but not all. For all, use estimator = "unbiased".'
             )
         _require_product(state, self.quantum, self.classical, setup)
+        self.centre = setup.per_axis(state["position"])
         setup.power = sampling.power or _POWER
         self.quantum_setup = _part(setup, state, self.quantum)
         self._bath = wigner_points(_part(setup, state, self.classical))
@@ -93,3 +100,37 @@ class Groups(Ensemble):
         streams = 3 * replicas + halves
         own = self._halves.points(streams, shuffled_blocks(places, streams) * (self.batch // 2) + points)
         return self.start(np.hstack([own, self._baths.points(3 * replicas + 2, places)]), replicas)
+
+
+class Group(NamedTuple):
+    number: int
+    packets: Packets
+    weight: Complexes
+    """Over the size of a half."""
+    probability: Floats
+
+
+class ByGroup(Exchanging):
+    """A measurement that takes in whole groups."""
+
+    ensemble: Groups
+    phase = "pairs"
+    needs_whole_batches = True
+
+    @abstractmethod
+    def add_group(self, group: Group, step: int) -> None: ...
+
+    def group(self, shard: Shard, rows: slice | Indices, number: int, step: int) -> Group:
+        packets, weight = shard.packets(rows, self.schedule.time(step))
+        return Group(number, packets, weight / (len(weight) / 2), shard.origin["probability"][rows])
+
+    def measure(self, shard: Shard, step: int, team: Team) -> Iterator[Task]:
+        yield self._add_pending(shard, step)
+
+    def _add_pending(self, shard: Shard, step: int) -> Iterator[None]:
+        size = self.ensemble.batch
+        for rows in pieces(slice(0, len(shard.numbers)), size):
+            if shard.pending[rows.start]:
+                self.add_group(self.group(shard, rows, shard.numbers[rows.start] // size, step), step)
+                shard.pending[rows] = False
+                yield

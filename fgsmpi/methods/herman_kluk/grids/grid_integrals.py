@@ -91,7 +91,7 @@ class GridIntegrals(GridSums):
             findings.warn(
                 f"bound {name}",
                 f"'{name}' is beyond its bounds {least:.3g} and {most:.3g} from t = {time:.4g}. "
-                + noise.METHOD_ADVICE,
+                + noise.method_advice(time),
             )
         if abs(norm - 1) > 0.02 + 5 * error:
             findings.warn(

@@ -36,11 +36,6 @@ class MarginalSums(PairSums):
         totals[..., 1] = totals[..., 0] - totals[..., 1]
         indices = np.searchsorted(self.pauses, self._steps[self._track][: len(found.time)])
         missed, error = self._estimate(sums | {"sums": totals}, indices, slice(1, 2), normalised=True)
-        if (time := noise.first_time(found.time, missed > _MISSED_LIMIT + 3 * error)) is not None:
-            findings.warn(
-                f"missed {found.name}",
-                f"the grid of '{found.name}' misses up to {missed.max():.0%} of the packet, from "
-                f"t = {time:.4g}. Widen or move it.",
-            )
+        noise.check_missed(found, missed, _MISSED_LIMIT + 3 * error, findings)
         if "norm" not in findings.warnings:
             noise.check_noise(self._track, found.time, found.value, found.stderr, findings)

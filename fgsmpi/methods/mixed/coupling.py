@@ -1,0 +1,85 @@
+"""Two signs that the quantum axes are coupled too strongly to the classical ones.
+
+Friction takes the quantum axes' area in phase space, and variances then come out too large. A coupling that
+shifts frequencies takes none. But two paths that interfere then turn a classical axis of action I by angles
+that differ by θ. The estimator's phase follows the chord between their ends, which is off the arc by
+I (θ − sin θ)/ε.
+"""
+
+import numpy as np
+
+from fgsmpi.checks.noise import first_time
+from fgsmpi.common.arrays import Indices
+from fgsmpi.engine.measurement import Findings, Sums, count_through, position_in
+from fgsmpi.engine.shard import Chunk
+from fgsmpi.motion.schedule import Schedule
+
+from .group_pairs import half_overlaps
+from .groups import ByGroup, Group, Groups
+
+_LEAST_AREA = 0.5
+_MOST_PHASE_ERROR = 0.2
+_PAIRS = 256
+COUPLING_ADVICE = (
+    "If a few axes are coupled most, add them to sampling.quantum_axes. If many are, classical transport, "
+    'sampling.estimator = "classical", is the better method.'
+)
+
+
+class Coupling(ByGroup):
+    """At each pause, `areas` has the probability, and its product with the determinant of the quantum axes'
+    block of the monodromy matrix. `phases` has the weight of the pairs that overlap, and its product with
+    their phase's error, from each replica's first group."""
+
+    warns_early = True
+
+    def __init__(self, pauses: Indices, ensemble: Groups, schedule: Schedule) -> None:
+        super().__init__("coupling", ensemble, schedule)
+        self.pauses = pauses
+
+    def zeros(self) -> Sums:
+        return {name: np.zeros((len(self.pauses), 2)) for name in ("areas", "phases")}
+
+    def add(self, chunk: Chunk) -> None:
+        if (index := position_in(self.pauses, chunk.step)) is None:
+            return
+        stepper, axes = self.ensemble.stepper, self.ensemble.quantum
+        live, shape = np.isfinite(stepper.factor(chunk.state)), (len(chunk.state), 2 * len(axes), -1)
+        block = np.dstack([chunk.state[:, stepper.columns[name]].reshape(shape)[..., axes] for name in "AB"])
+        start = np.hstack(
+            [stepper.columns.initial[stepper.columns[name]].reshape(shape[1:])[:, axes] for name in "AB"]
+        )
+        area, probability = np.linalg.det(block[live]) / np.linalg.det(start), chunk.probability[live]
+        # A chaotic trajectory's area may be anything.
+        self.sums["areas"][index] += probability.sum(), probability @ area.clip(-1, 2)
+
+    def add_group(self, group: Group, step: int) -> None:
+        groups, setup, half = self.ensemble, self.ensemble.setup, self.ensemble.batch // 2
+        if group.number >= groups.replicas:
+            return
+        q, p, roots = group.packets.position, group.packets.momentum, np.sqrt(setup.frozen_exponent)
+        amplitude = np.sqrt(group.probability) * (group.weight != 0)
+        overlaps = half_overlaps(q, p, amplitude, setup.frozen_exponent, setup.epsilon, groups.quantum)
+        weights = np.cumsum(np.abs(overlaps) ** 2)
+        bras, kets = np.divmod(weights.searchsorted((np.arange(_PAIRS) + 0.5) / _PAIRS * weights[-1]), half)
+        points = ((q - groups.centre) * roots + 1j * p / roots)[:, groups.classical]
+        first, second = points[bras], points[half + kets]
+        angle, action = np.angle(first * second.conj()), np.minimum(abs(first), abs(second)) ** 2 / 2
+        error = np.abs(np.sum(action * (angle - np.sin(angle)), axis=1)).mean() / setup.epsilon
+        self.sums["phases"][position_in(self.pauses, step)] += weights[-1], weights[-1] * error
+
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        done = count_through(self.pauses, findings.step)
+        with np.errstate(invalid="ignore"):
+            area, phase = (sums[name][:done, 1] / sums[name][:done, 0] for name in ("areas", "phases"))
+        findings.diagnostics |= {"area_kept": area, "phase_error": phase}
+        for sign, shows in (
+            (f"the quantum axes keep less than {_LEAST_AREA} of their area", area < _LEAST_AREA),
+            (f"the interference's phase is off by over {_MOST_PHASE_ERROR}", phase > _MOST_PHASE_ERROR),
+        ):
+            if (time := first_time(self.schedule.times(self.pauses), shows)) is not None:
+                findings.warn(
+                    "coupling",
+                    f'the coupling is too strong for estimator = "mixed" by t = {time:.4g}: {sign}, and no '
+                    f"error bar includes that. {COUPLING_ADVICE}",
+                )
