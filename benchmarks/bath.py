@@ -51,12 +51,12 @@ def _size_rows() -> Iterator[list[Any]]:
 
 
 def _marginal_rows() -> Iterator[list[Any]]:
-    job = two_slits_in_eight_dimensions(32768)
-    marginal, position = (
-        min(run(job | {"observe": observe}).timings["pairs"] for _ in range(3))
-        for observe in (job["observe"], [{"kind": "position"}])
-    )
-    yield [marginal, position, marginal / position]
+    job = two_slits_in_eight_dimensions(16384)
+    turns = [[process(job), process(job | {"observe": [{"kind": "position"}]})] for _ in range(3)]
+    whole = np.min([[done.seconds for done in turn] for turn in turns], axis=0)
+    pairs = np.min([[done.result.timings["pairs"] for done in turn] for turn in turns], axis=0)
+    for name, (marginal, position) in (("the whole command", whole), ("its pair sums", pairs)):
+        yield [name, marginal, position, marginal / position]
 
 
 def main() -> None:
@@ -64,5 +64,5 @@ def main() -> None:
     print_table("The rms error of ⟨x⟩ over 25 periods", head, _error_rows())
     head = ["oscillators", "M", "seconds on 2 ranks", "rms error bar", "largest"]
     print_table("A Morse mode in a bath", head, _size_rows())
-    head = ["marginal, s", "position, s", "ratio"]
-    print_table("The pair sums of two slits in eight dimensions", head, _marginal_rows())
+    head = ["", "marginal, s", "position, s", "ratio"]
+    print_table("Two slits in eight dimensions", head, _marginal_rows())

@@ -64,7 +64,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_has_every_key_of_the_tables():
     documented = dict(re.findall(r"^\| `(\w+\.\w+)` \| (.*?) \|", REFERENCE, re.M))
-    fields = {
+    fields = {"sampling.quantum_axes": None} | {
         f"{table.__name__.lower()}.{name}": field.default
         for table in (System, Sampling, Time, Levels, Output)
         for name, field in table.model_fields.items()
