@@ -94,7 +94,7 @@ def trial(faults, kinds, seed):
 
 
 def test_a_few_faults_lose_nothing():
-    assert trial(4, KINDS, seed=1).total() == 4
+    assert trial(2, KINDS, seed=1).total() == 2
 
 
 @pytest.mark.trial

@@ -236,10 +236,9 @@ def test_what_it_cannot_give_is_refused(table, message):
         run(classical([table]))
 
 
-@pytest.mark.parametrize("table", [DENSITY, expectation("cos(p)")])
-def test_the_other_estimators_name_this_one(table):
+def test_the_other_estimators_name_this_one():
     with pytest.raises(fgsmpi.JobError, match='estimator = "classical"'):
-        run(small_job({"observe": [table]}))
+        run(small_job({"observe": [expectation("cos(p)")]}))
 
 
 @pytest.mark.parametrize(

@@ -144,7 +144,9 @@ NAMED = {
     [
         entry
         for entry in Registry().entries
-        if entry.family == "potentials" and entry.source == "built-in" and entry.kind != "force-field"
+        if entry.family == "potentials"
+        and entry.source == "built-in"
+        and "file" not in entry.options.model_fields
     ],
     ids=lambda entry: entry.kind,
 )

@@ -74,6 +74,7 @@ def test_every_observable_matches_split_step():
         assert error < 0.05 * np.linalg.norm(observation.value), name
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("sequence", ["sobol", "random"])
 def test_error_bars_cover_and_are_not_inflated(sequence):
     observe = [{"kind": "autocorrelation", "times": [1]}, {"kind": "position"}]

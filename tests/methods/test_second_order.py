@@ -170,14 +170,14 @@ def test_other_methods_say_that_they_have_no_second_order():
 
 
 def test_a_peak_gets_its_shift_and_the_second_order_removes_it():
-    depth = np.array([9, 10, 11, 12, 13, 14])
+    depth = np.arange(18, 30, 2)
     steepness = np.linspace(1, 1.4, 6) * np.sqrt(1.7 / (2 * depth))
     frequency = steepness * np.sqrt(2 * depth / 1.7)
     job = {
         "system": {"epsilon": 1, "mass": 1.7},
         "potential": {"kind": "morse", "depth": depth.tolist(), "steepness": steepness.tolist()},
         "initial": {"kind": "gaussian", "exponent": (1.7 * frequency).tolist(), "position": 0.1},
-        "sampling": {"trajectories": 2**15},
+        "sampling": {"trajectories": 2**14},
         "time": {"stop": 25},
         "observe": [{"kind": "spectrum"}],
     }
@@ -186,8 +186,8 @@ def test_a_peak_gets_its_shift_and_the_second_order_removes_it():
     first, second = ({name: peaks[name][peaks["height"].argmax()] for name in peaks} for peaks in found)
     miss = level - first["energy"]
     assert abs(miss) > 3 * first["energy_stderr"]
-    assert first["energy_shift"] == pytest.approx(miss, abs=3 * first["energy_stderr"])
-    assert abs(level - second["energy"]) < abs(miss) / 3
+    assert first["energy_shift"] == pytest.approx(miss, rel=0.3)
+    assert abs(level - second["energy"]) < abs(miss) / 10
 
 
 def test_a_share_of_the_trajectories_gives_the_whole_correction(monkeypatch):
