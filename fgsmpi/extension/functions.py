@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
+from fgsmpi.errors import JobError
 
 from .hooks import hookimpl
 from .options import Options
@@ -33,8 +34,14 @@ class _Function(Potential):
 
     def value(self, x: Floats, t: float) -> Floats:
         value = self._function(x) if self.depends_on_time is False else self._function(x, t)
-        # In one dimension, x**2 keeps the axis of x.
-        return np.asarray(value)[:, 0] if np.shape(value) == x.shape == (len(x), 1) else value
+        if np.shape(value) == x.shape == (len(x), 1):  # In one dimension, x**2 keeps the axis of x.
+            return np.asarray(value)[:, 0]
+        if value is not None and np.shape(value) != (len(x),):
+            raise JobError(
+                f"potential: the function returned the shape {np.shape(value)} for x of the shape {x.shape}. "
+                "It must give a value for each row of x, whose coordinates are x[:, 0], x[:, 1], …."
+            )
+        return value
 
 
 def as_plugin(potential: Any) -> Any:
@@ -44,6 +51,8 @@ def as_plugin(potential: Any) -> Any:
     )
     if not is_object and not callable(potential):
         return None
+    if isinstance(potential, type):
+        raise JobError(f"potential: {potential.__name__} is a class. Give an instance of it.")
 
     class PythonPotential(Options):
         def build(self, setup: Any) -> Any:

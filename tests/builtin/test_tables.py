@@ -98,3 +98,11 @@ def test_a_function_or_a_potential_gives_what_its_formula_does(potential, drive)
     job = small_job() | {"potential": potential}
     assert_same(run(job), expected, 1e-5)
     assert job["potential"] is potential
+
+
+@pytest.mark.parametrize(
+    ("potential", "text"), [(lambda x: x[0] ** 2, "a value for each row"), (Driven, "Give an instance")]
+)
+def test_a_function_of_one_point_or_a_class_is_refused(potential, text):
+    with pytest.raises(fgsmpi.JobError, match=text):
+        run(small_job() | {"potential": potential})

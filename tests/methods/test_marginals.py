@@ -116,6 +116,12 @@ def test_the_two_solvers_agree_in_momentum_and_on_overlaps():
     assert max(max(distances(first, second, name)) for name in first) < 2e-3
 
 
+def test_there_is_no_overlap_with_a_thermal_state():
+    state = {"kind": "gaussian", "position": 0, "temperature": 0.1}
+    with pytest.raises(fgsmpi.JobError, match="has no φ"):
+        run(small_job({"observe": [{"kind": "overlap", "state": state}]}))
+
+
 def test_classical_transport_has_a_marginal_in_momentum():
     table = {"kind": "marginal", "axes": 1, "grid": [[-1.8, 0.2, 21]], "space": "momentum"}
     job = small_job({"observe": [table], "sampling": {"estimator": "classical", "trajectories": 16384}})

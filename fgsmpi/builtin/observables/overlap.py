@@ -25,4 +25,7 @@ class OverlapOptions(ObservableOptions):
         return {"value": "1"}
 
     def build(self, setup: Setup) -> Overlap:
-        return Overlap(setup.build_initial(self.state))
+        state = setup.build_initial(self.state)
+        if state.is_mixed:
+            raise ValueError("a state with a temperature has no φ to overlap with. Leave temperature out.")
+        return Overlap(state)

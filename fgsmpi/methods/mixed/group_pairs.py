@@ -93,7 +93,7 @@ def marginal(track: MarginalTrack, groups: Groups, packets: Packets, weight: Com
     ):
         in_momentum, axis = divmod(variable, setup.dimension)
         q, p, exponent = packets.position[:, axis], packets.momentum[:, axis], setup.frozen_exponent[axis]
-        if in_momentum:
+        if in_momentum:  # As in herman_kluk/momentum_space.py.
             q, p, exponent, weight = p, -q, 1 / exponent, weight * np.exp(-1j * p * q / setup.epsilon)
         width, spacing = math.sqrt(setup.epsilon / exponent), (high - low) / (points - 1)
         radians = spacing * (np.ptp(p[weight != 0]) / setup.epsilon + 4 / width) if weight.any() else 0
