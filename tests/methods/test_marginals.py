@@ -5,7 +5,9 @@ import pytest
 
 import fgsmpi
 from driving import distances, exact, final_packets, run
+from fgsmpi.job.overrides import with_values
 from fgsmpi.methods.herman_kluk.pairs import ring
+from problems import two_slits_in_eight_dimensions
 from support import PROGRAM, assert_same, every_observable, launch, small_job, write
 
 SLITS = [
@@ -88,6 +90,15 @@ def test_fringes_grids_in_momentum_and_overlaps_agree_with_the_grid_solver():
         assert np.linalg.norm(found.value - reference[name].value) < 0.08 * np.linalg.norm(found.value), name
 
 
+def test_two_slits_in_eight_dimensions_show_the_fringes_of_one():
+    job = two_slits_in_eight_dimensions(16384)
+    alone = {f"initial.components[{k}].position": side for k, side in ((1, -0.5), (2, 0.5))}
+    expected = exact(with_values(job, alone | {"potential.formula": "1.3*(1 - cos(x))"}))["marginal"].value[0]
+    found = run(job)["marginal"].value[0]
+    assert found[40:60].min() < 0.1 * found.max()
+    assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
+
+
 def test_the_two_solvers_agree_in_momentum_and_on_overlaps():
     state = {"kind": "gaussian", "position": [0.2, 0], "momentum": [-0.6, 0.5], "exponent": [[2, 1], [1, 3]]}
     observe = [
@@ -103,6 +114,12 @@ def test_the_two_solvers_agree_in_momentum_and_on_overlaps():
     first, second = exact(job, "hagedorn"), exact(job, "split-step", 1e-3)
     assert abs(first["overlap"].value[-1]) > 0.3
     assert max(max(distances(first, second, name)) for name in first) < 2e-3
+
+
+def test_there_is_no_overlap_with_a_thermal_state():
+    state = {"kind": "gaussian", "position": 0, "temperature": 0.1}
+    with pytest.raises(fgsmpi.JobError, match="has no φ"):
+        run(small_job({"observe": [{"kind": "overlap", "state": state}]}))
 
 
 def test_classical_transport_has_a_marginal_in_momentum():
