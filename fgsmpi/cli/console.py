@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from fgsmpi.engine.forecast import seconds_left
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.parallel.launch import write_line
 
-from .text import duration_text
+from .text import duration_text, with_times_in
 
 
 def _on_a_terminal() -> bool:
@@ -39,8 +40,10 @@ def _status(simulation: Simulation) -> str:
 
 
 class Console(Reporter):
-    def __init__(self, quiet: bool) -> None:
+    def __init__(self, quiet: bool, units: Mapping[str, str] | None = None) -> None:
+        """`units` are the job's `output.units`."""
         super().__init__()
+        self._units = units
         self._quiet, self._terminal = quiet, _on_a_terminal()
         self._bar: Any = None
         self._start = self._last_shown = time.monotonic()
@@ -49,7 +52,7 @@ class Console(Reporter):
         self.end_progress()
         # A log that nobody reads any more, or that has filled its disk, must not end the run.
         with contextlib.suppress(OSError):
-            write_line(text, sys.stderr)
+            write_line(with_times_in(self._units, text), sys.stderr)
 
     def note(self, text: str) -> None:
         if not self._quiet:
@@ -84,4 +87,4 @@ class Console(Reporter):
             layout = "{percentage:3.0f}% |{bar:30}| {desc}"
             self._bar = tqdm(total=1, bar_format=layout, leave=False, ncols=columns - 1, nrows=rows)
         self._bar.n = fraction
-        self._bar.set_description_str(status)
+        self._bar.set_description_str(with_times_in(self._units, status))

@@ -42,13 +42,13 @@ class Session:
 
     def run_point(self, point: Point) -> Outcome:
         options, start, output = self.options, time.monotonic(), point.output(self.output)
-        reporter = Console(options.quiet) if self.team.leads else Reporter()
+        with self.team.together():
+            job = self.request.job(point, self.team)
+        reporter = Console(options.quiet, job.output.units) if self.team.leads else Reporter()
         # A requeued sweep repeats its command line, and must not repeat its finished points.
         in_sweep = point.index is not None
         repeats = options.overwrite and not in_sweep
         runner = Runner(self.team, reporter, self.stop, options.overwrite, repeats, accepts_more=in_sweep)
-        with self.team.together():
-            job = self.request.job(point, self.team)
         if in_sweep:
             reporter.note(point.label)
         try:

@@ -2,19 +2,29 @@
 
 import csv
 import math
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TextIO
 
 import numpy as np
 
 from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.common.statistics import mean_and_error
+from fgsmpi.extension.units import read_unit
 from fgsmpi.job.dataset_units import shown_unit, unit_of
 from fgsmpi.methods import view_of
 from fgsmpi.result import Observation, Result, cell
 
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21
+_TIME = re.compile(r"(\bt = |steps of up to )(\d+(?:\.\d+)?(?:e[-+]\d+)?)")
+
+
+def with_times_in(units: Mapping[str, str] | None, text: str) -> str:
+    """A line of the log, in `output.units`. Every message writes its times in one of two ways."""
+    if not (unit := (units or {}).get("time")):
+        return text
+    return _TIME.sub(lambda found: f"{found[1]}{float(found[2]) / read_unit(unit).value:.4g} {unit}", text)
 
 
 def duration_text(seconds: float) -> str:

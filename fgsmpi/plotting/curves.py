@@ -8,7 +8,7 @@ import numpy as np
 from fgsmpi.common.formatting import as_text
 from fgsmpi.result import Observation
 
-from .sources import Source, axis_label, time_label, where_sliced
+from .sources import Source, axis_label, time_label, typeset, where_sliced
 
 Shown = Sequence[tuple[Source, Observation]]
 _MOST_NAMED = 8
@@ -122,6 +122,7 @@ def _show_weight(axes: Any, shown: Shown, across: str) -> None:
     for _, observation in shown:
         curves = [np.abs(value) - 3 * error for _, value, error in _components(observation)]
         clear = np.max([*curves, getattr(observation, "harmonic", curves[0])], axis=0)
+        clear /= np.abs(np.gradient(observation.axes[across]))  # Wavelengths are not evenly spaced.
         marked.append(observation.axes[across][clear > _FAINTEST * clear.max()])
     if len(places := np.concatenate(marked)) > 1:
         ends, margin = np.concatenate([entry.axes[across] for _, entry in shown]), 0.08 * np.ptp(places)
@@ -227,5 +228,5 @@ def line(axes: Any, shown: Shown, now: float | None) -> None:
         low, high = axes.get_xlim()
         visible, behind = (first.axes[across] >= low) & (first.axes[across] <= high), axes.twinx()
         behind.plot(first.axes[across][visible], potential[visible], color="grey", linewidth=0.8, alpha=0.6)
-        behind.set_ylabel(f"V ({source.energy_unit})" if source.energy_unit else "V", color="grey")
+        behind.set_ylabel(f"V ({typeset(source.energy_unit)})" if source.energy_unit else "V", color="grey")
         behind.tick_params(axis="y", colors="grey")

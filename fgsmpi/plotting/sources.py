@@ -16,7 +16,7 @@ from fgsmpi.extension.setup import Setup
 from fgsmpi.extension.units import read_unit
 from fgsmpi.job.dataset_units import in_output_units, unit_of
 from fgsmpi.job.validation import Validator
-from fgsmpi.result import Observation, Result
+from fgsmpi.result import JOB_UNITS, Observation, Result, time_unit
 
 _RUNS = ("fgs", "closed form")
 """The solvers of `fgs-mpi run`."""
@@ -67,11 +67,11 @@ class Source:
 
 
 def axis_label(observation: Observation, dataset: str, name: str | None = None) -> str:
-    unit = _typeset(unit_of(observation, dataset))
+    unit = typeset(unit_of(observation, dataset))
     return (dataset if name is None else name) + as_text(f" ({unit})" if unit else "")
 
 
-def _typeset(unit: str) -> str:
+def typeset(unit: str) -> str:
     """With raised powers. A density over wavenumbers is "per cm⁻¹"."""
     unit = re.sub(r"^\((.*)\)\^-1$", r"per \1", unit)
     return re.sub(r"\^(-?\d+)(?![.\d])", lambda power: power[1].translate(_RAISED), unit)
@@ -92,19 +92,31 @@ def over_wavelengths(source: Source) -> Source:
     def turned(observation: Observation) -> Observation:
         if list(observation.axes) != ["energy"]:
             return observation
-        if (energy := observation.axes["energy"]).min() <= 0:
-            raise JobError(
-                f"'{observation.name}' reaches energies that are not positive, and have no wavelength. "
-                "Plot it in eV, or give it an energy_range."
-            )
+        if (positive := observation.axes["energy"] > 0).sum() < 2:
+            raise JobError(f"the energies of '{observation.name}' are negative, and have no wavelength.")
         peaks = dict(observation.peaks)
         if "energy" in peaks:
             peaks["wavelength"] = _NANOMETRES_AT_1_EV / peaks["energy"]
-        axes, units = {"wavelength": _NANOMETRES_AT_1_EV / energy}, {**observation.units, "wavelength": "nm"}
-        return replace(observation, axes=axes, peaks=peaks, units=units)
+        return replace(
+            observation,
+            value=observation.value[positive],
+            stderr=observation.stderr[positive],
+            details={name: (over, data[positive]) for name, (over, data) in observation.details.items()},
+            axes={"wavelength": _NANOMETRES_AT_1_EV / observation.axes["energy"][positive]},
+            peaks=peaks,
+            units={**observation.units, "wavelength": "nm"},
+        )
 
     observations = {name: turned(entry) for name, entry in source.result.items()}
     return replace(source, result=replace(source.result, observations=observations))
+
+
+def _setting(key: str, result: Result) -> str:
+    name, value = key.rpartition(".")[2], result.fingerprint.get(key)
+    if not isinstance(value, float):
+        return f"{name} = {value}"
+    in_kelvin = name == "temperature" and time_unit(result) not in ("", JOB_UNITS)
+    return f"{value / read_unit('K').value:g} K" if in_kelvin else f"{name} = {value:g}"
 
 
 def read_sources(paths: Sequence[Path], results: Sequence[Result], units: Mapping[str, str]) -> list[Source]:
@@ -117,7 +129,7 @@ def read_sources(paths: Sequence[Path], results: Sequence[Result], units: Mappin
     ]
     sources = []
     for path, result in zip(paths, results, strict=True):
-        settings = ", ".join(f"{key.rpartition('.')[2]} = {result.fingerprint.get(key)}" for key in varied)
+        settings = ", ".join(_setting(key, result) for key in varied)
         label = settings if 0 < len(settings) <= 48 else path.stem
         label += " (unfinished)" * (not result.complete) if result.solver in _RUNS else f" ({result.solver})"
         sources.append(

@@ -144,6 +144,7 @@ class HermanKluk(Method):
         accuracy.report(
             findings, self.model.tracks, by_order, order, skipped=order == 1 and not self._followers
         )
+        accuracy.advise_on_width(findings, self.model.tracks)
 
     def foreseen_warnings(self) -> list[str]:
         return noise_forecast(self.ensemble) if self._sums_pairs else []

@@ -92,6 +92,13 @@ def report(
     findings.notes.append(_verdict(worst, _sampling_error(findings, tracks), helps))
 
 
+def advise_on_width(findings: Findings, tracks: Sequence[Track]) -> None:
+    """A band's time follows from its width."""
+    if any(getattr(track.observable, "fading", None) for track in tracks):
+        for topic, text in findings.warnings.items():
+            findings.warnings[topic] = text.replace("an earlier time.stop", "a larger width")
+
+
 def _weights(track: Track, times: Floats) -> Floats:
     """How much each time counts for an observable. A spectrum's window leaves little of the second half."""
     if isinstance(track, SeriesTrack) and track.observable.fading:
