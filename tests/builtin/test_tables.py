@@ -78,6 +78,13 @@ def test_a_wrong_table_is_refused(rows, text):
         run(table("v.txt"))
 
 
+@pytest.mark.parametrize("heading", ["V,y,x", "# v, x2, x1"])
+def test_a_heading_gives_the_order_of_the_columns(heading):
+    x, y = (axis.ravel() for axis in np.meshgrid(X[::9], X[::9]))
+    np.savetxt("v.csv", np.column_stack([x**2 + 3 * y**2, y, x]), delimiter=",", header=heading, comments="")
+    assert plan(table("v.csv")).model.potential.value(np.array([[1.0, 2.0]])) == pytest.approx(13)
+
+
 def test_a_unit_in_the_heading_is_warned_of():
     Path("v.txt").write_text("x;V (eV)\n" + "".join(f"{x};{morse(x)}\n" for x in X).replace(".", ","))
     assert "names the unit eV" in plan(table("v.txt")).model.setup.warnings[0]

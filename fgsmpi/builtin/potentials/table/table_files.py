@@ -16,6 +16,7 @@ _UNEVENNESS = 0.05
 """Of a spacing: room for coordinates that were rounded when they were saved."""
 _ROUGH = 0.5
 """The sixth difference over the second. A wave has that with seven points to its length."""
+_PLACES = {"x": 1, "x1": 1, "y": 2, "x2": 2, "z": 3, "x3": 3, "v": 4}
 _UNIT = re.compile(r"\b(m?eV|cm|kcal|kJ|Å|angstroms?|nm|pm|deg(rees?)?)(?![a-z])", re.IGNORECASE)
 
 
@@ -87,8 +88,11 @@ def _from_archive(path: Path) -> tuple[Any, list[Any], list[str]]:
 
 
 def _from_text(path: Path) -> tuple[Any, list[Any], list[str]]:
-    """The rows may come in any order."""
+    """The rows may come in any order, and so may columns that a heading names."""
     rows, titles, _ = read_rows(path, "x1, … and V")
+    places = [_PLACES.get(name.lower()) for title in titles[-1:] for name in title][-rows.shape[1] :]
+    if len(set(places) - {None}) == rows.shape[1]:
+        rows = rows[:, np.argsort(np.array(places))]
     if not 2 <= rows.shape[1] <= _MOST_DIMENSIONS + 1 or np.any(rows.imag):
         raise ValueError(
             f"{path.name} has {rows.shape[1]} column(s). Expected x1, up to x3, and then V, all real."
