@@ -25,6 +25,8 @@ class HarmonicWell(NamedTuple):
     frequencies: Floats
     modes: Floats
     """(axis, mode), mass-weighted and orthonormal."""
+    same_zero: bool = True
+    """False if `energy` comes from another calculator than the job's own."""
 
 
 def harmonic_well(setup: Setup, potential: Component | None = None, start: Any = 0.0) -> HarmonicWell | None:
@@ -37,7 +39,8 @@ def harmonic_well(setup: Setup, potential: Component | None = None, start: Any =
         _build(potential, setup)
         position, turn = _in_frame_of(final, first)
         left, _, right = np.linalg.svd(turn)
-        return HarmonicWell(position, first.energy - final.energy, first.frequencies, left @ right)
+        energy, same_zero = first.energy - final.energy, first.theory == final.theory
+        return HarmonicWell(position, energy, first.frequencies, left @ right, same_zero)
     if potential is None and own is not None and _is_molecule(own):
         frequencies = _minimum(own).frequencies
         return HarmonicWell(np.zeros(setup.dimension), 0.0, frequencies, np.eye(setup.dimension))

@@ -214,7 +214,9 @@ def test_a_band_in_the_wrong_direction_is_warned_of():
 def test_the_log_follows_the_output_units(cli):
     settings = {"system": {"units": "atomic", "mass": 900}, "output.units": {"time": "fs", "energy": "eV"}}
     job = with_values(one_mode("0.1 + 0.03 * x^2 - 0.04 * x^3", width=0.002), settings)
-    log = cli(write(with_values(job, {"initial.potential.frequency": 0.008, "initial.temperature": 0}))).stderr
+    log = cli(
+        write(with_values(job, {"initial.potential.frequency": 0.008, "initial.temperature": 0}))
+    ).stderr
     assert "vertical energy 2.76522 eV" in log
     assert "discarded by t = 105.9 fs" in log
     assert "a larger width" in log

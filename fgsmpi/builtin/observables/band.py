@@ -96,6 +96,11 @@ class Band(Autocorrelation, SeriesObservable):
 
     def _level_of_no_photon(self, origin: float | str | None) -> float:
         if origin is None:
+            if not self._first.same_zero:
+                self._setup.warnings.append(
+                    "the two surfaces differ in their calculator or its arguments, so their energies may not "
+                    f"share a zero, and '{self._name}' may lie anywhere. Give its origin."
+                )
             return float(self._first.ground_level)
         if self._final is None:
             raise ValueError("the final surface has no minimum, and so no 0–0 energy. Leave origin out.")

@@ -28,12 +28,15 @@ _ENTRIES_AT_ONCE = 2**16
 
 def exponent_of(well: Any, setup: Setup) -> Any:
     """The exponent matrix of the ground state of a `harmonic_well`."""
-    _, _, frequencies, modes = well
+    frequencies, modes = well[2:4]
     weighted = np.sqrt(setup.mass)[:, None] * modes
     return weighted * frequencies @ weighted.T
 
 
 class Oscillator:
+    same_zero = True
+    """Whether `least_energy` is surely on the scale of V."""
+
     def __init__(self, gaussian: Any, temperature: Any, setup: Setup, least_energy: float = 0.0) -> None:
         """`temperature` is kT by mode. `least_energy` is the potential at the centre, on the scale of V."""
         self.position, self.momentum, self.exponent = gaussian

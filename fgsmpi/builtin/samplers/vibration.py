@@ -57,10 +57,13 @@ class VibrationOptions(Options):
         if declared is None:
             well = self._well(setup, self.potential)
         else:
-            well = np.zeros(setup.dimension), 0.0, setup.per_axis(declared), np.eye(setup.dimension)
-        minimum, energy, frequencies, modes = well
+            well = np.zeros(setup.dimension), 0.0, setup.per_axis(declared), np.eye(setup.dimension), True
+        minimum, energy, frequencies, modes, same_zero = well
         widths, roots = np.sqrt(setup.epsilon / frequencies), np.sqrt(setup.mass)
         position = minimum + modes @ (setup.per_axis(self.displacement) * widths) / roots
         momentum = modes @ (setup.per_axis(self.momentum) * setup.epsilon / widths) * roots
         ground = Gaussian(position, momentum, exponent_of(well, setup), setup, floor=energy)
-        return ground.warmed(self.temperature or 0.0)
+        state: Any = ground.warmed(self.temperature or 0.0)
+        if not same_zero:
+            state.oscillator.same_zero = False
+        return state

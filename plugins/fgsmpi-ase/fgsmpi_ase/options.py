@@ -44,6 +44,8 @@ class Minimum(NamedTuple):
     """(mode, 3 × atom), mass-weighted and of unit length. The job's axes lie along them."""
     frequencies: np.ndarray
     energy: float
+    theory: Any
+    """Equal for two molecules whose energies surely have one zero."""
 
 
 class MoleculeOptions(Options):
@@ -145,7 +147,10 @@ class MoleculeOptions(Options):
         if energy is None:  # The job gave the minimum itself.
             energy = self._calculate(np.zeros((1, len(frequencies))))[0, 0] / WAVENUMBERS_PER_HARTREE
         masses, positions = atoms.get_masses() * ELECTRON_MASSES_PER_DALTON, atoms.positions / units.Bohr
-        return Minimum(list(atoms.symbols), masses, positions, np.array(self.vectors), frequencies, energy)
+        is_read = self.surface == "harmonic" and "expansion" in atoms.info
+        theory = None if is_read else (type(self), self.calculator.lower(), self.arguments | {"accuracy": 0})
+        vectors = np.array(self.vectors)
+        return Minimum(list(atoms.symbols), masses, positions, vectors, frequencies, energy, theory)
 
     def _relaxed_atoms(self) -> "Atoms":
         atoms = self._molecule().geometry.atoms

@@ -132,6 +132,16 @@ def test_like_atoms_in_another_order_are_refused():
         band(surface("first", positions[[0, 1, 3, 2]], **keys), surface("final", positions, **keys))
 
 
+@pytest.mark.parametrize(("keys", "warnings"), [({}, 1), ({"origin": "3 eV"}, 0)])
+def test_energies_of_two_calculators_need_an_origin(keys, warnings):
+    final = {"kind": "molecule", "geometry": str(JOBS / "hf.xyz"), "surface": "harmonic"}
+    initial = {"kind": "vibration", "potential": final | {"arguments": {"method": "GFN1-xTB"}}}
+    result = run(
+        {"potential": final, "initial": initial, "observe": [{"kind": "band", "width": 300, **keys}]}
+    )
+    assert sum("share a zero" in warning for warning in result.warnings) == warnings
+
+
 @pytest.mark.trial
 def test_waters_photoelectron_band_against_the_grid():
     water = {"kind": "molecule", "geometry": str(JOBS / "water.xyz")}
