@@ -65,7 +65,7 @@ class Evolution(Model):
                 return None
             if (history := call(track.label, track.observable.closed_form)) is None:
                 return None
-            found[track.name] = track.exact_observation(*history, 0)
+            found[track.name] = track.exact_observation(history[0], history[1], 0)
         notes = [*setup.notes, "the answer has a closed form, so no trajectories are run"]
         return self.exact_result("closed form", found, notes, setup.warnings, 0.0)
 

@@ -190,7 +190,7 @@ class Reference:
             better = (4 * fine - coarse) / 3
             best, change, coarse = better, (better - best) / 8, fine
         self._steps = max(self._steps, splits * self._counts.sum())
-        places = {name: np.searchsorted(self._times, times) for name, times in self._asked.items()}
+        places = {name: np.isin(self._times, np.asarray(times)) for name, times in self._asked.items()}
         values, errors = (
             {name: series[at] for name, at in places.items()} for series in (best + outside, change + outside)
         )
@@ -204,4 +204,4 @@ def _eigenstates(initial: CheckedSampler, left_out: float) -> list[tuple[float, 
     states = sorted(initial.source.eigenstates(left_out / 10), key=lambda state: -state[0])
     shares = np.cumsum([share for share, _, _ in states])
     count = min(int(np.searchsorted(shares, 1 - left_out)) + 1, len(states))
-    return [(share / shares[count - 1], *rest) for share, *rest in states[:count]]  # type: ignore[misc]
+    return [(share / shares[count - 1], *rest) for share, *rest in states[:count]]

@@ -146,7 +146,7 @@ class Band(Autocorrelation, SeriesObservable):
             return held, ends + outward * (spread / 20 + self.fading.reach + boost) + skew
         times = np.linspace(0, self._setup.stop, self._intervals(np.ptp(held)) + 1)
         self._harmonic = times, first.autocorrelation(final, times)
-        levels = np.linspace(*held, 4 * len(times))
+        levels = np.linspace(held[0], held[1], 4 * len(times))
         # Without the Lorentzian, whose tails have no end.
         gaussian = np.exp(np.log(_FADED / 10) * (times / times[-1]) ** 2)
         shares = np.cumsum(self._transform(*self._harmonic, levels, gaussian))

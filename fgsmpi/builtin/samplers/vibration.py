@@ -59,9 +59,9 @@ class VibrationOptions(Options):
         else:
             well = np.zeros(setup.dimension), 0.0, setup.per_axis(declared), np.eye(setup.dimension), True
         minimum, energy, frequencies, modes, same_zero = well
-        widths, roots = np.sqrt(setup.epsilon / frequencies), np.sqrt(setup.mass)
-        position = minimum + modes @ (setup.per_axis(self.displacement) * widths) / roots
-        momentum = modes @ (setup.per_axis(self.momentum) * setup.epsilon / widths) * roots
+        root, stiffness, masses = np.sqrt(setup.epsilon), np.sqrt(frequencies), np.sqrt(setup.mass)
+        position = minimum + modes @ (setup.per_axis(self.displacement) * root / stiffness) / masses
+        momentum = modes @ (setup.per_axis(self.momentum) * root * stiffness) * masses
         ground = Gaussian(position, momentum, exponent_of(well, setup), setup, floor=energy)
         state: Any = ground.warmed(self.temperature or 0.0)
         if not same_zero:

@@ -110,7 +110,7 @@ def _weights(track: Track, times: Floats) -> Floats:
 def _sampling_error(findings: Findings, tracks: Sequence[Track]) -> float:
     """The largest relative error bar. An expectation value may be zero, so the norm's stands for it."""
     found = [findings.observations[track.name] for track in tracks if not isinstance(track, PairTrack)]
-    ratios = [np.linalg.norm(each.stderr) / (np.linalg.norm(each.value) or 1) for each in found]
+    ratios = [float(np.linalg.norm(each.stderr) / (np.linalg.norm(each.value) or 1)) for each in found]
     ratios += [findings.weight_noise for track in tracks if isinstance(track, PacketsTrack)]
     return max(findings.norm_noise, float(np.max(ratios, initial=0)))
 

@@ -69,7 +69,8 @@ class ThermalAutocorrelation:
         pattern = starts, np.nonzero(self._present)[1].copy()
         self.routine = Routine(_emit, pattern, [COMPLEXES, FLOATS, FLOATS, int])
         self.times_a_leg = max(_ENTRIES_A_LEG // int(starts[-1]), 1)
-        self._times, self._forms = np.zeros(0), []
+        self._times = np.zeros(0)
+        self._forms: list[Complexes] = []
 
     def sums(self, chunk: Chunk, record: Floats, times: Floats) -> Complexes:
         """(time, replica). `record` is (time, row, trajectory), with the rows Q, P, Re factor, Im factor."""
