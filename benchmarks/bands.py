@@ -1,9 +1,10 @@
 """Bands: 30 Morse modes against their one-dimensional answers, and molecules against grids."""
 
-import contextlib
 import functools
+import itertools
 import tempfile
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,14 @@ import fgsmpi
 from fgsmpi.extension.units import read_unit
 from fgsmpi.job.overrides import with_values
 from tests.driving import Document, plan
-from tests.vibronic import band_of_lines, distance, levels_on_grid, thermal_autocorrelation
+from tests.vibronic import (
+    band_of_lines,
+    checkpoint,
+    distance,
+    levels_on_grid,
+    springs,
+    thermal_autocorrelation,
+)
 
 from .timing import ROOT, print_table, process
 
@@ -99,19 +107,35 @@ def _ionised(geometry: str, settings: Document) -> Document:
     return with_values(job, files | settings)
 
 
-def molecules() -> Any:
+def molecules() -> Iterator[list[Any]]:
     water = _ionised("water.xyz", {})
-    yield [
-        "water, 300 K",
-        *_row(process(water, ranks=2), process(water, command="reference").result["band"].value),
-    ]
+    reference = process(water, command="reference").result["band"]
+    yield ["water, 300 K", *_row(process(water, ranks=2), reference.value)]
     done = process(_ionised("formaldehyde.xyz", {"initial.temperature": 0}), ranks=2)
     yield ["formaldehyde, 0 K", *_row(done, lanczos_band(done.result))]
 
 
+def closed_form() -> list[Any]:
+    """From two checkpoints of 17 atoms, with a spring between each pair."""
+    from ase.data import s22
+
+    atoms, random = s22.create_s22_system("Benzene-methane_complex"), np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        tables = []
+        for energy in (0, 0.15):
+            positions = atoms.positions / 0.529 + random.normal(0, 0.03, (17, 3))
+            hessian = springs(positions, random.uniform(0.01, 0.05, 136))
+            tables.append(
+                checkpoint(Path(folder, f"{energy}.fchk"), atoms.numbers, positions, hessian, energy)
+            )
+        initial = {"kind": "vibration", "potential": tables[0], "temperature": "300 K"}
+        observe = [{"kind": "band", "width": "100 cm^-1"}]
+        done = process({"potential": tables[1], "initial": initial, "observe": observe})
+    return [45, len(done.result["band"].time), done.seconds]
+
+
 def main() -> None:
-    cases = (0.002, 2**16), (0.004, 2**17), (0.01, 2**17)
-    rows = (morse_modes(*case) for case in cases)
+    rows = itertools.starmap(morse_modes, [(0.002, 32768), (0.004, 98304), (0.01, 16384)])
     print_table("30 Morse modes at 300 K: relative L² errors", ["xₑ", "M", *_HEAD], rows)
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(Path(folder)):
-        print_table("Photoelectron bands: relative L² errors", ["molecule", *_HEAD], molecules())
+    print_table("Photoelectron bands: relative L² errors", ["molecule", *_HEAD], molecules())
+    print_table("Two harmonic surfaces at 300 K", ["modes", "times", "seconds"], [closed_form()])

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import fgsmpi
 from driving import exact, run
-from vibronic import band_of_lines, distance
+from vibronic import band_of_lines, checkpoint, distance, springs
 
 JOBS = Path(__file__).parent.parent / "jobs"
 WAVENUMBERS = units.Hartree / units.invcm
@@ -18,34 +18,9 @@ HOF = np.array([[1.7, 0.5, 0], [0, 0, 0], [-0.1, 2.7, 0]])
 """In bohr."""
 
 
-def springs(positions, stiffness):
-    """The Hessian of a spring at rest between each pair of atoms."""
-    rows = []
-    for i, j in zip(*np.triu_indices(len(positions), 1), strict=True):
-        rows.append(row := np.zeros(positions.shape))
-        row[i] = (positions[i] - positions[j]) / np.linalg.norm(positions[i] - positions[j])
-        row[j] = -row[i]
-    rows = np.reshape(rows, (len(rows), -1))
-    return rows.T * stiffness @ rows
-
-
 def surface(name, positions, numbers=(1, 8, 9), stiffness=(0.5, 0.1, 0.3), energy=-175.0, hessian=None):
-    """As a Gaussian checkpoint."""
     hessian = springs(positions, stiffness) if hessian is None else hessian
-    lines = ["title", "Freq RHF STO-3G"]
-    lines += [f"{key:43}I     {value:12d}" for key, value in (("Charge", 0), ("Multiplicity", 1))]
-    lines += [f"{'Total Energy':43}R     {energy:22.15E}", f"{'Atomic numbers':43}I   N={len(numbers):12d}"]
-    lines += ["".join(f"{number:12d}" for number in numbers)]
-    arrays = {
-        "Current cartesian coordinates": positions.ravel(),
-        "Cartesian Gradient": np.zeros(positions.size),
-        "Cartesian Force Constants": hessian[np.tril_indices(len(hessian))],
-    }
-    for key, values in arrays.items():
-        lines.append(f"{key:43}R   N={len(values):12d}")
-        lines += ["".join(f"{x:16.8E}" for x in values[at : at + 5]) for at in range(0, len(values), 5)]
-    Path(f"{name}.fchk").write_text("\n".join(lines) + "\n", encoding="utf-8")
-    return {"kind": "molecule", "geometry": f"{name}.fchk", "surface": "harmonic"}
+    return checkpoint(Path(f"{name}.fchk"), numbers, positions, hessian, energy)
 
 
 def band(first, final, temperature="900 K", **keys):
