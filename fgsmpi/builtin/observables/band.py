@@ -189,8 +189,9 @@ class Band(Autocorrelation, SeriesObservable):
         """The tall maxima that noise cannot have made, from a parabola through three points."""
         energy, mean, root = self.axes["energy"], replicas.mean(axis=0), math.sqrt(len(replicas) - 1)
         at = 1 + np.flatnonzero((mean[1:-1] > mean[:-2]) & (mean[1:-1] >= mean[2:]))
+        at = at[mean[at] > np.maximum(_LISTED * mean.max(), 5 * replicas[:, at].std(axis=0) / root)]
         bends = np.diff(replicas, 2)[:, at - 1]
-        at = at[(mean[at] > _LISTED * mean.max()) & (-bends.mean(axis=0) > 5 * bends.std(axis=0) / root)]
+        at = at[-bends.mean(axis=0) > 4 * bends.std(axis=0) / root]
         at = np.sort(at[np.argsort(-mean[at])[:_MOST_LISTED]])
         shifts = (replicas[:, at - 1] - replicas[:, at + 1]) / 2 / np.diff(mean, 2)[at - 1]
         heights = replicas[:, at] - shifts.mean(axis=0) ** 2 * np.diff(mean, 2)[at - 1] / 2
