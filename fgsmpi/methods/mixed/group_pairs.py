@@ -35,19 +35,16 @@ def half_overlaps(
     q: Floats, p: Floats, weight: Complexes, exponent: Floats, epsilon: float, quantum: Indices
 ) -> Any:
     """w̄ⱼ wₖ ⟨gⱼ|gₖ⟩ between the halves, where only the `quantum` axes of these have a modulus."""
-    half, centre = len(q) // 2, (p * (weight != 0)[:, None]).sum(axis=0) / (np.count_nonzero(weight) or 1)
-    q, p, root = q - q[np.abs(weight).argmax()], p - centre, np.sqrt(exponent[quantum])
+    # From the heaviest packet, or else a small ε would cancel the digits away.
+    half, heaviest, root = len(q) // 2, np.abs(weight).argmax(), np.sqrt(exponent[quantum])
+    centre, q, p = p[heaviest], q - q[heaviest], p - p[heaviest]
     z = np.hstack([q[:, quantum] * root, p[:, quantum] / root]) / math.sqrt(2 * epsilon)
     with np.errstate(divide="ignore"):
         size = np.maximum(np.log(np.abs(weight)), -2000) - np.sum(z * z, axis=1) / 2
-    angle, ones = np.angle(weight) - np.einsum("ji,ji->j", p / 2 + centre, q) / epsilon, np.ones(half)
-    bras, kets = slice(half), slice(half, None)
-    sizes = np.column_stack([z[bras], size[bras], ones]) @ np.column_stack([z[kets], ones, size[kets]]).T
-    left = np.column_stack([q[bras] / (2 * epsilon), p[bras] / (-2 * epsilon), -angle[bras], ones])
-    phases, out = (
-        left @ np.column_stack([p[kets], q[kets], ones, angle[kets]]).T,
-        np.empty(sizes.shape, complex),
-    )
+    angle = np.angle(weight) - (np.vecdot(p, q) / 2 + q @ centre) / epsilon
+    bras, kets, out = slice(half), slice(half, None), np.empty((half, half), complex)
+    sizes = z[bras] @ z[kets].T + size[bras, None] + size[kets]
+    phases = (q[bras] @ p[kets].T - p[bras] @ q[kets].T) / (2 * epsilon) - angle[bras, None] + angle[kets]
     _exponential()(sizes, phases, out, out.size)
     return out
 
