@@ -36,9 +36,9 @@ class Derivatives(NamedTuple):
         return whole
 
 
-def _differences(function: Callable[[Floats], Floats], m: int, h: float) -> Derivatives:
+def _differences(function: Callable[[Floats], Floats], steps: Floats) -> Derivatives:
     """From 2m² + 2m + 1 points: the origin, four on each axis, and four in each plane."""
-    axes = h * np.eye(m)
+    m, axes, h = len(steps), np.diag(steps), steps[:, None]
     values = function(np.vstack([np.zeros(m), axes, -axes, 2 * axes, -2 * axes]))
     origin, (up, down, far_up, far_down) = values[0], values[1:].reshape(4, m, -1)
     second, third = np.zeros((2, m, m, len(origin)))
@@ -48,9 +48,9 @@ def _differences(function: Callable[[Floats], Floats], m: int, h: float) -> Deri
         j = slice(i + 1, m)
         corners = np.vstack([a * axes[i] + b * axes[j] for a in (1, -1) for b in (1, -1)])
         both_up, i_up, j_up, both_down = function(corners).reshape(4, m - 1 - i, -1)
-        second[i, j] = second[j, i] = (both_up - i_up - j_up + both_down) / (4 * h**2)
-        third[i, j] = (both_up - i_up + j_up - both_down - 2 * (up[j] - down[j])) / (2 * h**3)
-        third[j, i] = (both_up + i_up - j_up - both_down - 2 * (up[i] - down[i])) / (2 * h**3)
+        second[i, j] = second[j, i] = (both_up - i_up - j_up + both_down) / (4 * h[i] * h[j])
+        third[i, j] = (both_up - i_up + j_up - both_down - 2 * (up[j] - down[j])) / (2 * h[i] ** 2 * h[j])
+        third[j, i] = (both_up + i_up - j_up - both_down - 2 * (up[i] - down[i])) / (2 * h[i] * h[j] ** 2)
     return Derivatives((8 * (up - down) - (far_up - far_down)) / (12 * h), second, third)
 
 
@@ -96,7 +96,8 @@ def expand(
 ) -> Series:
     """x = minimum + q @ moves. The dipole is asked for at the very points at which a calculator has been."""
     m, has_hessian = len(quanta), potential.hessian_steps(minimum[None]) is None
-    step = _SHORT_STEP if has_hessian else _LONG_STEP
+    # A soft mode is wide, and a straight step along it soon stretches the stiff bonds.
+    steps = np.full(m, _SHORT_STEP) if has_hessian else _LONG_STEP * (quanta / quanta.max()) ** 0.25
 
     def gradients(q: Floats) -> Floats:
         return potential.value_and_gradient(minimum + q @ moves)[1] @ moves.T
@@ -107,14 +108,14 @@ def expand(
         )
 
     if has_hessian and m <= _MOST_MODES_FOR_ALL_TERMS:
-        first, second, _ = _differences(hessians, m, step)
+        first, second, _ = _differences(hessians, steps)
         cubic, whole = first.reshape(m, m, m), second.reshape(m, m, m, m)
         paired = whole[range(m), range(m)]
     else:
-        (_, second, third), whole = _differences(gradients, m, step), None
+        (_, second, third), whole = _differences(gradients, steps), None
         cubic = (second + second.transpose(1, 2, 0) + second.transpose(2, 0, 1)) / 3
         paired = (third + third.swapaxes(1, 2)) / 2
     moments = None
     if dipole and dipole(minimum[None]) is not None:
-        moments = _differences(lambda q: np.asarray(dipole(minimum + q @ moves)), m, step)
+        moments = _differences(lambda q: np.asarray(dipole(minimum + q @ moves)), steps)
     return Series(quanta, cubic, paired, whole, moments)

@@ -25,7 +25,7 @@ from .structure import ELECTRON_MASSES_PER_DALTON, WAVENUMBERS_PER_HARTREE
 _BOND, _ANGLE, _ENDS, _CHAIN, _STAR, _CROWDED_STAR = 10.0, 1.0, 0.1, 0.03, 0.1, 0.7
 _UNMOVED = 5e-3
 """A direction that changes the primitives by less, over a width of the ground state, stays straight."""
-_REFINEMENTS = 3
+_REFINEMENTS = 5
 
 
 def _bonds(atoms: Atoms) -> list[tuple[int, ...]]:
@@ -145,18 +145,24 @@ class CurvedSeries(Series):
 
 
 def fit(
-    curves: Coordinates, rough: list[float], wavenumbers: list[float], gradients: np.ndarray
-) -> quartic.Constants:
-    """The constants in s whose surface has the differences of `gradients`, on the stencil of `rough`.
+    atoms: Atoms, vectors: Any, rough: list[float], gradients: np.ndarray
+) -> tuple[list[float], quartic.Constants]:
+    """The wavenumbers, and the constants in s, whose surface has the differences of `gradients`.
 
-    The first pass finds the cubic ones, and the second the quartic ones. The last takes out the part of the
-    differences' own error that comes from the curves.
+    Those are on the stencil of `rough`. The first pass finds the cubic constants, and the second the quartic
+    ones. The others take out the part of the differences' own error that comes from the curves. Along a
+    torsion, that can be a fifth of the wavenumber.
     """
-    lengths = np.sqrt(np.divide(rough, wavenumbers))
-    s, jacobian = curves(quartic.stencil(len(rough)) / lengths)
+    points, wavenumbers = quartic.stencil(len(rough)), quartic.better_wavenumbers(rough, gradients)
     constants: Counter[Any] = Counter()
-    for _ in range(_REFINEMENTS):
-        slopes = Series(wavenumbers, dict(constants)).evaluate(s)[1]
-        missing = gradients - np.einsum("nqs,ns->nq", jacobian, slopes) / lengths
+    for refinement in range(_REFINEMENTS):
+        lengths = np.sqrt(np.divide(rough, wavenumbers))
+        series = CurvedSeries(wavenumbers, dict(constants), Coordinates(atoms, vectors, wavenumbers))
+        missing = gradients - series.evaluate(points / lengths)[1] / lengths
         constants.update(quartic.derivatives(missing, lengths))
-    return quartic.rounded(constants)
+        if refinement > 1:
+            better = quartic.better_wavenumbers(rough, missing + points * wavenumbers / lengths**2)
+            widths, wavenumbers = np.sqrt(np.divide(wavenumbers, better)), better
+            for modes in constants:
+                constants[modes] *= widths[list(modes)].prod()
+    return wavenumbers, quartic.rounded(constants)

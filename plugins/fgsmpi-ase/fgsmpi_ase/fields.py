@@ -15,37 +15,50 @@ Ask = Callable[[np.ndarray], np.ndarray]
 
 _OFF_MINIMUM = 0.5
 """In widths of the ground state."""
+_DOUBTFUL = 0.03
 
 
 def from_calculator(surface: str, ask: Ask, atoms: Atoms, vectors: Any, rough: list[float]) -> dict[str, Any]:
     """`atoms` are at the minimum, and `rough` holds the wavenumbers that scale q."""
     m = len(rough)
-    answers = ask(quartic.stencil(m, anharmonic=surface != "harmonic"))
-    energies, gradients, moments = answers[:, 0], answers[:, 1 : 1 + m], answers[:, 1 + m :]
+    # Second derivatives can bear the fastest mode's short steps along every mode.
+    scale = [max(rough)] * m if surface == "harmonic" else rough
+    shortening = np.sqrt(np.divide(rough, scale))
+    answers = ask(shortening * quartic.stencil(m, anharmonic=surface != "harmonic"))
+    energies, gradients, moments = answers[:, 0], shortening * answers[:, 1 : 1 + m], answers[:, 1 + m :]
     if failed := np.sum(~np.isfinite(energies + gradients.sum(axis=1))):
         raise ValueError(
             f"the calculator failed at {failed} of the force field's {len(answers)} geometries, "
             "all near the minimum. Let its SCF take more iterations."
         )
-    wavenumbers = quartic.better_wavenumbers(rough, gradients)
+    if surface == "curvilinear":
+        wavenumbers, constants = curvilinear.fit(atoms, vectors, rough, gradients)
+    elif surface == "quartic":
+        wavenumbers, constants = quartic.force_field(rough, gradients)
+    else:
+        wavenumbers = quartic.better_wavenumbers(scale, gradients)
     found: dict[str, Any] = {
         "wavenumbers": wavenumbers,
         "energy": float(energies[0] / WAVENUMBERS_PER_HARTREE),
     }
     if np.isfinite(moments).all():
-        slopes = dipoles.derivatives(moments, np.sqrt(np.divide(rough, wavenumbers)))
+        slopes = dipoles.derivatives(moments, np.sqrt(np.divide(scale, wavenumbers)))
         kept = {modes: value for modes, value in slopes.items() if surface != "harmonic" or len(modes) == 1}
         found["dipole_derivatives"] = dipoles.to_lines(kept)
     if surface == "harmonic":
         return found | {"force_constants": ""}
-    if surface == "curvilinear":
-        curves = curvilinear.Coordinates(atoms, vectors, wavenumbers)
-        constants = curvilinear.fit(curves, rough, wavenumbers, gradients)
-        series: misfit.Series = curvilinear.CurvedSeries(wavenumbers, constants, curves)
-    else:
-        constants = quartic.force_field(rough, gradients)[1]
-        series = misfit.Series(wavenumbers, constants)
+    series = (
+        curvilinear.CurvedSeries(wavenumbers, constants, curvilinear.Coordinates(atoms, vectors, wavenumbers))
+        if surface == "curvilinear"
+        else misfit.Series(wavenumbers, constants)
+    )
     notes = [f"{surface} force field: {len(constants)} constants from {len(answers)} force calls"]
+    notes += [
+        f"mode {mode} has {long:.0f} cm⁻¹ in the field, but {short:.0f} from shorter steps. "
+        "Either it is too soft for this field, or the SCF is too loose"
+        for mode, (short, long) in enumerate(zip(rough, wavenumbers, strict=True), 1)
+        if abs(long - short) > _DOUBTFUL * short
+    ]
     if m > quartic.MOST_MODES_FOR_ALL_TERMS:
         notes.append("with so many modes, the field leaves out the terms of four different ones")
     for quanta, states in ((1, "fundamentals"), (2, "overtones")):
