@@ -1,5 +1,6 @@
 """The interface between the loop and everything that it measures."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -84,6 +85,8 @@ class Measurement(ABC):
     """Whether to pass on its warnings while the run goes on. They must not depend on the count."""
     since_format = 1
     """A run that began in an earlier format goes on without this measurement."""
+    until_format = math.inf
+    """So does one that began in a later format, where another measurement of this name takes its place."""
 
     def __init__(self, name: str, ensemble: Ensemble, schedule: Schedule) -> None:
         self.name, self.ensemble, self.schedule = name, ensemble, schedule

@@ -26,6 +26,8 @@ KEPT_BYTES = 10**8
 _SMALLEST_SHARE = 256
 """Of a batch, for a rank in a large group. With a compiled potential, less is not worth its messages."""
 _SMALL_GROUP = 64
+_FEWEST_REPLICAS = 4
+"""In a round, if the states are so many that a point of every replica is too much."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,9 @@ class Plan:
                 f"estimate. Try time.step = {self.model.resolving_step:.1g}."
             )
         self.measurements = [
-            m for m in method.measurements(self.schedule) if m.since_format <= choices.format
+            m
+            for m in method.measurements(self.schedule)
+            if m.since_format <= choices.format <= m.until_format
         ]
         self.exchanging = [m for m in self.measurements if isinstance(m, Exchanging)]
         self.pauses = np.unique(
@@ -142,5 +146,8 @@ class Plan:
         if self.choices.keeps_sums:
             batch = (self.ensemble.batch or len(left)) if self.sums_pairs else None
             each_rank = max(ROUND_BYTES // self.trajectory_bytes, 8)
-            left = next_round(left, ranks, each_rank, self.ensemble.replicas, batch)
+            unit, states = self.ensemble.replicas, self.ensemble.states
+            if states > 1 and unit > each_rank * ranks:
+                unit = min(unit, _FEWEST_REPLICAS * states)
+            left = next_round(left, ranks, each_rank, unit, batch)
         return self.round_of(left, ranks)

@@ -197,6 +197,26 @@ def test_a_soft_mode_with_a_huge_quartic_constant_is_a_minimum():
     x_01 = -800 / 4 - 6000**2 * 150 / (2 * (4 * 150**2 - 3500**2))
     expected = [150 + 2 * x_00 + x_01 / 2, 3500 + x_01 / 2]
     np.testing.assert_allclose(exact(job, "perturbative")["levels"].value, expected, atol=1e-3)
+    # The default step's own error would be scaled up to 30 cm⁻¹.
+    scaled = quietly(with_values(job, {"levels.action_scale": 3e-4}))
+    np.testing.assert_allclose(scaled.value, expected, atol=1)
+
+
+def test_a_level_that_stands_in_shows_its_resonance():
+    job = force_field([1000, 2000], {(0, 0, 1): 100, (0, 0, 0, 0): -1000, (1, 1, 1, 1): -3000})
+    levels, second = run(job)["levels"], exact(job, "perturbative")["levels"]
+    assert np.isnan(levels.value[1]) and levels.mixed[1]
+    np.testing.assert_array_equal(levels.peaks["energy"], second.peaks["energy"])
+
+
+def test_many_states_share_rows_and_rounds_and_keep_their_levels(monkeypatch):
+    whole = run(turned_morse())
+    monkeypatch.setattr(time_averages, "KEPT_BYTES", 1)
+    monkeypatch.setattr("fgsmpi.engine.plan.ROUND_BYTES", 1)
+    grouped = run(turned_morse())
+    assert [len(result.sums["levels/kept"]) for result in (whole, grouped)] == [3 * 16, 3 * 4]
+    np.testing.assert_allclose(grouped["levels"].value, whole["levels"].value, rtol=1e-10)
+    assert np.all(np.abs(np.log(grouped["levels"].stderr / whole["levels"].stderr)) < np.log(3))
 
 
 def test_the_spectra_of_many_states_are_thinned(monkeypatch):

@@ -96,6 +96,13 @@ def test_a_run_has_both_columns_and_says_where_they_disagree():
     assert "km/mol" in rows[0] and ["the two disagree" in row for row in rows[2:]] == [True, False]
 
 
+def test_a_level_past_the_top_of_its_series_is_none():
+    result = exact(job("2.5 * (1 - exp(-0.8 * x))^2", 0.7, 1.7, states=[[1], [12]]), "perturbative")
+    assert any("gives no level for 12ν1" in text for text in result.warnings)
+    table = view_of(result["levels"]).table()
+    assert table.split()[-1] == "none" and "±" not in table
+
+
 @pytest.mark.parametrize(
     ("dipole", "message"),
     [

@@ -27,7 +27,7 @@ from fgsmpi.result import Observation, Result
 
 from .level_list import NAME
 from .level_tables import Levels, LevelsSampling, LevelsTime
-from .time_averages import TimeAverages
+from .time_averages import TimeAverages, UngroupedTimeAverages
 from .view import LevelsView
 from .well import Well, settle_levels
 
@@ -116,9 +116,11 @@ class VibrationalLevels(Method):
         return float(np.fmax.reduce(observation.stderr, initial=0))
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:
-        averages = TimeAverages(self.model, self.ensemble, schedule)
+        averages = [
+            kind(self.model, self.ensemble, schedule) for kind in (TimeAverages, UngroupedTimeAverages)
+        ]
         # A checkpoint of format 2 has no column for kinks.
-        return [*kink_checks(self.ensemble, schedule, since_format=3), averages]
+        return [*kink_checks(self.ensemble, schedule, since_format=3), *averages]
 
     def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
         from .level_references import solve_perturbatively, solve_variationally

@@ -31,8 +31,14 @@ def second_opinion(well: Well, findings: Findings, most_modes: int = _MOST_MODES
         estimate, cause = None, str(error) or "they need more memory than there is"
     if estimate is None:
         findings.notes.append(f"no perturbative levels: {cause}")
-    else:
-        _warn_of_barriers(well, findings)
+        return None
+    _warn_of_barriers(well, findings)
+    if (lost := np.isnan([level.energy for level in estimate.levels])).any():
+        findings.warn(
+            "series",
+            f"perturbation theory gives no level for {well.wanted.names(lost)}: it would lie below the "
+            "ground level. The well is too far from harmonic there.",
+        )
     return estimate
 
 

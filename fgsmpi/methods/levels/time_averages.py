@@ -8,6 +8,7 @@ ground state's line is still sharp. Where the motion stays close to its torus, t
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.common.statistics import jackknife_error
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement, Sums
+from fgsmpi.engine.plan import KEPT_BYTES
 from fgsmpi.engine.shard import Chunk, pieces
 from fgsmpi.motion.schedule import Schedule
 
@@ -38,13 +40,15 @@ _ENERGY_DRIFT = {2: 1e-3, 4: 3e-3}
 _ESCAPES = 0.2
 """The share of a state's trajectories that may escape. The survivors are the tamer ones."""
 _MOST_SPECTRUM_VALUES = 2**22
+_FEWEST_GROUPS = 4
 _VALUES_AT_ONCE = 2**18
 
 
 class TimeAverages(Measurement):
-    """Its sums are by the ensemble's replica, which is one replica of one state."""
+    """Its sums have a row for each state and replica. Where that is too much, replicas share rows."""
 
     record_doubles = 2**19
+    since_format = 3
 
     def __init__(self, well: Well, ensemble: Ensemble, schedule: Schedule) -> None:
         super().__init__(NAME, ensemble, schedule)
@@ -58,16 +62,23 @@ class TimeAverages(Measurement):
         self._windows = [len(self.recorded)]
         while self._windows[-1] // 4 * self._interval * tori.frequencies.max() > 2 * np.pi * _SHORTEST_WINDOW:
             self._windows.append(self._windows[-1] // 4)
+        self._rows = ensemble.states * self._groups(ensemble.replicas // ensemble.states)
+
+    def _groups(self, replicas: int) -> int:
+        """The most groups of one size whose sums a result would keep."""
+        fitting = KEPT_BYTES // (16 * (sum(self._windows) + self._windows[0]) * self.ensemble.states)
+        counts = [count for count in range(_FEWEST_GROUPS, replicas) if replicas % count == 0] + [replicas]
+        return max(count for count in counts if count <= max(fitting, counts[0]))
 
     def zeros(self) -> Sums:
-        count = self.ensemble.replicas
+        count = self._rows
         spectra = {f"power {length}": np.zeros((count, 2 * length)) for length in self._windows}
         spectra["power by windings"] = np.zeros((count, 2 * self._windows[0]))
         return spectra | {name: np.zeros(count) for name in ("kept", "escaped", "strayed", "squared drift")}
 
     @np.errstate(all="ignore")
     def add(self, chunk: Chunk) -> None:
-        replicas, count = np.array(chunk.numbers) % self.ensemble.replicas, len(self.recorded)
+        replicas, count = np.array(chunk.numbers) % self._rows, len(self.recorded)
         states, energy = replicas % self.ensemble.states, chunk.origin["energy"]
         parts, phases, carried = np.split(chunk.kept, [2 * count, 3 * count], axis=1)
         signals = parts.view(complex)
@@ -136,6 +147,9 @@ class TimeAverages(Measurement):
                 f"no level is given for {self._wanted.names(negative)}: its peak lies below the ground "
                 "level. The well is too far from harmonic for these trajectories.",
             )
+        for state, stand_in in enumerate(estimate.levels if estimate else ()):
+            if np.isnan(levels[state].energy):
+                levels[state] = replace(levels[state], mixed=stand_in.mixed, other_peaks=stand_in.other_peaks)
         warn_of_shifts(self._wanted, levels, findings, estimate)
         drawn = (energies, spectra) if len(energies) else None
         findings.observations[NAME] = self._wanted.observation(Estimate(levels), drawn, estimate)
@@ -225,8 +239,19 @@ class TimeAverages(Measurement):
         )
         if self.schedule.longest_step * self._tori.frequencies.max() > 1:
             return f"{what}. The steps may be too long to follow it: leave time.step out."
+        is_straight = dict(self._well.job.potential.options).get("surface") == "quartic"
         return (
             f"{what}, and the rest would be biased. The potential has a hole or a low barrier within their "
-            "reach. The table has perturbation theory in their place. A molecule's quartic surface has fewer "
-            'holes as potential.surface = "curvilinear"; for another, see levels.action_scale.'
+            "reach. The table has perturbation theory in their place."
+            + ' A molecule has fewer holes with surface = "curvilinear".'
+            * is_straight
         )
+
+
+class UngroupedTimeAverages(TimeAverages):
+    """For a run that began in format 2."""
+
+    since_format, until_format = 1, 2
+
+    def _groups(self, replicas: int) -> int:
+        return replicas

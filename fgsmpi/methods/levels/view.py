@@ -79,8 +79,8 @@ class LevelsView:
         """Without the columns that would be empty."""
         levels, unit, decimals = self.levels, shown_unit(self.levels, "value"), _decimals(self.levels)
         # The perturbative solver's levels are that column already, and have no error bar.
-        is_perturbative = (
-            np.array_equal(self._column("perturbative")[1:], levels.value) and not levels.stderr.any()
+        is_perturbative = levels.zero_point_stderr == 0 and np.array_equal(
+            self._column("perturbative")[1:], levels.value, equal_nan=True
         )
         rows = [["state", f"harmonic{unit}", f"level{unit}", "shift", "perturbative", "km/mol", "remarks"]]
         columns = [self._column(name) for name in ("harmonic", "perturbative", "intensity")]
@@ -93,7 +93,7 @@ class LevelsView:
                 [
                     label,
                     f"{harmonic:.{decimals}f}",
-                    second_text if is_perturbative else level,
+                    second_text or level if is_perturbative else level,
                     _number((second if stands_in else value) - harmonic, f"+z.{decimals}f"),
                     "" if is_perturbative else second_text,
                     _number(intensity, ".2f"),

@@ -16,6 +16,7 @@ from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.function import Formula, substituted
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Time
+from fgsmpi.motion.integrators import INTEGRATORS
 from fgsmpi.motion.interruption import InterruptiblePotential
 from fgsmpi.motion.normal_modes import NormalModes, find_minimum, normal_modes
 from fgsmpi.problem.model import Model, own_setup
@@ -30,6 +31,8 @@ _FAST_PERIODS, _SLOW_PERIODS = 64, 6
 _FEWEST_PERIODS = 2
 _STEP_SHARES = {"symplectic4": 1.0, "rk4": 0.15, "verlet": 0.05}
 """Of the time between two samples. Each keeps the fastest frequency right to about 1e-4, or better."""
+_SMALL_ACTION = 0.03
+"""The step's error is scaled up with the shifts, so a smaller `action_scale` needs shorter steps."""
 _LARGEST_SUBSTITUTION = 24
 """The dimension up to which a formula stays compiled in rotated coordinates. Its Hessian grows as m³."""
 _PROBE_SIZE = 5
@@ -50,7 +53,9 @@ def settle_levels(job: Job) -> tuple[Levels, Time]:
     frequencies = normal_modes(setup.potential, minimum, setup.mass, setup.epsilon).frequencies
     fastest, slowest = 2 * math.pi / frequencies.max(), 2 * math.pi / frequencies.min()
     stop = job.time.stop or float(f"{max(_FAST_PERIODS * fastest, _SLOW_PERIODS * slowest):.6g}")
-    step = job.time.step or float(f"{_STEP_SHARES[job.time.integrator] * sampling_interval(frequencies):.6g}")
+    order, share = INTEGRATORS[job.time.integrator].order, _STEP_SHARES[job.time.integrator]
+    share *= min((levels.action_scale or 1) / _SMALL_ACTION, 1) ** (1 / order)
+    step = job.time.step or float(f"{share * sampling_interval(frequencies):.6g}")
     if stop < _FEWEST_PERIODS * max(slowest, 4 * step):
         raise JobError(
             f"time.stop: {stop:g} is too short for a spectrum. It needs {_FEWEST_PERIODS} periods of the "
