@@ -39,20 +39,28 @@ def job(file: Path, lowest: int | None = None) -> Document:
     return {"potential": {"kind": "force-field", "file": str(file)}, "levels": {"states": states}}
 
 
-def mean_error(values: np.ndarray, known: Any) -> str:
-    if lost := np.isnan(values).sum():
-        return f"{lost} not given"
-    return f"{np.abs(np.sort(values) - np.sort(known)).mean():.1f}"
+def mean_error(values: np.ndarray, known: Any) -> float:
+    return float(np.abs(np.sort(values) - np.sort(known)).mean())
 
 
 def accuracy(file: Path, seeds: int) -> list[object]:
     known = KNOWN[file.name] or exact(job(file))["levels"].value
     runs = [run(job(file, len(known)), {"sampling.seed": seed})["levels"] for seed in range(seeds)]
-    first, errors = runs[0], [mean_error(levels.value, known) for levels in runs]
-    errors.sort(key=lambda text: (len(text), text))
-    harmonic, second_order = (mean_error(values, known) for values in (first.harmonic, first.perturbative))
-    ours = mean_error(first.value, known), " to ".join(dict.fromkeys([errors[0], errors[-1]]))
-    return [f"`{file.name}`", len(first.mode), len(known), harmonic, *ours, second_order]
+    first, lost = runs[0], max(np.isnan(levels.value).sum() for levels in runs)
+    # As in the table of a run, a perturbative level stands in for one that is lost.
+    errors = [
+        mean_error(np.where(np.isnan(each.value), each.perturbative, each.value), known) for each in runs
+    ]
+    ours = f"{min(errors):.1f} to {max(errors):.1f}" + f" (up to {lost} not given)" * bool(lost)
+    harmonic, second = (f"{mean_error(values, known):.1f}" for values in (first.harmonic, first.perturbative))
+    return [
+        f"`{file.name}`",
+        len(first.mode),
+        len(known),
+        harmonic,
+        ours if lost < len(known) else "none",
+        second,
+    ]
 
 
 def perturbative_seconds(file: Path) -> float:
@@ -77,15 +85,7 @@ def main() -> None:
     if options.only != "times":
         print_table(
             "Mean absolute errors of the fundamentals, in cm⁻¹",
-            [
-                "file",
-                "m",
-                "levels",
-                "harmonic",
-                "trajectories",
-                f"over {options.seeds} seeds",
-                "perturbative",
-            ],
+            ["file", "m", "levels", "harmonic", f"trajectories, {options.seeds} seeds", "perturbative"],
             (accuracy(folder / name, options.seeds) for name in KNOWN),
         )
     if options.only != "accuracy":

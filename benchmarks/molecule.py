@@ -1,4 +1,4 @@
-"""python -m benchmarks.molecule [levels|misfits|times|step]: molecules under GFN2-xTB. About 10 min in all.
+"""python -m benchmarks.molecule [levels|misfits|times|step]: molecules under GFN2-xTB. About 4 min in all.
 
 Levels are set beside those of the true surface, from a grid that takes the result's normal modes and nothing
 else of fgs-mpi or its plugin.
@@ -124,7 +124,7 @@ def main() -> None:
         "levels": (
             "Fundamentals and their mean errors, in cm⁻¹",
             ["molecule", "true", "harmonic", "quartic", "curvilinear", "perturbative"],
-            lambda: map(_levels, ("HF", "H2O", "SH2", "HOCl", "SO2")),
+            lambda: map(_levels, ("HF", "H2O", "SH2", "SiH2_s1A1d", "HOCl", "ClNO", "SO2")),
         ),
         "misfits": (
             "Misfits, rms in cm⁻¹",
