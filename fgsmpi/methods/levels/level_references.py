@@ -16,6 +16,7 @@ from fgsmpi.result import Result
 from . import variational
 from .doubts import second_opinion, warn_of_shifts
 from .level_list import NAME, Estimate, Level, intensities
+from .taylor import DEGENERATE
 from .well import Well
 
 TOLERANCE = 2e-6
@@ -43,16 +44,16 @@ def solve_variationally(well: Well, tolerance: float | None = None) -> Result:
         quanta, _anharmonic(well), wanted.quanta, tolerance * quanta.max(), _dipole(well)
     )
     ground, errors = solution.states[0].energy, solution.errors
-    levels = [Level(ground, errors[0])] + [
-        Level(
-            state.energy - ground,
-            math.hypot(error, errors[0]),
-            mixed=bool(state.others),
-            other_peaks=[(energy - ground, weight / state.weight) for energy, weight in state.others],
-            intensity=float(intensities(state.energy - ground, np.atleast_1d(state.moment))),
-        )
-        for state, error in zip(solution.states[1:], errors[1:], strict=True)
-    ]
+    levels = [Level(ground, errors[0])]
+    for state, error in zip(solution.states[1:], errors[1:], strict=True):
+        others = [
+            (energy - ground, weight / state.weight)
+            for energy, weight in state.others
+            if abs(energy - state.energy) > DEGENERATE * quanta.max()
+        ]
+        level, bar = state.energy - ground, math.hypot(error, errors[0])
+        intensity = float(intensities(level, np.atleast_1d(state.moment)))
+        levels.append(Level(level, bar, bool(others), other_peaks=others, intensity=intensity))
     warnings = []
     if (unsettled := errors > max(_UNSETTLED, tolerance) * quanta.max()).any():
         warnings.append(

@@ -15,7 +15,7 @@ Dipole = Callable[[Floats], Floats | None]
 # In widths of the ground state. The long step stays clear of an SCF's noise.
 _SHORT_STEP, _LONG_STEP = 0.02, 0.25
 _MOST_MODES_FOR_ALL_TERMS = 50
-_DEGENERATE = 1e-4
+DEGENERATE = 1e-4
 """Of the highest frequency. A calculator's noise splits a degenerate pair by less."""
 
 
@@ -78,7 +78,7 @@ class Series:
     @property
     def degenerate(self) -> np.ndarray:
         """[i, j]: whether two modes have one frequency."""
-        return np.abs(np.subtract.outer(self.quanta, self.quanta)) < _DEGENERATE * self.quanta.max()
+        return np.abs(np.subtract.outer(self.quanta, self.quanta)) < DEGENERATE * self.quanta.max()
 
     def barriers(self) -> Floats:
         """The height of the nearest maximum along each mode, as the much faster ones relax; or infinity."""
