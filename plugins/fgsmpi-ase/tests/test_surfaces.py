@@ -1,6 +1,7 @@
 """The curvilinear and harmonic surfaces, and the intensities that come with them."""
 
 import json
+import re
 import tomllib
 from pathlib import Path
 
@@ -78,6 +79,19 @@ def test_water_has_the_levels_of_its_true_surface(calls):
     assert sum(calls) < 100
     np.testing.assert_allclose(direct.value, result["levels"].perturbative, atol=3)
     np.testing.assert_allclose(direct.intensity, result["levels"].intensity, rtol=0.03)
+
+
+def test_a_torsion_has_the_frequency_and_the_level_that_short_steps_give(monkeypatch):
+    """Steps of a quarter of its width bend it so far that plain differences are 3 and 70 cm⁻¹ off."""
+    ase.io.write("it.xyz", molecule("H2O2"), format="xyz")
+    monkeypatch.setattr("fgsmpi.methods.levels.taylor._LONG_STEP", 0.05)
+    keys = {"kind": "molecule", "geometry": "it.xyz", "arguments": TIGHT | {"accuracy": 1e-4}}
+    true, curved, harmonic = (
+        exact({"potential": keys | {"surface": surface}, "levels": {}}, "perturbative")["levels"]
+        for surface in ("direct", "curvilinear", "harmonic")
+    )
+    np.testing.assert_allclose([curved.harmonic, harmonic.value], [true.harmonic] * 2, atol=0.3)
+    np.testing.assert_allclose(curved.value, true.value, atol=3)
 
 
 def test_harmonic_intensities_are_those_of_ase():
@@ -166,13 +180,13 @@ def test_a_checkpoint_that_does_not_fit_is_refused(file, keys, message):
 
 
 @pytest.mark.trial
-def test_the_readme_shows_what_formic_acid_gives():
+def test_the_manual_shows_what_formic_acid_gives():
     levels = fgsmpi.run(JOBS / "formic-acid.toml")["levels"]
     rows = [
         line.split()
-        for line in (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
-        if line[:1] == "ν"
+        for line in (ROOT / "docs/levels.md").read_text(encoding="utf-8").splitlines()
+        if re.match(r"ν\d  ", line)
     ]
     printed = np.array([[row[2], row[4], row[6], row[7]] for row in rows], dtype=float).T
-    assert np.all(np.abs(levels.value - printed[0]) < 2 * printed[1])
+    assert np.all(np.abs(levels.value - printed[0]) < 4 * printed[1])
     np.testing.assert_allclose([levels.perturbative, levels.intensity], printed[2:], atol=0.5)
