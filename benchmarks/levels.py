@@ -1,6 +1,6 @@
 """python -m benchmarks.levels FOLDER: fundamentals of published force fields, with the default settings.
 
-FOLDER holds the files that docs/levels.md names. They are other people's, and no part of this project.
+FOLDER holds the files that docs/validation.md names. They are other people's, and no part of this project.
 """
 
 import argparse
