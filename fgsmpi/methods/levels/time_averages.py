@@ -243,8 +243,9 @@ class TimeAverages(Measurement):
         return (
             f"{what}, and the rest would be biased. The potential has a hole or a low barrier within their "
             "reach. The table has perturbation theory in their place."
-            + ' A molecule has fewer holes with surface = "curvilinear".'
-            * is_straight
+            + " The other levels feel it too, and may be off by many error bars."
+            * bool(enough[1:].any() and enough[0])
+            + ' A molecule has fewer holes with surface = "curvilinear".' * is_straight
         )
 
 
