@@ -189,13 +189,14 @@ class Band(Autocorrelation, SeriesObservable):
         """The tall maxima that noise cannot have made, from a parabola through three points."""
         energy, mean, root = self.axes["energy"], replicas.mean(axis=0), math.sqrt(len(replicas) - 1)
         at = 1 + np.flatnonzero((mean[1:-1] > mean[:-2]) & (mean[1:-1] >= mean[2:]))
-        at = at[mean[at] > np.maximum(_LISTED * mean.max(), 5 * replicas[:, at].std(axis=0) / root)]
-        bends = np.diff(replicas, 2)[:, at - 1]
-        at = at[-bends.mean(axis=0) > 4 * bends.std(axis=0) / root]
+        spacing, at = energy[1] - energy[0], at[mean[at] > _LISTED * mean.max()]
+        half_width = math.ceil(self.fading.width * self._per_unit / spacing / 2)
+        for side in (-half_width, half_width):
+            drops = replicas[:, at] - replicas.take(at + side, axis=1, mode="clip")
+            at = at[drops.mean(axis=0) > 3 * drops.std(axis=0) / root]
         at = np.sort(at[np.argsort(-mean[at])[:_MOST_LISTED]])
         shifts = (replicas[:, at - 1] - replicas[:, at + 1]) / 2 / np.diff(mean, 2)[at - 1]
         heights = replicas[:, at] - shifts.mean(axis=0) ** 2 * np.diff(mean, 2)[at - 1] / 2
-        spacing = energy[1] - energy[0]
         return {
             "energy": energy[at] + spacing * shifts.mean(axis=0),
             # The parabola itself is good to a hundredth of the spacing.

@@ -95,7 +95,8 @@ class SeriesSums(LinearSums):
         # What the observable appends to the setup's warnings holds for these sums alone.
         before = len(said)
         found = self.track.transformed(times, histories)
-        if findings.energy_shift and self.track.observable.is_autocorrelation and "energy" in found.peaks:
+        lists_levels = self.track.observable.is_autocorrelation and not self.track.observable.fading
+        if findings.energy_shift and lists_levels and "energy" in found.peaks:
             unit = (self.ensemble.setup.potential.energy_unit or ("", 1.0))[1]
             shift, error = np.outer(findings.energy_shift, np.full(len(found.peaks["energy"]), unit))
             found = replace(found, peaks={**found.peaks, "energy_shift": shift, "energy_shift_stderr": error})
