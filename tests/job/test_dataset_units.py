@@ -143,7 +143,7 @@ def test_show_csv_plot_and_the_summary_convert(cli):
 
     (source,) = read_sources([Path("job")], [stored], SHOWN)
     panel = next(axes for axes in draw([source]).axes if axes.get_title() == "density, x2 = 0.05")
-    assert (panel.get_xlabel(), panel.get_ylabel()) == ("x1 (angstrom)", "|ψ|² (angstrom^-2)")
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("x1 (angstrom)", "|ψ|² (angstrom⁻²)")
     well = 4.6 * (1 - np.exp(-2.2 * (0.7 - 0.96))) ** 2 + 12 * 0.05**2 * (0.5 + 2.2 * (0.7 - 0.96) / 5)
     assert source.potential(source.result["density"], 6)[0] == pytest.approx(well)
 

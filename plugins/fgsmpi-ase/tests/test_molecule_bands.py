@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import fgsmpi
 from driving import exact, run
+from tests.lanczos import lanczos_band
 from vibronic import band_of_lines, checkpoint, distance, springs
 
 JOBS = Path(__file__).parent.parent / "jobs"
@@ -133,8 +134,6 @@ def test_waters_photoelectron_band_against_the_grid():
 
 @pytest.mark.trial
 def test_the_example_against_a_grid_in_six_modes():
-    from benchmarks.bands import lanczos_band
-
     result = run(JOBS / "formaldehyde-band.toml", {"initial.temperature": 0})
     found, expected = result["band"], lanczos_band(result)
     assert distance(found.value, expected) < 0.12 < 0.4 < distance(found.harmonic, expected)
