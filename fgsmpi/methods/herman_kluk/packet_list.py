@@ -49,10 +49,10 @@ class PacketList(Exchanging):
 
     def _in_order(self, sums: Sums, count: int, times: int) -> Floats:
         """By seed, and then by number. A round that makes a batch whole has zeros where it overlaps."""
-        rounds = sorted((*map(int, key.split()), key) for key in sums)
+        rounds = sorted((list(map(int, key.split())), key) for key in sums)
         rows, start, end = np.zeros((times, count, self._columns)), 0, 0
-        for index, (seed, first, last, key) in enumerate(rounds):
-            start = end if index and seed != rounds[index - 1][0] else start
+        for index, ((seed, first, last), key) in enumerate(rounds):
+            start = end if index and seed != rounds[index - 1][0][0] else start
             end = start + last
             rows[:, start + first : end] += sums[key][:times]
         return rows

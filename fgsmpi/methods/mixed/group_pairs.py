@@ -56,7 +56,8 @@ class Polynomials:
         m, self._groups = groups.setup.dimension, groups
         polynomials = track.polynomials(Packets(groups.probe.position, groups.probe.momentum, time))
         own = {variable: k for k, variable in enumerate([*groups.quantum, *(m + groups.quantum)])}
-        self._affine, self._higher = np.zeros((len(polynomials), 2 * m + 1)), {}
+        self._affine = np.zeros((len(polynomials), 2 * m + 1))
+        self._higher: dict[int, Any] = {}
         for output, polynomial in enumerate(polynomials):
             for term, value in polynomial.items():
                 if len(term) > 1:

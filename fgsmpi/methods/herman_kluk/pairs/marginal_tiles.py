@@ -177,7 +177,7 @@ class MarginalTiles:
         height = min(max(_TILE // len(kets), 96), 256)
         ends = np.searchsorted(bras.replica, np.arange(len(sums) + 1))
         for replica in np.flatnonzero(np.diff(ends)):
-            total: Complexes | int = 0
+            total = np.zeros((density[0].size // density.shape[-1] * shape[-1], density.shape[-1]), complex)
             for rows in pieces(slice(ends[replica], ends[replica + 1]), height):
                 some = bras.packed[rows]
                 tile = pair_kernel.overlaps(some, np.zeros(len(some), np.int64), packed, True)[2]
@@ -188,8 +188,8 @@ class MarginalTiles:
                 for axis in leading:
                     terms = (axis.functions.T @ terms.view(float)).view(complex)
                     terms *= axis.bras(bras.places[rows, 0])[:, :, None]
-                total = total + terms.reshape(len(some), -1).T @ last.bras(bras.places[rows, -1])
-            at_nodes = np.real(total).reshape(-1, *last.functions.shape) * last.functions
+                total += terms.reshape(len(some), -1).T @ last.bras(bras.places[rows, -1])
+            at_nodes = total.real.reshape(-1, *last.functions.shape) * last.functions
             density[replica] = at_nodes.sum(axis=1).reshape(density.shape[1:])
         whole = density
         for axis, edges in zip(axes[::-1], self._edges[::-1], strict=True):
