@@ -20,7 +20,7 @@ from fgsmpi.parallel.launch import write_line
 from fgsmpi.parallel.team import Team
 
 from .jobs import Request, free_memory
-from .text import duration_text, with_times_in
+from .text import duration_text, line_in_units
 
 _PATIENCE, _SILENCE = 30.0, 3.0
 """Seconds."""
@@ -96,4 +96,4 @@ def _check(given: Job, ranks: int) -> None:
         *["that is for all trajectories; the run ends as soon as it meets its tolerance"]
         * bool(plan.method.tolerances),
     ]
-    print(with_times_in(job.output.units, "\n".join(lines)))
+    print(line_in_units(job.output.units, "\n".join(lines)))

@@ -14,7 +14,7 @@ from fgsmpi.engine.forecast import seconds_left
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.parallel.launch import write_line
 
-from .text import duration_text, with_times_in
+from .text import duration_text, line_in_units
 
 
 def _on_a_terminal() -> bool:
@@ -52,7 +52,7 @@ class Console(Reporter):
         self.end_progress()
         # A log that nobody reads any more, or that has filled its disk, must not end the run.
         with contextlib.suppress(OSError):
-            write_line(with_times_in(self._units, text), sys.stderr)
+            write_line(line_in_units(self._units, text), sys.stderr)
 
     def note(self, text: str) -> None:
         if not self._quiet:
@@ -87,4 +87,4 @@ class Console(Reporter):
             layout = "{percentage:3.0f}% |{bar:30}| {desc}"
             self._bar = tqdm(total=1, bar_format=layout, leave=False, ncols=columns - 1, nrows=rows)
         self._bar.n = fraction
-        self._bar.set_description_str(with_times_in(self._units, status))
+        self._bar.set_description_str(line_in_units(self._units, status))

@@ -17,14 +17,25 @@ from fgsmpi.result import Observation, Result, cell
 
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21
-_TIME = re.compile(r"(\bt = |steps of up to )(\d+(?:\.\d+)?(?:e[-+]\d+)?)")
+_NUMBER = r"\d+(?:\.\d+)?(?:e[-+]\d+)?"
+_TIME = re.compile(rf"(\bt = |steps of up to )({_NUMBER})")
+_WAVENUMBERS = re.compile(rf"(?<![\w.])({_NUMBER}(?:(?:, | to ){_NUMBER})*) cm⁻¹")
 
 
-def with_times_in(units: Mapping[str, str] | None, text: str) -> str:
-    """A line of the log, in `output.units`. Every message writes its times in one of two ways."""
-    if not (unit := (units or {}).get("time")):
-        return text
-    return _TIME.sub(lambda found: f"{found[1]}{float(found[2]) / read_unit(unit).value:.4g} {unit}", text)
+def line_in_units(units: Mapping[str, str] | None, text: str) -> str:
+    """A line of the log. Messages write their times and wave numbers as the patterns above have it."""
+    time, energy = ((units or {}).get(quantity) for quantity in ("time", "energy"))
+    if time:
+        text = _TIME.sub(
+            lambda found: f"{found[1]}{float(found[2]) / read_unit(time).value:.4g} {time}", text
+        )
+    if energy and abs((factor := read_unit("cm^-1").value / read_unit(energy).value) - 1) > 1e-6:
+
+        def converted(found: re.Match[str]) -> str:
+            return re.sub(_NUMBER, lambda number: f"{float(number[0]) * factor:.4g}", found[1]) + f" {energy}"
+
+        text = _WAVENUMBERS.sub(converted, text)
+    return text
 
 
 def duration_text(seconds: float) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
-from driving import run
+from driving import JOBS, run
 from fgsmpi.job.dataset_units import in_output_units
 from fgsmpi.plotting.figure import draw
 from fgsmpi.plotting.sources import read_sources
@@ -165,3 +165,8 @@ def test_a_result_without_units_cannot_be_converted(cli):
     cli(write(small_job()))
     done = cli("show", "job.h5", "--units", "time=fs")
     assert (done.returncode, "has no units" in done.stderr) == (2, True)
+
+
+def test_a_force_fields_notes_follow_the_output_units(cli):
+    log = cli("check", JOBS / "formaldehyde-levels.toml", "--set", 'output.units.energy="meV"').stdout
+    assert "6 modes from 134.6 to 351.9 meV" in log

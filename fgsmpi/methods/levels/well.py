@@ -125,7 +125,7 @@ class Well(Model):
         setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
         super().__init__(job, setup)
         self.potential.energy_unit = own.potential.energy_unit
-        name, unit = own.potential.energy_unit or ("", 1.0)
+        _, unit = own.potential.energy_unit or ("", 1.0)
         self.wanted = LevelList(_quanta(levels.states, m), modes, own.epsilon, unit)
         self._own, self.dipole_formulas = own, dipole_formulas(job, own)
         self.source = own.potential.source
@@ -136,7 +136,7 @@ class Well(Model):
             raise JobError("levels: the potential depends on time, so it has no levels.")
         setup.notes, setup.warnings = own.notes, own.warnings
         if minimum.any() or modes.vectors is not None:
-            lowest = f"{modes.energy * unit:.6g} {name}".strip()
+            lowest = own.energy_text(modes.energy, 6)
             order = "along the axes" if modes.vectors is None else "counted from the softest"
             setup.notes.append(
                 f"minimum at x = {point_text(minimum)}, where V = {lowest}; the modes are {order}"

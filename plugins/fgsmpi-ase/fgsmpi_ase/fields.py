@@ -54,7 +54,7 @@ def from_calculator(surface: str, ask: Ask, atoms: Atoms, vectors: Any, rough: l
     )
     notes = [f"{surface} force field: {len(constants)} constants from {len(answers)} force calls"]
     notes += [
-        f"mode {mode} has {long:.0f} cm⁻¹ in the field, but {short:.0f} from shorter steps. "
+        f"mode {mode} has {long:.0f} cm⁻¹ in the field, but {short:.0f} cm⁻¹ from shorter steps. "
         "Either it is too soft for this field, or the SCF is too loose"
         for mode, (short, long) in enumerate(zip(rough, wavenumbers, strict=True), 1)
         if abs(long - short) > _DOUBTFUL * short

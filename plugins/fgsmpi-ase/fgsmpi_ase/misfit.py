@@ -62,5 +62,5 @@ def describe(series: Series, q: np.ndarray, true: np.ndarray) -> str:
     lost = "" if valid.all() else f"; {np.sum(~valid)} of {len(q)} trajectories escape or fail"
     return (
         f"{np.sqrt(np.mean(errors**2)):.0f} cm⁻¹ rms "
-        f"(at most {np.abs(errors).max():.0f}, where V is {true[valid].mean():.0f} on average{lost})"
+        f"(at most {np.abs(errors).max():.0f} cm⁻¹, where V is {true[valid].mean():.0f} cm⁻¹ on average{lost})"
     )
