@@ -61,6 +61,6 @@ def describe(series: Series, q: np.ndarray, true: np.ndarray) -> str:
     errors = series.evaluate(q[valid])[0] - true[valid]
     lost = "" if valid.all() else f"; {np.sum(~valid)} of {len(q)} trajectories escape or fail"
     return (
-        f"{np.sqrt(np.mean(errors**2)):.0f} cm⁻¹ rms "
-        f"(at most {np.abs(errors).max():.0f} cm⁻¹, where V is {true[valid].mean():.0f} cm⁻¹ on average{lost})"
+        f"{np.sqrt(np.mean(errors**2)):.0f} cm⁻¹ rms (at most {np.abs(errors).max():.0f} cm⁻¹, "
+        f"where V is {true[valid].mean():.0f} cm⁻¹ on average{lost})"
     )
