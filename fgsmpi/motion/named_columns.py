@@ -62,7 +62,7 @@ class Record:
 
     def at(self, steps: Indices) -> "Record":
         """At those of its steps that are among the sorted `steps`."""
-        mine = np.isin(self.steps, steps, assume_unique=True)
+        mine = steps.searchsorted(self.steps, "right") > steps.searchsorted(self.steps)
         return self if mine.all() else replace(self, steps=self.steps[mine], values=self.values[mine])
 
     def of(self, trajectories: slice | Indices) -> "Record":

@@ -71,8 +71,12 @@ class FineStructure(Measurement):
 
     def _rates(self, q: Floats, spans: Floats, time: float) -> Floats:
         """(difference, trajectory, axis)"""
-        setup, x = self.ensemble.setup, q + _PLACES[:, None, None] * spans
-        forces = setup.potential.gradient(x.reshape(-1, setup.dimension), time).reshape(x.shape)
+        setup, stepper, x = self.ensemble.setup, self.ensemble.stepper, q + _PLACES[:, None, None] * spans
+        # From rest, an instant's momentum gives the force, and by compiled code.
+        points, instant = x.reshape(-1, setup.dimension), np.array([time - 1e-9 * setup.stop, time])
+        state = stepper.start(points, 0 * points, allow_nan=True)
+        stepper.advance(state, instant, allow_nan=True)
+        forces = stepper.momentum(state).reshape(x.shape) / np.ptp(instant)
         # A fourth difference of unrelated values is about eight times one of them.
         rates = np.abs(np.tensordot(_DIFFERENCES, forces, 1) * spans) / (8 * setup.epsilon)
         return np.where(np.isfinite(rates), rates, 0)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.common.arrays import Indices
+from fgsmpi.common.arrays import Floats, Indices
 
 from .effective import Effective, Modes
 from .level_list import MIXING, Estimate, Level, intensities
@@ -44,9 +44,7 @@ def _couplings(effective: Effective, state: Modes) -> Iterator[tuple[Modes, floa
 
 
 def _matrix(effective: Effective, wanted: list[Modes]) -> tuple[list[Modes], Any]:
-    """The basis, which starts with the wanted states, and the Hamiltonian above the ground level."""
-    from scipy import sparse
-
+    """The basis, which starts with the wanted states; and the rows, columns and values of H − E₀."""
     rows = {state: list(_couplings(effective, state)) for state in wanted}
     queue = [
         # The partners of a Fermi term come first, since it stands in no denominator.
@@ -65,19 +63,32 @@ def _matrix(effective: Effective, wanted: list[Modes]) -> tuple[list[Modes], Any
                     heapq.heappush(queue, (-amplitude * share, other, amplitude * share))
     place = {state: index for index, state in enumerate(rows)}
     entries = [(place[a], place[b], value) for a, row in rows.items() for b, value, _ in row if b in place]
-    first, second, values = zip(*entries, strict=True)
-    return list(rows), sparse.csr_array((values, (first, second)), shape=(len(rows),) * 2)
+    return list(rows), map(np.array, zip(*entries, strict=True))
+
+
+def _blocks(size: int, rows: Indices, columns: Indices) -> Indices:
+    """For each state, the first that a chain of entries joins it to. SciPy would outlast a small job."""
+    labels = np.arange(size)
+    while (labels[rows] != labels[columns]).any():
+        np.minimum.at(labels, np.append(rows, columns), labels[np.append(columns, rows)])
+    return labels
+
+
+def _assigned(weights: Floats) -> Indices:
+    """A different eigenstate for each row, so that they have the most weight together."""
+    if len(set(best := weights.argmax(axis=1))) < len(best):
+        from scipy.optimize import linear_sum_assignment
+
+        best = linear_sum_assignment(weights, maximize=True)[1]
+    return best
 
 
 def solve(series: Series, quanta: Indices) -> Estimate:
     """`quanta` is (state, mode), and starts with the ground state."""
-    from scipy.optimize import linear_sum_assignment
-    from scipy.sparse.csgraph import connected_components
-
     effective = Effective(series)
     states = [tuple(np.repeat(range(len(counts)), counts).tolist()) for counts in quanta]
     wanted = [state for state in states if state]
-    basis, matrix = _matrix(effective, wanted)
+    basis, (rows, columns, values) = _matrix(effective, wanted)
     moments = np.full((len(basis), 3), 0.0 if series.dipole else np.nan)
     if series.dipole:
         by_quanta = effective.moments()
@@ -85,13 +96,15 @@ def solve(series: Series, quanta: Indices) -> Estimate:
             moments[index] = by_quanta[len(state) - 1][state] if len(state) < 3 else 0
     found: dict[Modes, Level] = {(): Level(0.0, 0.0)}
     partners = []
-    blocks = connected_components(matrix, directed=False)[1]
+    blocks = _blocks(len(basis), rows, columns)
     for block in np.unique(blocks[: len(wanted)]):
         members = np.flatnonzero(blocks == block)
-        energies, vectors = np.linalg.eigh(matrix[members][:, members].toarray())
+        inside, matrix = blocks[rows] == block, np.zeros((len(members),) * 2)
+        np.add.at(matrix, tuple(members.searchsorted([rows[inside], columns[inside]])), values[inside])
+        energies, vectors = np.linalg.eigh(matrix)
         brightness = intensities(energies, vectors.T @ moments[members])
         weights = vectors[members < len(wanted)] ** 2
-        assigned = linear_sum_assignment(weights, maximize=True)[1]
+        assigned = _assigned(weights)
         for member, row, own in zip(members, weights, assigned, strict=False):
             apart = np.abs(energies - energies[own]) > effective.blur
             others = [
