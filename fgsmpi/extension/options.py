@@ -233,6 +233,6 @@ def dimension_clues(table: BaseModel, path: str) -> Iterator[tuple[str, str, int
         for index, entry in enumerate(value if isinstance(value, list) else [value], 1):
             inner = entry.options if isinstance(entry, Component) else entry
             if isinstance(inner, BaseModel):
-                yield from dimension_clues(inner, f"{key}[{index}]" if isinstance(value, list) else path)
+                yield from dimension_clues(inner, f"{key}[{index}]" if isinstance(value, list) else key)
     if isinstance(table, Options) and (dimension := defaults_of(table).dimension):
         yield path, "exactly", dimension

@@ -211,6 +211,13 @@ def test_a_band_in_the_wrong_direction_is_warned_of():
     assert "negative energies" in run(one_mode("2 + x^2", direction="emission")).warnings[0]
 
 
+def test_a_forgotten_unit_is_warned_of():
+    job = one_mode("3 + x^2", width=200)
+    assert any("Is a unit missing" in text for text in run(job).warnings)
+    hot = {"initial.temperature": 300, "sampling.estimator": "classical", "observe": [{"kind": "position"}]}
+    assert any("Kelvins need" in text for text in run(job, hot | {"time.stop": 1}).warnings)
+
+
 def test_the_log_follows_the_output_units(cli):
     settings = {"system": {"units": "atomic", "mass": 900}, "output.units": {"time": "fs", "energy": "eV"}}
     job = with_values(one_mode("0.1 + 0.03 * x^2 - 0.04 * x^3", width=0.002), settings)

@@ -85,6 +85,12 @@ def test_a_heading_gives_the_order_of_the_columns(heading):
     assert plan(table("v.csv")).model.potential.value(np.array([[1.0, 2.0]])) == pytest.approx(13)
 
 
+@pytest.mark.parametrize("decimals", [3, 7])
+def test_too_few_digits_are_warned_of(decimals):
+    np.savetxt("v.txt", np.column_stack([X, (X**2 + 0.1 * np.sin(X)).round(decimals) * 8]))
+    assert any("more digits" in text for text in plan(table("v.txt")).model.setup.warnings) == (decimals == 3)
+
+
 def test_a_unit_in_the_heading_is_warned_of():
     Path("v.txt").write_text("x;V (eV)\n" + "".join(f"{x};{morse(x)}\n" for x in X).replace(".", ","))
     assert "names the unit eV" in plan(table("v.txt")).model.setup.warnings[0]

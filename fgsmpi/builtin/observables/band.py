@@ -116,7 +116,10 @@ class Band(Autocorrelation, SeriesObservable):
     def _intervals(self, span: float, points: int = 0) -> int:
         count = max(math.ceil(span * self._setup.stop / (2 * math.pi * self._setup.epsilon)), 8)
         if max(count, points) > MOST_POINTS:
-            raise ValueError(f"past the limit of {MOST_POINTS:.0e} energies or times. Raise width.")
+            raise ValueError(
+                f"past the limit of {MOST_POINTS:.0e} energies or times. Raise width, or look for a missing "
+                'unit: a plain temperature is kT in the units of V, unlike "300 K".'
+            )
         return count
 
     def _gaps(self) -> Any:
@@ -215,6 +218,11 @@ class Band(Autocorrelation, SeriesObservable):
         if self.axes["energy"][-1] < 0:
             setup.warnings.append(
                 f"all of '{name}' lies at negative energies. Check its direction, or give its origin."
+            )
+        if self.fading.width > 100 * setup.epsilon * first.frequencies.max():
+            setup.warnings.append(
+                f"the lines of '{name}' are {setup.energy_text(self.fading.width)} wide, which is over a "
+                'hundred quanta and hides all else. Is a unit missing, as in "200 cm^-1"?'
             )
         if final is None:
             setup.notes.append(

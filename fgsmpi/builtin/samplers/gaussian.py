@@ -51,7 +51,13 @@ class Gaussian(Sampler):
         """The thermal state of its oscillator."""
         if not np.any(temperature):
             return self
-        return Thermal(Oscillator(self.exact_gaussian, temperature, self._setup, self._floor), self._setup)
+        oscillator = Oscillator(self.exact_gaussian, temperature, self._setup, self._floor)
+        if np.max(temperature) >= 4 and oscillator.mean_quanta.max() > 200:
+            self._setup.warnings.append(
+                f"the temperature is kT = {np.max(temperature):.4g} in the units of V, which is "
+                f'{oscillator.mean_quanta.max():.0f} quanta. Kelvins need their unit, as in "300 K".'
+            )
+        return Thermal(oscillator, self._setup)
 
     def _offsets(self, q: Any, p: Any) -> tuple[Any, Any]:
         product = np.multiply if self._to_q.ndim == 1 else np.dot

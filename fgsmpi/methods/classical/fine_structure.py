@@ -71,15 +71,20 @@ class FineStructure(Measurement):
 
     def _rates(self, q: Floats, spans: Floats, time: float) -> Floats:
         """(difference, trajectory, axis)"""
-        setup, stepper, x = self.ensemble.setup, self.ensemble.stepper, q + _PLACES[:, None, None] * spans
-        # From rest, an instant's momentum gives the force, and by compiled code.
-        points, instant = x.reshape(-1, setup.dimension), np.array([time - 1e-9 * setup.stop, time])
-        state = stepper.start(points, 0 * points, allow_nan=True)
-        stepper.advance(state, instant, allow_nan=True)
-        forces = stepper.momentum(state).reshape(x.shape) / np.ptp(instant)
+        setup, x = self.ensemble.setup, q + _PLACES[:, None, None] * spans
+        forces = self._forces(x.reshape(-1, setup.dimension), time).reshape(x.shape)
         # A fourth difference of unrelated values is about eight times one of them.
         rates = np.abs(np.tensordot(_DIFFERENCES, forces, 1) * spans) / (8 * setup.epsilon)
         return np.where(np.isfinite(rates), rates, 0)
+
+    def _forces(self, x: Floats, time: float) -> Floats:
+        setup, stepper = self.ensemble.setup, self.ensemble.stepper
+        if not self.ensemble.compiled:
+            return -setup.potential.gradient(x, time)
+        # The momentum after an instant from rest is many times quicker than a long formula in NumPy.
+        state, instant = stepper.start(x, 0 * x), np.array([time - 1e-9 * setup.stop, time])
+        stepper.advance(state, instant)
+        return stepper.momentum(state) / np.ptp(instant)
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         second, fourth = sums["phases"] / (sums["watched"][0] or 1)

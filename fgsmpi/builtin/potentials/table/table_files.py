@@ -14,8 +14,9 @@ from ...samplers.file.columns import read_rows
 _MOST_DIMENSIONS, _FEWEST_POINTS = 3, 7
 _UNEVENNESS = 0.05
 """Of a spacing: room for coordinates that were rounded when they were saved."""
-_ROUGH = 0.5
-"""The sixth difference over the second. A wave has that with seven points to its length."""
+_ROUGH, _NOISY = 0.5, 0.02
+"""The sixth difference over the second. A wave has the first with seven points to its length. The second
+holds where the differences grow with their order, as those of rounding do."""
 _PLACES = {"x": 1, "x1": 1, "y": 2, "x2": 2, "z": 3, "x3": 3, "v": 4}
 _UNIT = re.compile(r"\b(m?eV|cm|kcal|kJ|Å|angstroms?|nm|pm|deg(rees?)?)(?![a-z])", re.IGNORECASE)
 
@@ -48,8 +49,8 @@ def _read_once(path: Path, version: Any) -> Table:
         raise ValueError(f"V in {path.name} must be real and finite at every point.")
     for axis, x in enumerate(axes):
         _require_even(path.name, f"x{axis + 1}", x)
-        second, sixth = (np.abs(np.diff(values, order, axis)).mean() for order in (2, 6))
-        if sixth > _ROUGH * second + 1e-12 * np.abs(values).max():
+        second, fourth, sixth = (np.abs(np.diff(values, order, axis)).mean() for order in (2, 4, 6))
+        if sixth > (_NOISY if sixth > 2 * fourth else _ROUGH) * second + 1e-12 * np.abs(values).max():
             warnings.append(
                 f"V in {path.name} is not smooth from point to point along x{axis + 1}, so its derivatives "
                 "are unreliable. Save it with more digits, smooth it, or use a finer grid."
