@@ -139,9 +139,11 @@ class Registry:
         if entry.source in self._installed:
             self.used_versions[entry.source] = self.versions[entry.source]
             # A package that is installed for editing changes without a new version.
-            path = Path(getattr(sys.modules.get(entry.options.__module__), "__file__", None) or "")
+            module = sys.modules.get(entry.options.__module__)
+            path = Path(getattr(module, "__file__", None) or "")
             if not {"site-packages", "dist-packages"} & set(path.parts) and path.is_file():
-                self.digests[entry.source + "/" + path.name] = file_digest(path)
+                digest = getattr(module, "_RELEASED_DIGEST", None) or file_digest(path)
+                self.digests[entry.source + "/" + path.name] = digest
         return entry
 
 

@@ -32,6 +32,9 @@ if TYPE_CHECKING:
     from .molecule import Molecule
     from .surface import Surface
 
+_RELEASED_DIGEST = "0bb5d87a7a9bf6ec6742d04279b1b9c2d356b8d4cd80c025361c5afe7105c2de"
+"""Stands for this file's in a fingerprint, so that a checkout resumes its runs after an update."""
+
 
 class Minimum(NamedTuple):
     """What a prepared molecule knows of its minimum, in atomic units."""
