@@ -9,6 +9,14 @@ from tests.driving import Document, exact, example
 _MODES = ((0.45, 0.8), (0.6, -0.5), (0.52, 0.3))
 """The steepness and the start of each sort of Morse mode."""
 _DEPTH, _MASS = 2.0, 1.3
+MANY_MORSE_MODES = {
+    "system": {"epsilon": 1, "dimension": 12},
+    "potential": {"kind": "morse", "depth": 25, "steepness": "sqrt(0.02)"},
+    "initial": {"kind": "gaussian", "position": 1},
+    "sampling": {"trajectories": 1024},
+    "time": {"stop": 180, "step": 0.3},
+}
+"""Their autocorrelation is lost in noise by the end."""
 
 
 def _morse_job(formula: str, parameters: Any, position: Any, exponent: Any) -> Document:

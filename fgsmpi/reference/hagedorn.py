@@ -7,7 +7,7 @@ with q, p and S classical, Q' = P/μ, P' = −∇²V Q, Q(0) = a^(−½) and P(0
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,11 @@ def applies(model: Model) -> bool:
 
 
 class WavePacket:
-    def __init__(self, model: Model, time: float, packed: Complexes) -> None:
-        self.time, self._model, self._setup = time, model, model.setup
+    def __init__(
+        self, model: Model, time: float, packed: Complexes, packet_of: Callable[[Any], "WavePacket"]
+    ) -> None:
+        """`packet_of` gives a Gaussian state as a packet."""
+        self.time, self._packet_of, self._setup = time, packet_of, model.setup
         self.q, self.p, self.Q, self.P, action, log_determinant = _unpack(packed, model.setup.dimension)
         epsilon = model.setup.epsilon
         self._log_height = (
@@ -87,7 +90,7 @@ class WavePacket:
         return self.overlap(self._setup.initial)
 
     def overlap(self, state: Any) -> complex:
-        start, epsilon = WavePacket(self._model, 0.0, _packed(state)), self._setup.epsilon
+        start, epsilon = self._packet_of(state), self._setup.epsilon
         shift, bra = self.q - start.q, start._exponent.conj()
         form, linear = bra + self._exponent, 1j * (self.p - start.p) - bra @ shift
         exponent = linear @ np.linalg.solve(form, linear) / 2 - shift @ bra @ shift / 2 - 1j * start.p @ shift
@@ -123,7 +126,11 @@ def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
         scalars = [p @ velocity / 2 - value, np.trace(np.linalg.solve(Q, spreading))]
         return np.concatenate([velocity, -gradient, spreading.ravel(), (-hessian @ Q).ravel(), scalars])
 
-    start = WavePacket(model, 0.0, initial)
+    @functools.cache
+    def packet_of(state: Any) -> WavePacket:
+        return WavePacket(model, 0.0, _packed(state), packet_of)
+
+    start = packet_of(setup.initial)
     # A step limit keeps a short pulse in a potential that is otherwise at rest from being stepped over.
     solver = DOP853(
         slope,
@@ -140,4 +147,4 @@ def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
             if failure := solver.step():
                 raise RunError(f"the wave packet's equations failed at t = {solver.t:.6g}: {failure}")
             interpolant = solver.dense_output() if solver.t >= time else None
-        yield WavePacket(model, time, interpolant(time)) if interpolant else start
+        yield WavePacket(model, time, interpolant(time), packet_of) if interpolant else start

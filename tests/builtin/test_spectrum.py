@@ -10,6 +10,7 @@ from driving import exact, run
 from fgsmpi.builtin.observables.peaks import WindowedTransform, find_peaks
 from fgsmpi.builtin.observables.spectrum import WINDOWS
 from fgsmpi.job.overrides import with_values
+from problems import MANY_MORSE_MODES
 
 HARMONIC = {
     "system": {"epsilon": 0.1, "mass": 1.6},
@@ -105,15 +106,7 @@ def test_noise_alone_has_no_peaks(replicas):
 
 
 def test_a_history_that_is_lost_in_noise_lists_no_peak():
-    job = {
-        "system": {"epsilon": 1, "dimension": 12},
-        "potential": {"kind": "morse", "depth": 25, "steepness": "sqrt(0.02)"},
-        "initial": {"kind": "gaussian", "position": 1},
-        "sampling": {"trajectories": 512},
-        "time": {"stop": 180, "step": 0.3},
-        "observe": [{"kind": "spectrum"}],
-    }
-    result = run(job)
+    result = run(MANY_MORSE_MODES | {"sampling": {"trajectories": 512}, "observe": [{"kind": "spectrum"}]})
     assert len(result["spectrum"].peaks["energy"]) == 0
     assert any(
         "lists no peak: the autocorrelation is lost in noise from t" in text for text in result.warnings

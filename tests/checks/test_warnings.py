@@ -8,6 +8,7 @@ import pytest
 
 import fgsmpi
 from driving import exact, run
+from problems import MANY_MORSE_MODES
 from support import small_job
 
 
@@ -39,15 +40,6 @@ class AtTwoPoints(fgsmpi.LinearObservable):
         offset = np.outer([0, 0.25], np.eye(packets.position.shape[1])[0]) - packets.position[:, None]
         factors = np.exp((-(offset**2) / 2 + 1j * packets.momentum[:, None] * offset) / self.epsilon)
         return np.prod(factors * (np.pi * self.epsilon) ** -0.25, axis=2)
-
-
-MANY_MORSE_MODES = {
-    "system": {"epsilon": 1, "dimension": 12},
-    "potential": {"kind": "morse", "depth": 25, "steepness": "sqrt(0.02)"},
-    "initial": {"kind": "gaussian", "position": 1},
-    "sampling": {"trajectories": 1024},
-    "time": {"stop": 180, "step": 0.3},
-}
 
 
 def test_whatever_is_lost_in_noise_says_so_and_from_when():

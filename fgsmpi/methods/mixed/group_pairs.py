@@ -13,6 +13,7 @@ from fgsmpi.jit.code import Code, Memory
 from fgsmpi.jit.routine import COMPLEXES, FLOATS, Routine
 from fgsmpi.jit.target import PAIR
 from fgsmpi.jit.vectors import Int
+from fgsmpi.methods.herman_kluk.momentum_space import in_momentum
 from fgsmpi.methods.herman_kluk.pairs.ordering import NormalOrder
 from fgsmpi.problem.tracks import MarginalTrack, PolynomialTrack
 
@@ -86,13 +87,12 @@ class Polynomials:
 def marginal(track: MarginalTrack, groups: Groups, packets: Packets, weight: Complexes) -> Floats:
     """Σ ḡⱼ(x) Eⱼₖ gₖ(x), where E has the other axes' overlaps, averaged over each cell by Gauss's rule."""
     setup, half, tables, rules = groups.setup, len(weight) // 2, [], []
-    for variable, (low, high, points) in zip(
-        track.observable.along, track.observable.grid.spans, strict=True
-    ):
-        in_momentum, axis = divmod(variable, setup.dimension)
-        q, p, exponent = packets.position[:, axis], packets.momentum[:, axis], setup.frozen_exponent[axis]
-        if in_momentum:  # As in herman_kluk/momentum_space.py.
-            q, p, exponent, weight = p, -q, 1 / exponent, weight * np.exp(-1j * p * q / setup.epsilon)
+    along, m = np.array(track.observable.along), setup.dimension
+    turned = np.isin(np.arange(m), along - m)
+    packets, weight = in_momentum(packets, weight, setup.epsilon, turned)
+    exponents = np.where(turned, 1 / setup.frozen_exponent, setup.frozen_exponent)
+    for axis, (low, high, points) in zip(along % m, track.observable.grid.spans, strict=True):
+        q, p, exponent = packets.position[:, axis], packets.momentum[:, axis], exponents[axis]
         width, spacing = math.sqrt(setup.epsilon / exponent), (high - low) / (points - 1)
         radians = spacing * (np.ptp(p[weight != 0]) / setup.epsilon + 4 / width) if weight.any() else 0
         nodes, rule = np.polynomial.legendre.leggauss(min(int(radians / 3) + 2, 32))
@@ -100,7 +100,7 @@ def marginal(track: MarginalTrack, groups: Groups, packets: Packets, weight: Com
         phase = p[:, None] / setup.epsilon * offset
         tables.append(np.exp(1j * phase - (offset / width) ** 2 / 2) / (math.pi * width**2) ** 0.25)
         rules.append(rule / 2)
-    others = np.setdiff1d(range(setup.dimension), np.array(track.observable.along) % setup.dimension)
+    others = np.setdiff1d(range(m), along % m)
     q, p, quantum = packets.position[:, others], packets.momentum[:, others], np.isin(others, groups.quantum)
     overlaps = half_overlaps(q, p, weight, setup.frozen_exponent[others], setup.epsilon, quantum)
     *leading, last = tables

@@ -1,6 +1,5 @@
 """Read V on a uniform grid, from a NumPy archive or from text."""
 
-import functools
 import math
 import re
 import zipfile
@@ -9,11 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...grid_files import read_once, require_even
 from ...samplers.file.columns import read_rows
 
 _MOST_DIMENSIONS, _FEWEST_POINTS = 3, 7
-_UNEVENNESS = 0.05
-"""Of a spacing: room for coordinates that were rounded when they were saved."""
 _ROUGH, _NOISY = 0.5, 0.02
 """The sixth difference over the second. A wave has the first with seven points to its length. The second
 holds where the differences grow with their order, as those of rounding do."""
@@ -29,17 +27,9 @@ class Table(NamedTuple):
     warnings: list[str]
 
 
+@read_once
 def read_table(path: Path) -> Table:
     """Raises ValueError for whatever is wrong with the file."""
-    try:
-        status = path.stat()
-        return _read_once(path, (status.st_ino, status.st_mtime_ns, status.st_size))
-    except OSError as error:
-        raise ValueError(f"cannot read {path.name}: {error.strerror or error}.") from None
-
-
-@functools.lru_cache(maxsize=2)
-def _read_once(path: Path, version: Any) -> Table:
     with path.open("rb") as file:
         opening = file.read(6)
     if opening == b"\x93NUMPY":
@@ -48,7 +38,11 @@ def _read_once(path: Path, version: Any) -> Table:
     if np.any(values.imag) or not np.isfinite(values).all():
         raise ValueError(f"V in {path.name} must be real and finite at every point.")
     for axis, x in enumerate(axes):
-        _require_even(path.name, f"x{axis + 1}", x)
+        if len(x) < _FEWEST_POINTS:
+            raise ValueError(
+                f"x{axis + 1} has {len(x)} point(s) in {path.name}, and a spline needs {_FEWEST_POINTS}."
+            )
+        require_even(path.name, axis + 1, x, "Give V at evenly spaced points, with enough digits.")
         second, fourth, sixth = (np.abs(np.diff(values, order, axis)).mean() for order in (2, 4, 6))
         if sixth > (_NOISY if sixth > 2 * fourth else _ROUGH) * second + 1e-12 * np.abs(values).max():
             warnings.append(
@@ -57,19 +51,6 @@ def _read_once(path: Path, version: Any) -> Table:
             )
     low, high = np.transpose([x[[0, -1]] for x in axes])
     return Table(path.name, values.real, low, high, warnings)
-
-
-def _require_even(name: str, label: str, x: Any) -> None:
-    if len(x) < _FEWEST_POINTS:
-        raise ValueError(f"{label} has {len(x)} point(s) in {name}, and a spline needs {_FEWEST_POINTS}.")
-    even, spacing = np.linspace(x[0], x[-1], len(x), retstep=True)
-    if not np.abs(x - even).max() < _UNEVENNESS * spacing:
-        steps = np.diff(x)
-        worst = np.argmax(np.abs(steps - np.median(steps)))
-        raise ValueError(
-            f"the grid of {name} is uneven: {label} steps by {steps[worst]:.4g} after {x[worst]:.6g}, but "
-            f"typically by {np.median(steps):.4g}. Give V at evenly spaced points, with enough digits."
-        )
 
 
 def _from_archive(path: Path) -> tuple[Any, list[Any], list[str]]:

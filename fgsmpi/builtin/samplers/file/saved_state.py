@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ...grid_files import require_even
 from ..exponents import spread
 
 MOST_DIMENSIONS = 3
 _FEWEST_POINTS = 8
-_UNEVENNESS = 0.05
-"""Of a spacing: room for coordinates that were rounded when they were saved."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +34,8 @@ class SavedState:
                 raise ValueError(
                     f"the grid of {self.source} is too coarse: x{number} has {len(x)} point(s). Use more."
                 )
-            spacing, steps = (x[-1] - x[0]) / (len(x) - 1), np.diff(x)
-            if not np.abs(x - np.linspace(x[0], x[-1], len(x))).max() < _UNEVENNESS * spacing:
-                worst = np.argmax(np.abs(steps - np.median(steps)))
-                raise ValueError(
-                    f"the grid of {self.source} is uneven: x{number} steps by {steps[worst]:.4g} after "
-                    f"{x[worst]:.6g}, but typically by {np.median(steps):.4g}. Interpolate ψ onto evenly "
-                    "spaced points, or save the coordinates with more digits."
-                )
+            remedy = "Interpolate ψ onto evenly spaced points, or save the coordinates with more digits."
+            require_even(self.source, number, x, remedy)
 
     @property
     def low(self) -> Any:

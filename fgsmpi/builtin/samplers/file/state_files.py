@@ -1,7 +1,6 @@
 """Read a wave function from a result, a NumPy archive or a text table, told apart by their contents."""
 
 import dataclasses
-import functools
 import math
 import tomllib
 import zipfile
@@ -12,22 +11,15 @@ import numpy as np
 
 from fgsmpi import load
 
+from ...grid_files import read_once
 from .columns import read_columns
 from .headings import names_imaginary_part
 from .saved_state import MOST_DIMENSIONS, SavedState
 
 
+@read_once
 def read_state(path: Path, name: str | None, time: float | None) -> SavedState:
     """Raises ValueError for whatever is wrong with the file."""
-    try:
-        status = path.stat()
-        return _read_once(path, name, time, (status.st_ino, status.st_mtime_ns, status.st_size))
-    except OSError as error:
-        raise ValueError(f"cannot read {path.name}: {error.strerror or error}.") from None
-
-
-@functools.lru_cache(maxsize=2)
-def _read_once(path: Path, name: str | None, time: float | None, version: Any) -> SavedState:
     with path.open("rb") as file:
         opening = file.read(6)
     if opening.startswith(b"\x89HDF"):
