@@ -22,7 +22,7 @@ test-openmpi: .venv/installed-dev
 # The tests that lean most on other libraries, with each at the lowest version that a pyproject.toml allows.
 test-lowest: $(LOWEST)/installed
 	PATH=$(LOWEST)/bin:$$PATH pytest -m "not trial" tests/job/test_units.py tests/job/test_job_files.py \
-		tests/cli/test_commands.py tests/campaign/test_format_1.py tests/builtin plugins/fgsmpi-ase
+		tests/cli/test_commands.py tests/compat/test_format_1.py tests/potentials tests/states tests/observables plugins/fgsmpi-ase
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

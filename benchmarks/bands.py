@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.extension.units import read_unit
 from fgsmpi.job.overrides import with_values
+from fgsmpi.units.quantities import read_unit
 from tests.driving import Document
 from tests.lanczos import lanczos_band
 from tests.vibronic import (

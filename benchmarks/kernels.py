@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 import fgsmpi
-from fgsmpi.builtin.potentials.force_field import read_force_field
-from fgsmpi.builtin.potentials.force_field.constants import factorials
 from fgsmpi.common.arrays import Floats
 from fgsmpi.jit import target
 from fgsmpi.parallel import threads
+from fgsmpi.potentials.force_field import read_force_field
+from fgsmpi.potentials.force_field.constants import factorials
 from tests import twins
 from tests.driving import Document, plan, run
 

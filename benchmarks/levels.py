@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.builtin.potentials.force_field import read_force_field
 from fgsmpi.parallel import threads
+from fgsmpi.potentials.force_field import read_force_field
 from tests.driving import Document, exact, run
 
 from .timing import print_table, process

@@ -20,10 +20,10 @@ from fgsmpi_ase import MoleculeOptions
 from tblite.ase import TBLite
 
 import fgsmpi
-from fgsmpi.extension.checked import CheckedPotential
-from fgsmpi.motion.integrators import INTEGRATORS
-from fgsmpi.motion.stepper import Stepper
 from fgsmpi.parallel import threads
+from fgsmpi.plugin_api.checked import CheckedPotential
+from fgsmpi.propagation.integrators import INTEGRATORS
+from fgsmpi.propagation.stepper import Stepper
 from tests.driving import Document, run
 
 from .timing import best_seconds, print_table, process

@@ -10,16 +10,16 @@ from typing import Any
 from fgsmpi.campaign.existing import claim
 from fgsmpi.campaign.merging import merge_results
 from fgsmpi.campaign.progress import Reporter
-from fgsmpi.campaign.reader import read_job_together
 from fgsmpi.campaign.runner import Runner
 from fgsmpi.campaign.stopping import StopRequest
 from fgsmpi.errors import JobError, RunError
-from fgsmpi.extension import functions
-from fgsmpi.extension.key_types import path_in_job
 from fgsmpi.job.overrides import sweep_axes, with_values
+from fgsmpi.job.reader import read_job_together
 from fgsmpi.job.source import read_document
 from fgsmpi.parallel import threads
 from fgsmpi.parallel.launch import team_on
+from fgsmpi.plugin_api import functions
+from fgsmpi.plugin_api.key_types import path_in_job
 from fgsmpi.result import Result
 from fgsmpi.store.results import load, write_result
 

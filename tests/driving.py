@@ -9,11 +9,11 @@ import numpy as np
 
 import fgsmpi
 from fgsmpi.campaign.preparation import prepare
-from fgsmpi.campaign.reader import read_job
 from fgsmpi.common.arrays import Complexes
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Plan
 from fgsmpi.job.overrides import with_values
+from fgsmpi.job.reader import read_job
 from fgsmpi.parallel.team import Team
 from fgsmpi.reference.comparison import differences
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 import fgsmpi
-from fgsmpi.extension.units import read_unit
 from fgsmpi.job.overrides import with_values
+from fgsmpi.units.quantities import read_unit
 from tests.driving import plan
 from tests.vibronic import band_of_lines
 

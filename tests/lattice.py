@@ -7,7 +7,7 @@ import numpy as np
 
 import fgsmpi
 from fgsmpi.methods.herman_kluk.grids.grid_sum import GridSum
-from fgsmpi.motion.stepper import Stepper
+from fgsmpi.propagation.stepper import Stepper
 from tests.driving import Document, exact, plan
 
 

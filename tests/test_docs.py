@@ -11,9 +11,9 @@ import pytest
 from pydantic_core import PydanticUndefined
 
 import fgsmpi
-from fgsmpi.extension.registry import BUILT_IN, Registry
 from fgsmpi.job.tables import Output, Sampling, System, Time
 from fgsmpi.methods.levels.level_tables import Levels
+from fgsmpi.plugin_api.registry import BUILT_IN, Registry
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("plugins/*/README.md"))]

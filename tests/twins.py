@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
-from fgsmpi.motion.integrators import Integrator
+from fgsmpi.propagation.integrators import Integrator
 
 Force = Callable[[Floats, float], tuple[Floats, Floats, Floats]]
 

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from fgsmpi.compat import format_1
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.plan import Choices
 from fgsmpi.engine.sums import by_measurement
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job, changed_versions
-from fgsmpi.methods import format_1
 from fgsmpi.store.results import read_result
 
 from .existing import ExistingFiles, Record

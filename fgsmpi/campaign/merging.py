@@ -15,7 +15,6 @@ from fgsmpi.engine.loop import Simulation, finish
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.engine.sums import by_measurement, merged
 from fgsmpi.errors import FgsError, JobError
-from fgsmpi.extension.registry import is_live_object
 from fgsmpi.job.definition import (
     CONSTANTS_SHIFT,
     changed_versions,
@@ -25,12 +24,13 @@ from fgsmpi.job.definition import (
     sets_effort,
     with_constants_of,
 )
+from fgsmpi.job.reader import read_job
 from fgsmpi.methods import view_of
 from fgsmpi.parallel.team import Team
+from fgsmpi.plugin_api.registry import is_live_object
 from fgsmpi.result import Observation, Result, joined_packets
 
 from .preparation import prepare
-from .reader import read_job
 
 _SEED = "sampling.seed"
 

@@ -12,21 +12,21 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi.compat import format_1
 from fgsmpi.errors import JobError, RunError
-from fgsmpi.extension.options import Component, Options
-from fgsmpi.extension.registry import is_live_object
-from fgsmpi.extension.setup import build
-from fgsmpi.extension.shared_work import SharedWork
 from fgsmpi.job.definition import Job
+from fgsmpi.job.reader import complete
 from fgsmpi.job.validation import Validator
-from fgsmpi.methods import format_1
+from fgsmpi.model.harmonic_wells import require_related
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.surfaces import require_related
+from fgsmpi.plugin_api.options import Component, Options
+from fgsmpi.plugin_api.registry import is_live_object
+from fgsmpi.plugin_api.setup import build
+from fgsmpi.plugin_api.shared_work import SharedWork
 from fgsmpi.store.files import written_aside
 
 from .existing import ExistingFiles
 from .live_code import code_digest
-from .reader import complete
 
 Request = tuple[dict[str, Any], str, list[Any]]
 """The potential's table, the name of a method of its options, and at most one item for each rank."""

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi.compat import format_1
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.measurement import Sums
-from fgsmpi.engine.passage import Passage, Place
+from fgsmpi.engine.round_run import Passage, Place
 from fgsmpi.engine.sums import by_measurement, flattened, restore_sums
 from fgsmpi.errors import RunError
-from fgsmpi.methods import format_1
 from fgsmpi.parallel.team import Team
 from fgsmpi.store import checkpoints, files, trajectories
 

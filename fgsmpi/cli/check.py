@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fgsmpi.campaign.preparation import prepare
-from fgsmpi.checks.step_error import step_warning
+from fgsmpi.diagnostics.step_error import step_warning
 from fgsmpi.engine import cost, memory
 from fgsmpi.engine.plan import Plan
 from fgsmpi.engine.step_search import TRIAL_TRAJECTORIES

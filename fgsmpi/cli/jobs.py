@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fgsmpi.campaign.reader import read_job_together
 from fgsmpi.errors import JobError
-from fgsmpi.extension.key_types import path_in_job
 from fgsmpi.job.definition import Job
 from fgsmpi.job.overrides import at_point, parse_setting, sweep_points, with_values
+from fgsmpi.job.reader import read_job_together
 from fgsmpi.job.source import read_document
 from fgsmpi.parallel.team import Team
+from fgsmpi.plugin_api.key_types import path_in_job
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from fgsmpi.common.formatting import aligned
 from fgsmpi.errors import JobError, suggestion
-from fgsmpi.extension.key_types import shown
-from fgsmpi.extension.options import same_name
-from fgsmpi.extension.registry import FAMILIES, Entry, Registry
+from fgsmpi.plugin_api.key_types import shown
+from fgsmpi.plugin_api.options import same_name
+from fgsmpi.plugin_api.registry import FAMILIES, Entry, Registry
 
 _TABLE_NAMES = {"initial": "samplers", "observe": "observables"}
 

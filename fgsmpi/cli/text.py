@@ -10,10 +10,10 @@ import numpy as np
 
 from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.common.statistics import mean_and_error
-from fgsmpi.extension.units import read_unit
 from fgsmpi.job.dataset_units import shown_unit, unit_of
 from fgsmpi.methods import view_of
 from fgsmpi.result import Observation, Result, cell
+from fgsmpi.units.quantities import read_unit
 
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21

@@ -13,8 +13,8 @@ from fgsmpi.common.timing import best_seconds
 from fgsmpi.parallel.team import Team
 
 from .pacing import LONGEST_LEG, Pacer, clock
-from .passage import Passage, Place
 from .plan import Plan
+from .round_run import Passage, Place
 from .rounds import Round
 from .shard import Shard
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.errors import JobError, RunError
-from fgsmpi.extension.checked import ESCAPE_ADVICE
-from fgsmpi.extension.guards import point_text
-from fgsmpi.extension.protocols import Packets
 from fgsmpi.formula.function import Formula
 from fgsmpi.job.tables import Sampling
-from fgsmpi.motion.interruption import InterruptiblePotential
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.motion.stepper import Stepper
+from fgsmpi.plugin_api.checked import ESCAPE_ADVICE
+from fgsmpi.plugin_api.guards import point_text
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.propagation.interruption import InterruptiblePotential
+from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.sequences.blocks import shuffled_blocks
 from fgsmpi.sequences.streams import Streams
 

@@ -12,8 +12,8 @@ from fgsmpi.result import Result
 from . import memory
 from .measurement import Findings, Sums
 from .pacing import Pacer, Requests
-from .passage import Passage
 from .plan import KEPT_BYTES, Plan
+from .round_run import Passage
 from .sums import flattened, merged, saved_sums
 
 

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
+from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import Observation
 
 from .ensemble import Ensemble

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from fgsmpi.errors import JobError
 
-from .passage import RECORD_DOUBLES
 from .plan import Plan
+from .round_run import RECORD_DOUBLES
 
 _MAPPED, _RESIDENT, _DATA = 0, 1, 5
 """Columns of /proc/self/statm."""

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Protocol
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.extension.options import Table
 from fgsmpi.job.definition import Job
-from fgsmpi.motion.schedule import Schedule
+from fgsmpi.model.model import Model
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.model import Model
+from fgsmpi.plugin_api.options import Table
+from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import Detail, Observation, Result, largest_error
 
 from .ensemble import Ensemble

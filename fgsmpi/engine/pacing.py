@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 
 from fgsmpi.jit.machine import MachineCode
-from fgsmpi.motion.interruption import InterruptedWorkError
 from fgsmpi.parallel.team import Team
+from fgsmpi.propagation.interruption import InterruptedWorkError
 
 from .measurement import Task
 

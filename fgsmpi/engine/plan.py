@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common import limits
-from fgsmpi.motion.schedule import Schedule
 from fgsmpi.parallel.team import Team
+from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.store.files import FORMAT_VERSION
 
 from .ensemble import ORIGIN

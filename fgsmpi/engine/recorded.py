@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Indices
+from fgsmpi.model.observed import Track
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.tracks import Track
 
 from .measurement import Cost, Sums, count_through
-from .observed import ReplicaSums
+from .replica_sums import ReplicaSums
 from .rounds import Round
 from .shard import Shard
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.extension.protocols import Packets
-from fgsmpi.motion.named_columns import Record
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.propagation.named_columns import Record
 
 from .ensemble import ORIGIN, Ensemble
 from .rounds import Round

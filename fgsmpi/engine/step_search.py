@@ -10,9 +10,9 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.errors import JobError
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.motion.stepper import Stepper
 from fgsmpi.parallel.team import Team
+from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.propagation.stepper import Stepper
 
 from .ensemble import Ensemble
 from .shard import pieces

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.errors import JobError
-from fgsmpi.extension.options import ObservableOptions
-from fgsmpi.extension.units import DIMENSIONS, read_unit
+from fgsmpi.plugin_api.options import ObservableOptions
 from fgsmpi.result import JOB_UNITS, PURE_NUMBER, Observation, Result, grid_axes, time_unit
+from fgsmpi.units.quantities import DIMENSIONS, read_unit
 
 from .definition import Job
 from .unit_system import UnitSystem

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fgsmpi.extension.key_types import shown
-from fgsmpi.extension.options import Component, tolerance_of
-from fgsmpi.extension.registry import Registry, file_digest
+from fgsmpi.plugin_api.key_types import shown
+from fgsmpi.plugin_api.options import Component, tolerance_of
+from fgsmpi.plugin_api.registry import Registry, file_digest
 
 from .tables import Output, Sampling, System, Time
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from fgsmpi.common import limits
 from fgsmpi.errors import JobError
-from fgsmpi.extension.options import same_name
+from fgsmpi.plugin_api.options import same_name
 
 from .source import parse_document
 

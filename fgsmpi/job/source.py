@@ -7,7 +7,7 @@ from typing import Any
 
 from fgsmpi.common import limits
 from fgsmpi.errors import JobError
-from fgsmpi.extension.encodings import decode, without_invisibles
+from fgsmpi.plugin_api.encodings import decode, without_invisibles
 
 # A string or a comment, which keeps its characters, or one character that a paste may have changed.
 _PASTED = re.compile(

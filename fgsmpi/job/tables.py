@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
 from fgsmpi.common import limits
 from fgsmpi.errors import suggestion
-from fgsmpi.extension.key_types import (
+from fgsmpi.plugin_api.key_types import (
     Count,
     Number,
     Positive,
@@ -17,8 +17,8 @@ from fgsmpi.extension.key_types import (
     Unit,
     shown,
 )
-from fgsmpi.extension.options import Table, same_name
-from fgsmpi.extension.units import DIMENSIONS, read_unit
+from fgsmpi.plugin_api.options import Table, same_name
+from fgsmpi.units.quantities import DIMENSIONS, read_unit
 
 _UNITS = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _AMOUNT = r"(\d+\.?\d*)\s*(sec|min|[smhd])\s*"

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from fgsmpi.extension.key_types import TypedQuantity
-from fgsmpi.extension.options import Component, defaults_of
-from fgsmpi.extension.units import DIMENSIONS, MASS_WEIGHTED, read_unit
+from fgsmpi.plugin_api.key_types import TypedQuantity
+from fgsmpi.plugin_api.options import Component, defaults_of
+from fgsmpi.units.quantities import DIMENSIONS, MASS_WEIGHTED, read_unit
 
 from .tables import System
 

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, PydanticUserError, ValidationError
 
 from fgsmpi.errors import JobError, suggestion
-from fgsmpi.extension.key_types import TypedQuantity, shown
-from fgsmpi.extension.options import Component
-from fgsmpi.extension.registry import Registry
+from fgsmpi.plugin_api.key_types import TypedQuantity, shown
+from fgsmpi.plugin_api.options import Component
+from fgsmpi.plugin_api.registry import Registry
 
 Model = TypeVar("Model", bound=BaseModel)
 _MOST_SHOWN = 30

@@ -4,16 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from fgsmpi.engine.method import Method, View
-from fgsmpi.extension.key_types import shown
-from fgsmpi.extension.options import same_name
+from fgsmpi.plugin_api.key_types import shown
+from fgsmpi.plugin_api.options import same_name
 from fgsmpi.result import Observation
 
 from .classical import ClassicalTransport
-from .herman_kluk import HermanKluk, PlainHermanKluk, format_1
+from .herman_kluk import HermanKluk, PlainHermanKluk
 from .levels import VibrationalLevels
 from .mixed import Mixed
-
-__all__ = ["METHODS", "format_1", "method_for", "own_table_names", "view_of"]
 
 METHODS: dict[str, type[Method]] = {
     "unbiased": HermanKluk,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.problem.model import Model
+from fgsmpi.model.model import Model
 
 from .box import Box
 from .split_step import SplitStep

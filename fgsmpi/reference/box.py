@@ -7,7 +7,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.problem.model import Model
+from fgsmpi.model.model import Model
 
 _FAINTEST = 1e-9
 """Of a classical point's probability, relative to the largest."""

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.integrate import DOP853
 
 from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.common.quadrature import Span
 from fgsmpi.errors import RunError
-from fgsmpi.extension.observables import Field, Grid
-from fgsmpi.problem.model import Model
-from fgsmpi.problem.quadrature import Span
+from fgsmpi.model.model import Model
+from fgsmpi.plugin_api.observables import Field, Grid
 
 
 def applies(model: Model) -> bool:

@@ -12,8 +12,8 @@ from fgsmpi.engine import memory
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.errors import JobError
-from fgsmpi.extension.checked import CheckedSampler
 from fgsmpi.parallel.team import Team
+from fgsmpi.plugin_api.checked import CheckedSampler
 from fgsmpi.result import Result
 
 from . import hagedorn

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import fft
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.common.quadrature import Span
 from fgsmpi.errors import JobError
-from fgsmpi.extension.guards import finite
-from fgsmpi.extension.observables import Field, Grid
-from fgsmpi.problem.model import Model
-from fgsmpi.problem.quadrature import Span
+from fgsmpi.model.model import Model
+from fgsmpi.plugin_api.guards import finite
+from fgsmpi.plugin_api.observables import Field, Grid
 
 from .box import Box
 

@@ -23,9 +23,9 @@ from fgsmpi.campaign import runner
 from fgsmpi.campaign.stopping import StopRequest
 from fgsmpi.engine import pacing
 from fgsmpi.engine import plan as planning
-from fgsmpi.extension.registry import Registry
 from fgsmpi.methods.herman_kluk.grids import wavefunction
 from fgsmpi.methods.herman_kluk.pairs import ring
+from fgsmpi.plugin_api.registry import Registry
 from fgsmpi.store import checkpoints, files, lock
 from support import assert_same, every_observable, small_job, write
 

@@ -10,7 +10,7 @@ import pytest
 
 from fgsmpi.cli import check
 from fgsmpi.engine import memory
-from fgsmpi.motion.stepper import Stepper
+from fgsmpi.propagation.stepper import Stepper
 from support import small_job, write
 
 

@@ -16,7 +16,7 @@ KERNEL_TESTS = [
     "tests/sequences",
     "tests/motion",
     "tests/formula/test_formulas.py",
-    "tests/builtin/test_thermal_states.py::test_the_autocorrelation_and_its_spectrum",
+    "tests/states/test_thermal_states.py::test_the_autocorrelation_and_its_spectrum",
     "tests/methods/test_sums.py",
     "tests/methods/test_mixed.py::test_coupled_harmonic_motion_is_exact_within_its_error_bars",
     "tests/methods/test_second_order.py::test_a_block_has_the_sum_of_its_modes_corrections",

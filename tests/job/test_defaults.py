@@ -6,9 +6,9 @@ import pytest
 
 import fgsmpi
 from fgsmpi.campaign.preparation import prepare
-from fgsmpi.campaign.reader import batch_size, complete, read_job
-from fgsmpi.extension.options import tolerance_of
+from fgsmpi.job.reader import batch_size, complete, read_job
 from fgsmpi.parallel.team import Team
+from fgsmpi.plugin_api.options import tolerance_of
 from support import small_job
 
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 from driving import run
 from fgsmpi import JobError
-from fgsmpi.campaign.reader import complete, read_job
-from fgsmpi.extension.encodings import decode
 from fgsmpi.job.overrides import parse_setting, sweep_points, with_values
+from fgsmpi.job.reader import complete, read_job
 from fgsmpi.job.source import parse_document, read_document
 from fgsmpi.job.tables import seconds
+from fgsmpi.plugin_api.encodings import decode
 from support import assert_same, every_observable, small_job, write
 
 CLEAN = """# Schrödinger

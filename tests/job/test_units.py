@@ -9,9 +9,9 @@ from typing import Annotated
 import pytest
 
 import fgsmpi
-from fgsmpi.campaign.reader import complete, read_job
-from fgsmpi.extension.units import read_quantity
 from fgsmpi.job.overrides import at_point, parse_setting, sweep_points, with_values
+from fgsmpi.job.reader import complete, read_job
+from fgsmpi.units.quantities import read_quantity
 from support import launch, small_job, write
 
 FS, EV, ANGSTROM, AMU = 1 / 2.4188843265864e-2, 1 / 27.211386245981, 1 / 0.529177210544, 1822.888486278

@@ -7,9 +7,9 @@ import pytest
 
 import fgsmpi
 from driving import exact, run
-from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.plotting.figure import draw
 from fgsmpi.plotting.sources import read_sources
+from fgsmpi.plugin_api.checked import CheckedPotential
 from problems import relative_error, revival, turned_morse_modes
 from support import PROGRAM, assert_same, every_observable, launch, small_job, write
 

@@ -8,7 +8,7 @@ from scipy.special import erfc
 
 import fgsmpi
 from driving import exact, example, run
-from fgsmpi.problem.quadrature import quadrature_weights
+from fgsmpi.common.quadrature import quadrature_weights
 from support import small_job
 
 

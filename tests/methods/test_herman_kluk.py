@@ -5,7 +5,7 @@ import pytest
 
 import fgsmpi
 from driving import distances, exact, example, example5, plan, run
-from fgsmpi.extension.registry import Registry
+from fgsmpi.plugin_api.registry import Registry
 from fgsmpi.reference.comparison import differences
 from support import every_observable, small_job
 

@@ -6,10 +6,10 @@ from lattice import lattice_errors, psi_job
 
 import fgsmpi
 from driving import distances, exact, run
-from fgsmpi.extension.checked import CheckedPotential
 from fgsmpi.methods.herman_kluk import second_order
-from fgsmpi.motion.integrators import INTEGRATORS
-from fgsmpi.motion.stepper import Stepper
+from fgsmpi.plugin_api.checked import CheckedPotential
+from fgsmpi.propagation.integrators import INTEGRATORS
+from fgsmpi.propagation.stepper import Stepper
 from support import PROGRAM, assert_same, every_observable, launch, small_job, write
 
 SECOND = {"sampling.order": 2}
@@ -95,7 +95,7 @@ def test_a_plugins_higher_derivatives_come_by_differences(method):
 def test_a_formula_past_the_limit_takes_differences_of_its_compiled_hessian(monkeypatch):
     formula, (q, p) = turned(3)[1][1], np.random.default_rng(3).normal(0, 0.3, (2, 40, 3))
     expected = corrections(formula, q, p)
-    monkeypatch.setattr("fgsmpi.motion.stepper.fourth_order_program", lambda formula: None)
+    monkeypatch.setattr("fgsmpi.propagation.stepper.fourth_order_program", lambda formula: None)
     np.testing.assert_allclose(corrections(formula, q, p), expected, rtol=1e-3)
 
 

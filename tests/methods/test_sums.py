@@ -9,8 +9,6 @@ import pytest
 import fgsmpi
 import twins
 from driving import example5, final_packets, run
-from fgsmpi.builtin.observables.operators import Fixed
-from fgsmpi.builtin.samplers.gaussian import Gaussian
 from fgsmpi.methods.herman_kluk.autocorrelation import GaussianAutocorrelation
 from fgsmpi.methods.herman_kluk.grids import grid_sum
 from fgsmpi.methods.herman_kluk.grids.grid_sum import GridSum
@@ -19,7 +17,9 @@ from fgsmpi.methods.herman_kluk.pairs.hermite_basis import HermiteBasis
 from fgsmpi.methods.herman_kluk.pairs.neighbours import NEGLIGIBLE, Neighbours
 from fgsmpi.methods.herman_kluk.pairs.ordering import NormalOrder
 from fgsmpi.methods.herman_kluk.pairs.tiles import PairTiles
-from fgsmpi.problem.tracks import PolynomialTrack
+from fgsmpi.model.observed import PolynomialTrack
+from fgsmpi.observables.operators import Fixed
+from fgsmpi.states.gaussian import Gaussian
 from problems import spread_job
 from support import assert_same, launch, write
 

@@ -4,18 +4,18 @@ import sys
 
 import numpy as np
 
-from fgsmpi.checks.crossings import kink_checks
 from fgsmpi.cli import main
 from fgsmpi.common.statistics import mean_and_error, sum_by_replica
+from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Measurement
 from fgsmpi.engine.method import Method
-from fgsmpi.extension.protocols import Packets
 from fgsmpi.job.tables import MethodTable
 from fgsmpi.methods import METHODS
-from fgsmpi.motion.integrators import INTEGRATORS
-from fgsmpi.motion.stepper import Stepper
-from fgsmpi.problem.model import Model, own_setup
+from fgsmpi.model.model import Model, own_setup
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.propagation.integrators import INTEGRATORS
+from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.result import Observation
 
 

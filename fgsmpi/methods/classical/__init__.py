@@ -6,19 +6,16 @@ so the error does not grow with the dimension. There is no interference either.
 
 import numpy as np
 
-from fgsmpi.checks.crossings import kink_checks
-from fgsmpi.checks.diagnostics import Diagnostics, some_steps
 from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.diagnostics.crossings import kink_checks
+from fgsmpi.diagnostics.weights import Diagnostics, some_steps
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement
 from fgsmpi.engine.method import Method
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
-from fgsmpi.motion.integrators import INTEGRATORS
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.motion.stepper import Stepper
-from fgsmpi.problem.evolution import Evolution
-from fgsmpi.problem.tracks import (
+from fgsmpi.model.evolution import Evolution
+from fgsmpi.model.observed import (
     FormulaTrack,
     GridTrack,
     LinearTrack,
@@ -27,6 +24,9 @@ from fgsmpi.problem.tracks import (
     PolynomialTrack,
     Track,
 )
+from fgsmpi.propagation.integrators import INTEGRATORS
+from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.result import Result
 
 from .averages import (

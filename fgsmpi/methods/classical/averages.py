@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.checks import noise
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.common.statistics import jackknife_error, sum_by_replica
+from fgsmpi.diagnostics import noise
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import NO_STEPS, Findings, Measurement, Sums
-from fgsmpi.engine.observed import Estimate, finished_count
 from fgsmpi.engine.recorded import RecordedSums
+from fgsmpi.engine.replica_sums import Estimate, finished_count
 from fgsmpi.engine.shard import Chunk, pieces
-from fgsmpi.extension.guards import finite
-from fgsmpi.extension.protocols import Packets
-from fgsmpi.motion.named_columns import Record
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.problem.tracks import MarginalTrack, PolynomialTrack, Track
+from fgsmpi.model.observed import MarginalTrack, PolynomialTrack, Track
+from fgsmpi.plugin_api.guards import finite
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.propagation.named_columns import Record
+from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import Observation
 
 from . import tails

@@ -11,7 +11,7 @@ from fgsmpi.common.arrays import Floats
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement, Sums
 from fgsmpi.engine.shard import Chunk
-from fgsmpi.motion.schedule import Schedule
+from fgsmpi.propagation.schedule import Schedule
 
 _MOST_STEPS = 128
 _VALUES = 2**18

@@ -9,8 +9,8 @@ from typing import Any
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Sums
 from fgsmpi.engine.shard import Chunk
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.problem.tracks import PolynomialTrack
+from fgsmpi.model.observed import PolynomialTrack
+from fgsmpi.propagation.schedule import Schedule
 
 from .averages import PolynomialAverages
 from .wigner import CorrectedHusimiPoints

@@ -8,14 +8,14 @@ import itertools
 
 import numpy as np
 
-from fgsmpi.checks.step_error import StepError
 from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.diagnostics.step_error import StepError
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Sums
 from fgsmpi.engine.shard import Chunk
 from fgsmpi.engine.step_search import TRIAL_TRAJECTORIES, StepSearch
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.motion.stepper import Stepper
+from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.propagation.stepper import Stepper
 
 _STEPS_APART = 16
 

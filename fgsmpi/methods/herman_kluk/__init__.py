@@ -10,23 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.checks.crossings import kink_checks
-from fgsmpi.checks.diagnostics import Diagnostics, some_steps
-from fgsmpi.checks.method_error import MethodError, SecondOrderError
-from fgsmpi.checks.step_error import StepError
-from fgsmpi.checks.turns import FullTurns
 from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.diagnostics.crossings import kink_checks
+from fgsmpi.diagnostics.method_error import MethodError, SecondOrderError
+from fgsmpi.diagnostics.step_error import StepError
+from fgsmpi.diagnostics.turns import FullTurns
+from fgsmpi.diagnostics.weights import Diagnostics, some_steps
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement
 from fgsmpi.engine.method import Method
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
-from fgsmpi.motion.integrators import INTEGRATORS
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.motion.stepper import Stepper
-from fgsmpi.parallel.team import Team
-from fgsmpi.problem.evolution import Evolution
-from fgsmpi.problem.tracks import (
+from fgsmpi.model.evolution import Evolution
+from fgsmpi.model.observed import (
     FormulaTrack,
     GridTrack,
     MarginalTrack,
@@ -35,17 +31,21 @@ from fgsmpi.problem.tracks import (
     SeriesTrack,
     Track,
 )
+from fgsmpi.parallel.team import Team
+from fgsmpi.propagation.integrators import INTEGRATORS
+from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.result import Result
 
 from . import accuracy
 from .grids.grid_integrals import GridIntegrals
 from .grids.wavefunction import GridSums
 from .linear import LinearSums, SeriesSums
-from .mixed_states import require_defined
 from .packet_list import PacketList
 from .pairs.marginal_sums import MarginalSums
 from .pairs.pair_sums import PairSums, noise_forecast
 from .second_order import second_order_ensemble
+from .thermal_correlation import require_defined
 
 _LIKELY_FOR_A_TOLERANCE = 16384
 

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fgsmpi.checks.method_error import NAME
-from fgsmpi.checks.noise import first_time
 from fgsmpi.common.arrays import Floats
+from fgsmpi.diagnostics.method_error import NAME
+from fgsmpi.diagnostics.noise import first_time
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings
 from fgsmpi.formula.higher import operations
-from fgsmpi.motion.correction import products_a_drift
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.problem.tracks import GridTrack, MarginalTrack, PacketsTrack, PairTrack, SeriesTrack, Track
+from fgsmpi.model.observed import GridTrack, MarginalTrack, PacketsTrack, PairTrack, SeriesTrack, Track
+from fgsmpi.propagation.correction import products_a_drift
+from fgsmpi.propagation.schedule import Schedule
 
 from .second_order import LARGEST_BLOCK
 

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.checks import noise
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.common.statistics import mean_and_error, sum_by_replica
+from fgsmpi.diagnostics import noise
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Sums, count_through
-from fgsmpi.engine.observed import Estimate
 from fgsmpi.engine.recorded import RecordedSums
+from fgsmpi.engine.replica_sums import Estimate
 from fgsmpi.engine.shard import Chunk, Shard, pieces
-from fgsmpi.extension.guards import call, finite, shaped
-from fgsmpi.motion.schedule import Schedule
+from fgsmpi.model.observed import SeriesTrack, Track
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.tracks import SeriesTrack, Track
+from fgsmpi.plugin_api.guards import call, finite, shaped
+from fgsmpi.propagation.schedule import Schedule
 
 from .autocorrelation import GaussianAutocorrelation
-from .mixed_states import ThermalAutocorrelation
+from .thermal_correlation import ThermalAutocorrelation
 
 _VALUES_AT_ONCE = 2**20
 _CACHED_RECORD_DOUBLES = 2**19

@@ -6,7 +6,7 @@ There, the packet at (Q, P) with the exponent γ is exp(−iPQ/ε) times the pac
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes
-from fgsmpi.extension.protocols import Packets
+from fgsmpi.plugin_api.protocols import Packets
 
 
 def in_momentum(

@@ -7,9 +7,9 @@ from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Exchanging, Findings, Sums, count_through
 from fgsmpi.engine.shard import Chunk, Shard
 from fgsmpi.errors import JobError
-from fgsmpi.motion.schedule import Schedule
+from fgsmpi.model.observed import PacketsTrack
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.tracks import PacketsTrack
+from fgsmpi.propagation.schedule import Schedule
 
 MOST_BYTES = 10**9
 

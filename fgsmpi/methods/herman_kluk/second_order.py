@@ -6,7 +6,7 @@ from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.engine.ensemble import Draw, Ensemble
 from fgsmpi.errors import JobError
 from fgsmpi.job.tables import Sampling
-from fgsmpi.motion.stepper import Stepper
+from fgsmpi.propagation.stepper import Stepper
 
 LARGEST_BLOCK = 16
 _SHARED_FROM = 3

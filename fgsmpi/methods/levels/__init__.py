@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.checks.crossings import kink_checks
 from fgsmpi.common.arrays import Complexes, Floats, Indices
+from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Measurement
 from fgsmpi.engine.method import Method
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
-from fgsmpi.motion.integrators import INTEGRATORS
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.motion.stepper import Stepper
 from fgsmpi.parallel.team import Team
+from fgsmpi.propagation.integrators import INTEGRATORS
+from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.result import Observation, Result
 
 from .level_list import NAME

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.motion.normal_modes import NormalModes
+from fgsmpi.propagation.normal_modes import NormalModes
 from fgsmpi.result import Detail, Observation
 
 NAME = "levels"

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
 from fgsmpi.common import limits
-from fgsmpi.extension.key_types import Count, PerAxis, Positive, SpectralEnergy, Unit, formula_text, shown
-from fgsmpi.extension.options import same_name
 from fgsmpi.job.tables import MethodTable, Sampling, Time
+from fgsmpi.plugin_api.key_types import Count, PerAxis, Positive, SpectralEnergy, Unit, formula_text, shown
+from fgsmpi.plugin_api.options import same_name
 
 
 class LevelsSampling(Sampling):

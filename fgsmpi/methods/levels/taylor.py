@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.extension.checked import CheckedPotential
+from fgsmpi.plugin_api.checked import CheckedPotential
 
 Dipole = Callable[[Floats], Floats | None]
 """Points x (n, m) to three components (n, 3), or to None if it is not known."""

@@ -18,7 +18,7 @@ from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement, Sums
 from fgsmpi.engine.plan import KEPT_BYTES
 from fgsmpi.engine.shard import Chunk, pieces
-from fgsmpi.motion.schedule import Schedule
+from fgsmpi.propagation.schedule import Schedule
 
 from . import lines
 from .doubts import degenerate_sets, second_opinion, warn_of_shifts

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.motion.named_columns import Record
+from fgsmpi.propagation.named_columns import Record
 
 _ESCAPED = 10
 """A trajectory has left the well once its harmonic energy is this many times that of its torus."""

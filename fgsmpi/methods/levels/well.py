@@ -9,17 +9,17 @@ import numpy as np
 from fgsmpi.common import limits
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.errors import JobError
-from fgsmpi.extension.checked import CheckedPotential
-from fgsmpi.extension.guards import point_text
-from fgsmpi.extension.protocols import Packets, Potential
-from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.function import Formula, substituted
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Time
-from fgsmpi.motion.integrators import INTEGRATORS
-from fgsmpi.motion.interruption import InterruptiblePotential
-from fgsmpi.motion.normal_modes import NormalModes, find_minimum, normal_modes
-from fgsmpi.problem.model import Model, own_setup
+from fgsmpi.model.model import Model, own_setup
+from fgsmpi.plugin_api.checked import CheckedPotential
+from fgsmpi.plugin_api.guards import point_text
+from fgsmpi.plugin_api.protocols import Packets, Potential
+from fgsmpi.plugin_api.setup import Setup
+from fgsmpi.propagation.integrators import INTEGRATORS
+from fgsmpi.propagation.interruption import InterruptiblePotential
+from fgsmpi.propagation.normal_modes import NormalModes, find_minimum, normal_modes
 
 from . import perturbative, taylor
 from .dipole import dipole_formulas, find_dipole

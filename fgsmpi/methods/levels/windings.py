@@ -8,7 +8,7 @@ a mode's own anharmonic shift. The angles have no such start-up. They fail where
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.motion.named_columns import Record
+from fgsmpi.propagation.named_columns import Record
 
 from .tori import Tori
 

@@ -12,18 +12,18 @@ from typing import Annotated, Any, cast
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from fgsmpi.checks.crossings import kink_checks
-from fgsmpi.checks.diagnostics import Diagnostics, some_steps
+from fgsmpi.diagnostics.crossings import kink_checks
+from fgsmpi.diagnostics.weights import Diagnostics, some_steps
 from fgsmpi.engine.measurement import Measurement
 from fgsmpi.engine.method import Method
 from fgsmpi.errors import JobError
-from fgsmpi.extension.key_types import Count
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Sampling
 from fgsmpi.methods.classical.local_error import LocalStepError, LocalStepSearch
-from fgsmpi.motion.schedule import Schedule
+from fgsmpi.model.evolution import Evolution
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.evolution import Evolution
+from fgsmpi.plugin_api.key_types import Count
+from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import Result
 
 from .coupling import Coupling

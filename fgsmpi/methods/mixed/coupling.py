@@ -8,11 +8,11 @@ I (θ − sin θ)/ε.
 
 import numpy as np
 
-from fgsmpi.checks.noise import first_time
 from fgsmpi.common.arrays import Indices
+from fgsmpi.diagnostics.noise import first_time
 from fgsmpi.engine.measurement import Findings, Sums, count_through, position_in
 from fgsmpi.engine.shard import Chunk
-from fgsmpi.motion.schedule import Schedule
+from fgsmpi.propagation.schedule import Schedule
 
 from .group_pairs import half_overlaps
 from .groups import ByGroup, Group, Groups

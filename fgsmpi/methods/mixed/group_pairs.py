@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.extension.protocols import Packets
 from fgsmpi.jit import elementary
 from fgsmpi.jit.code import Code, Memory
 from fgsmpi.jit.routine import COMPLEXES, FLOATS, Routine
@@ -15,7 +14,8 @@ from fgsmpi.jit.target import PAIR
 from fgsmpi.jit.vectors import Int
 from fgsmpi.methods.herman_kluk.momentum_space import in_momentum
 from fgsmpi.methods.herman_kluk.pairs.ordering import NormalOrder
-from fgsmpi.problem.tracks import MarginalTrack, PolynomialTrack
+from fgsmpi.model.observed import MarginalTrack, PolynomialTrack
+from fgsmpi.plugin_api.protocols import Packets
 
 from .groups import Groups
 

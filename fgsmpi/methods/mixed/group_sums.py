@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fgsmpi.checks import noise
 from fgsmpi.common.statistics import jackknife_error, mean_and_error
 from fgsmpi.common.timing import best_seconds
+from fgsmpi.diagnostics import noise
 from fgsmpi.engine.measurement import Cost, Findings, Sums, count_through, position_in
 from fgsmpi.engine.rounds import Round
 from fgsmpi.engine.shard import Shard
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.problem.tracks import MarginalTrack, PolynomialTrack, Track
+from fgsmpi.model.observed import MarginalTrack, PolynomialTrack, Track
+from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import cell
 
 from .coupling import COUPLING_ADVICE

@@ -15,14 +15,14 @@ from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Exchanging, Task
 from fgsmpi.engine.shard import Shard, pieces
 from fgsmpi.errors import JobError
-from fgsmpi.extension.protocols import Packets
-from fgsmpi.extension.setup import Setup
 from fgsmpi.job.definition import Job
 from fgsmpi.methods.classical.wigner import wigner_points
-from fgsmpi.motion.integrators import INTEGRATORS
-from fgsmpi.motion.stepper import Stepper
+from fgsmpi.model.model import Model
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.model import Model
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.plugin_api.setup import Setup
+from fgsmpi.propagation.integrators import INTEGRATORS
+from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.sequences.blocks import shuffled_blocks
 from fgsmpi.sequences.streams import Streams
 

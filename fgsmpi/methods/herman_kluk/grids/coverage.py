@@ -6,10 +6,10 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine.measurement import Findings
-from fgsmpi.extension.observables import Grid
-from fgsmpi.extension.protocols import Packets
-from fgsmpi.extension.setup import Setup
-from fgsmpi.problem.tracks import GridTrack
+from fgsmpi.model.observed import GridTrack
+from fgsmpi.plugin_api.observables import Grid
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.plugin_api.setup import Setup
 
 _MISSED_LIMIT = 0.01
 

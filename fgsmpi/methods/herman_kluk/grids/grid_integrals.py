@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.checks import noise
 from fgsmpi.common.statistics import jackknife_error, pair_means
+from fgsmpi.diagnostics import noise
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Sums, position_in
-from fgsmpi.engine.observed import Estimate
+from fgsmpi.engine.replica_sums import Estimate
 from fgsmpi.engine.shard import Chunk
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.problem.tracks import FormulaTrack
+from fgsmpi.model.observed import FormulaTrack
+from fgsmpi.propagation.schedule import Schedule
 
 from .wavefunction import GridSums
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.extension.observables import Grid
-from fgsmpi.extension.protocols import Packets
-from fgsmpi.extension.setup import Setup
 from fgsmpi.jit.target import WIDTH, aligned_zeros, round_up
+from fgsmpi.plugin_api.observables import Grid
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.plugin_api.setup import Setup
 
 from . import grid_kernel
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Indices
 from fgsmpi.engine.shard import Shard
-from fgsmpi.motion.schedule import Schedule
+from fgsmpi.propagation.schedule import Schedule
 
 from . import truncation
 from .hermite_sum import Choice, HermiteWay

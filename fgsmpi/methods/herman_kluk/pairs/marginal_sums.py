@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.checks import noise
+from fgsmpi.diagnostics import noise
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Sums
-from fgsmpi.extension.protocols import Packets
-from fgsmpi.motion.schedule import Schedule
-from fgsmpi.problem.tracks import MarginalTrack
+from fgsmpi.model.observed import MarginalTrack
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import cell
 
 from .marginal_tiles import MarginalTiles

@@ -15,9 +15,9 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.shard import pieces
-from fgsmpi.extension.protocols import Packets
 from fgsmpi.jit.target import WIDTH
-from fgsmpi.problem.tracks import MarginalTrack
+from fgsmpi.model.observed import MarginalTrack
+from fgsmpi.plugin_api.protocols import Packets
 
 from ..grids.grid_kernel import add_factors
 from ..momentum_space import in_momentum

@@ -15,8 +15,8 @@ import numpy as np
 from fgsmpi.common import limits
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.errors import JobError
-from fgsmpi.extension.setup import Setup
 from fgsmpi.formula.polynomial import Polynomial
+from fgsmpi.plugin_api.setup import Setup
 
 Powers = tuple[int, ...]
 

@@ -6,19 +6,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from fgsmpi.checks import noise
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.common.statistics import jackknife_error, pair_means
 from fgsmpi.common.timing import best_seconds
+from fgsmpi.diagnostics import noise
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Cost, Exchanging, Findings, Sums, Task, count_through, position_in
-from fgsmpi.engine.observed import Estimate, finished_count, observation
+from fgsmpi.engine.replica_sums import Estimate, finished_count, observation
 from fgsmpi.engine.rounds import Round
 from fgsmpi.engine.shard import Shard
-from fgsmpi.extension.protocols import Packets
-from fgsmpi.motion.schedule import Schedule
+from fgsmpi.model.observed import MarginalTrack, PairTrack
 from fgsmpi.parallel.team import Team
-from fgsmpi.problem.tracks import MarginalTrack, PairTrack
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.propagation.schedule import Schedule
 
 from .hermite_forecast import foreseen_choices
 from .hermite_sum import HermiteWay

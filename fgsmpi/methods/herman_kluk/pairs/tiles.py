@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.extension.guards import call, finite, shaped
-from fgsmpi.extension.observables import PairObservable
-from fgsmpi.extension.protocols import Packets
 from fgsmpi.formula.polynomial import Polynomial
-from fgsmpi.problem.tracks import PolynomialTrack, Track
+from fgsmpi.model.observed import PolynomialTrack, Track
+from fgsmpi.plugin_api.guards import call, finite, shaped
+from fgsmpi.plugin_api.observables import PairObservable
+from fgsmpi.plugin_api.protocols import Packets
 
 from . import pair_kernel
 from .mixed_kernel import NO_MIXED, Packed, mixed_terms, pack_bra_factors, pack_ket_factors

@@ -1,0 +1,1 @@
+"""All that exists only for the files and names of earlier releases."""

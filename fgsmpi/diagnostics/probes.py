@@ -1,0 +1,58 @@
+"""A few more trajectories, which a check takes along with the first of the ensemble."""
+
+from typing import Any
+
+import numpy as np
+
+from fgsmpi.common.arrays import Indices
+from fgsmpi.engine.ensemble import Ensemble
+from fgsmpi.engine.measurement import Exchanging, Sums
+from fgsmpi.engine.shard import Shard
+from fgsmpi.parallel.team import Team
+from fgsmpi.propagation.schedule import Schedule
+
+_AMONG = 1024
+"""The first trajectories, among which those with a follower are."""
+
+
+class Followers(Exchanging):
+    """Within a round, the sum "states" has each follower's row, on the rank that holds its trajectory."""
+
+    def __init__(
+        self, name: str, pauses: Indices, ensemble: Ensemble, schedule: Schedule, shape: tuple[int, int]
+    ) -> None:
+        """`shape` is that of the states."""
+        super().__init__(name, ensemble, schedule)
+        self.pauses, (count, self._width) = pauses, shape
+        # The first points of one replica cover the state evenly, and lie on several ranks. With several
+        # states, a stride that is one longer reaches each of them in turn.
+        stride = min(ensemble.replicas + (ensemble.states > 1), min(ensemble.size, _AMONG) // (count or 1))
+        self._numbers: Any = np.arange(count) * stride
+        self._held, self._last_leg = range(0), False
+
+    def zeros(self) -> Sums:
+        return {"states": np.zeros((len(self._numbers), self._width))}
+
+    def _in(self, numbers: range) -> Indices:
+        """The followers of these trajectories."""
+        return np.arange(*self._numbers.searchsorted([numbers.start, numbers.stop]))
+
+    def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
+        self._held = shard.numbers
+
+    def start_leg(self, steps: range) -> None:
+        self._last_leg = steps.stop > self.schedule.steps
+
+    def collect(self, team: Team) -> None:
+        if self._last_leg:
+            self.sums.pop("states", None)
+
+    def save(self, team: Team) -> Sums:
+        return {"numbers": self._numbers} if "states" in self.sums else {}
+
+    def restore(self, saved: Sums, team: Team) -> None:
+        numbers, states = team.from_leader(lambda: (saved.get("numbers"), saved.get("states")))
+        del self.sums["states"]
+        if states is not None:
+            self._numbers, self.sums["states"] = numbers, np.zeros_like(states)
+            self.sums["states"][self._in(self._held)] = states[self._in(self._held)]

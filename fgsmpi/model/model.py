@@ -1,0 +1,117 @@
+"""A job's problem, as both a method and a reference solver need it."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import tomli_w
+
+from fgsmpi.common.arrays import Floats
+from fgsmpi.errors import RunError
+from fgsmpi.formula.function import Formula
+from fgsmpi.job.dataset_units import with_unit_names
+from fgsmpi.job.definition import Job, plain
+from fgsmpi.plugin_api import pulses
+from fgsmpi.plugin_api.conformance import check_observable, check_potential
+from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.plugin_api.registry import BUILT_IN
+from fgsmpi.plugin_api.setup import Setup, build, use_job
+from fgsmpi.propagation.interruption import InterruptiblePotential
+from fgsmpi.result import Result
+from fgsmpi.version import __version__
+
+from .observed import Track
+
+
+def own_setup(job: Job) -> Setup:
+    """The job's system, with its potential built. `job` has been through `complete`."""
+    system, sampling = job.system, job.sampling
+    assert system.dimension and system.epsilon
+    exponent, stop = sampling.frozen_exponent or 1.0, 1.0 if job.time.stop is None else job.time.stop
+    setup = Setup(system.dimension, system.epsilon, system.mass, exponent, sampling.power or 1.0, stop)
+    use_job(setup, job)
+    source = build("potential", job.potential.options.build, setup)
+    setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
+    return setup
+
+
+class Model:
+    probe: Packets
+    """A few likely packets, on which plugins are tried before the run. A subclass sets this."""
+    quantities: Mapping[str, str] = {}
+    """What the datasets that no observable describes are measured in."""
+
+    def __init__(self, job: Job, setup: Setup, uses_hessian: bool = True) -> None:
+        self.job, self.setup, self._uses_hessian = job, setup, uses_hessian
+        self.potential = cast(InterruptiblePotential, setup.potential)
+        self.tracks: list[Track] = []
+
+    def _may_try(self, track: Track) -> bool:
+        """The energy between packets needs a Hessian."""
+        return self._uses_hessian or not getattr(track.observable, "is_energy", False)
+
+    def check_plugins(self) -> None:
+        """Warn of derivatives that are not those of the value, and of elements that are no operator's."""
+        setup, checks = self.setup, {}
+        if not isinstance(setup.potential.source, Formula):
+            time = None if self.depends_on_time else 0.0
+            tolerant = partial(check_potential, tolerance=5e-3, hessian=self._uses_hessian)
+            checks[setup.potential.label] = partial(
+                tolerant, setup.potential, setup, self.probe.position[:2], time
+            )
+        for track in self.tracks:
+            if self.job.registry.find("observables", track.kind).source != BUILT_IN and self._may_try(track):
+                checks[track.label] = partial(check_observable, track.observable, setup, self.probe)
+        for label, check in checks.items():
+            try:
+                check()
+            except AssertionError as error:
+                setup.warnings.append(f"in {label}, {error}. Mend it before trusting this run.")
+            except RunError:
+                continue  # The run may never go where this check does; if it does, it says so.
+
+    @cached_property
+    def _potential_over_time(self) -> Floats | None:
+        return pulses.scan(self.setup, self.probe.position[:2])
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self._potential_over_time is not None
+
+    @cached_property
+    def resolving_step(self) -> float:
+        """The longest step that jumps over no pulse of the potential."""
+        values = self._potential_over_time
+        return math.inf if values is None else pulses.resolving_step(values, self.setup)
+
+    def with_unit_names(self, result: Result) -> Result:
+        return with_unit_names(result, self.job, self.potential.energy_unit, self.quantities)
+
+    def exact_result(self, solver: str, found: Any, notes: Any, warnings: Any, seconds: float) -> Result:
+        """From a reference solver's observations."""
+        facts: Any = {"solver": solver, "versions": self.versions(), "timings": {"solve": seconds}}
+        job, diagnostics = self.filled_job(None, None), {"time": np.zeros(0)}
+        return self.with_unit_names(Result(found, job, True, diagnostics, (*warnings,), (*notes,), **facts))
+
+    def closed_form(self) -> Result | None:
+        """The whole result, if it needs no trajectories."""
+        return None
+
+    def versions(self) -> dict[str, str]:
+        plugins = {name: version for name, version in self.job.registry.versions.items() if name != BUILT_IN}
+        return {"fgs-mpi": __version__, **plugins}
+
+    def filled_job(self, step: float | None, output_name: str | None) -> str:
+        """TOML that repeats this run."""
+        document = self.job.document()
+        document["sampling"] |= {"power": self.setup.power} if self.job.initial else {}
+        document["time"] |= {"step": step} if step else {}
+        document["output"] |= {"file": output_name} if output_name else {}
+        for table, track in zip(document.get("observe", []), self.tracks, strict=True):
+            table |= track.observable.defaults
+            if not table.keys() & {"times", "every"} and track.times is not None:
+                every = track.observable.every
+                table |= {"every": every} if every else {"times": track.times.tolist()}
+        return tomli_w.dumps(plain(document))

@@ -1,0 +1,26 @@
+"""The built-in observables. They register as a plugin's do."""
+
+from fgsmpi import hookimpl
+
+from . import fields, marginal, operators, overlap, packets, spectrum
+from .bands import band
+
+
+@hookimpl
+def fgsmpi_observables() -> dict[str, type]:
+    return {
+        "wavefunction": fields.WavefunctionOptions,
+        "density": fields.DensityOptions,
+        "current": fields.CurrentOptions,
+        "norm": operators.NormOptions,
+        "position": operators.PositionOptions,
+        "momentum": operators.MomentumOptions,
+        "energy": operators.EnergyOptions,
+        "expectation": operators.ExpectationOptions,
+        "marginal": marginal.MarginalOptions,
+        "autocorrelation": spectrum.AutocorrelationOptions,
+        "spectrum": spectrum.SpectrumOptions,
+        "overlap": overlap.OverlapOptions,
+        "packets": packets.PacketsOptions,
+        "band": band.BandOptions,
+    }

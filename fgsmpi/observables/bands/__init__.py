@@ -1,0 +1,1 @@
+"""Vibronic bands: absorption, emission and photoelectron spectra between two surfaces."""
