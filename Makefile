@@ -27,6 +27,7 @@ test-lowest: $(LOWEST)/installed
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy fgsmpi benchmarks plugins/*/fgsmpi_*
 
 benchmarks: .venv/installed-dev

@@ -80,7 +80,7 @@ def stepping_action(job: Document, count: int, steps: int) -> Callable[[], Any]:
 
 
 def _twin_action(job: Document, force: Any, count: int, steps: int) -> Callable[[], Any]:
-    ensemble = plan(job).ensemble
+    ensemble: Any = plan(job).ensemble
     stepper, state = ensemble.stepper, ensemble.draw(np.arange(count))[0]
     setup, times = stepper.setup, STEP * np.arange(steps + 1)
     start = stepper.position(state).copy(), stepper.momentum(state).copy(), setup.mass, setup.frozen_exponent
@@ -148,6 +148,7 @@ def _plugin_rows() -> Iterator[list[Any]]:
 
 def _assembly_rows() -> Iterator[list[Any]]:
     diagonal: Any
+    dense: Any
     diagonal, dense = (plan(morse_job(6, coupling)).ensemble.stepper for coupling in ("diagonal", "dense"))
     listings = {
         "stepping, uncoupled": diagonal.kernel.machine_code.assembly(),

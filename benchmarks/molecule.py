@@ -22,8 +22,8 @@ from tblite.ase import TBLite
 import fgsmpi
 from fgsmpi.parallel import threads
 from fgsmpi.plugin_api.checked import CheckedPotential
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
-from fgsmpi.propagation.stepper import Stepper
 from tests.driving import Document, run
 
 from .timing import best_seconds, print_table, process
@@ -111,7 +111,7 @@ def _steps() -> list[list[Any]]:
     def ten_steps(field: Any) -> Any:
         setup = fgsmpi.Setup(12, 1.0, 1.0, field.frequencies)
         setup.potential, x = CheckedPotential("field", field, setup.width), np.ones((128, 12))
-        stepper = Stepper(setup, INTEGRATORS["symplectic4"], None, x)
+        stepper = CompiledStepper(setup, INTEGRATORS["symplectic4"], None, x)
         return lambda: stepper.advance(stepper.start(x, 0 * x), 40.0 * np.arange(11))
 
     seconds = best_seconds(*map(ten_steps, fields.values()))

@@ -49,4 +49,5 @@ from .potentials.force_field import ForceField as ForceField
 from .result import Observation as Observation
 from .result import Result as Result
 from .store.results import load as load
+from .units.messages import Message as Message
 from .version import __version__ as __version__

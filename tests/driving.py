@@ -40,7 +40,7 @@ def example5(dimension: int, trajectories: int) -> Document:
 
 def _method(document: Document, plugins: Any) -> Method:
     job = prepare(read_job(document, Path.cwd(), plugins), Team())[0]
-    return job.method(job)
+    return job.method.for_job(job)
 
 
 def plan(document: Document, plugins: Any = ()) -> Plan:

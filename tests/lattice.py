@@ -7,7 +7,7 @@ import numpy as np
 
 import fgsmpi
 from fgsmpi.methods.herman_kluk.grids.grid_sum import GridSum
-from fgsmpi.propagation.stepper import Stepper
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from tests.driving import Document, exact, plan
 
 
@@ -39,7 +39,7 @@ def lattice_errors(job: Document, spacing: float, tolerance: float, reach: float
     weight = np.exp(setup.initial.log_overlap(q, p)) * (spacing**2 / (2 * math.pi)) ** m
     summed, errors = GridSum(fgsmpi.Grid(job["observe"][0]["grid"]), setup), []
     for gain in (0, 1):
-        stepper = Stepper(setup, planned.ensemble.stepper.integrator, 1e6, q[:2], gain=gain)
+        stepper = CompiledStepper(setup, planned.ensemble.stepper.integrator, 1e6, q[:2], gain=gain)
         state, marks = stepper.start(q, p), [0, *planned.schedule.steps_at(reference.time)]
         for first, last, psi in zip(marks, marks[1:], reference.value, strict=False):
             stepper.advance(state, planned.schedule.span(first, last))

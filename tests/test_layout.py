@@ -1,17 +1,11 @@
-"""The rules of the layout."""
+"""The rules of the layout, beside those on imports that pyproject.toml gives to import-linter."""
 
 import ast
 import re
-from pathlib import Path
 
 import fgsmpi
 from fgsmpi.methods import METHODS
 from support import ROOT
-
-# Each may import only from those before it.
-LAYERS = """version common errors jit sequences formula result parallel store extension job motion problem
-engine checks reference methods campaign plotting api cli __main__""".split()  # noqa: SIM905
-ONLY_IMPORTER = {"mpi4py": "parallel", "h5py": "store", "llvmlite": "jit", "matplotlib": "plotting"}
 
 
 def imports(path):
@@ -22,16 +16,10 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-def test_imports_point_downward_and_plugins_use_only_public_names():
-    for path in [*ROOT.glob("fgsmpi/**/*.py"), *ROOT.glob("plugins/*/fgsmpi_*/*.py")]:
-        room = Path(path.relative_to(ROOT).parts[1]).stem
+def test_plugins_use_only_public_names():
+    for path in ROOT.glob("plugins/*/fgsmpi_*/**/*.py"):
         for package, *inner in imports(path):
-            assert ONLY_IMPORTER.get(package, room) == room, path
-            if package == "fgsmpi" and room in LAYERS:
-                assert room != "jit" or inner[0] in ("common", "errors"), path
-                assert LAYERS.index(inner[0]) <= LAYERS.index(room), path
-            elif package == "fgsmpi":
-                assert inner[0] in fgsmpi.__all__, path
+            assert package != "fgsmpi" or not inner or inner[0] in fgsmpi.__all__, path
     assert all(hasattr(fgsmpi, name) for name in fgsmpi.__all__)
 
 
@@ -53,10 +41,16 @@ def code_words(path):
 
 def test_only_the_methods_know_which_one_is_running():
     names = {*METHODS, *(method.__name__ for method in METHODS.values()), "estimator", "METHODS"}
-    # "plain" is an everyday word too. The others are the default estimator, and a plot's contours.
-    names, allowed = names - {"plain"}, {"tables.py": {"unbiased"}, "maps.py": {"levels"}}
+    # A plot's contours have levels too.
+    allowed = {"maps.py": {"levels"}, "reader.py": {"METHODS"}}
     for path in ROOT.glob("fgsmpi/**/*.py"):
-        if path.relative_to(ROOT).parts[1] not in ("methods", "builtin"):
+        if path.relative_to(ROOT).parts[1] not in (
+            "methods",
+            "compat",
+            "potentials",
+            "states",
+            "observables",
+        ):
             assert names & set(code_words(path)) <= allowed.get(path.name, set()), path
             assert not re.search(r"fgsmpi\.methods\.", path.read_text(encoding="utf-8")), path
 

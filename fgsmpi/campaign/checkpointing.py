@@ -11,6 +11,7 @@ from fgsmpi.result import Result
 from fgsmpi.store import files
 from fgsmpi.store.checkpoints import Checkpoints
 from fgsmpi.store.results import write_result
+from fgsmpi.units.messages import Message
 
 from . import snapshot
 from .existing import ExistingFiles, Record, result_record
@@ -48,7 +49,10 @@ class Checkpointer:
                 self._damaged.add(generation)
                 continue
             self.last_good = generation
-            self._reporter.note(f"resuming from {self.simulation.position()} ({generation})")
+            place = self.simulation.position()
+            self._reporter.note(
+                Message("resume", "resuming from {place} ({path})", place=place, path=str(generation))
+            )
             break
         for problem in damage:
             action = "using another" if self.last_good else "doing without it"

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from fgsmpi.compat import format_1
+from fgsmpi.compat.records import choices_from
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.plan import Choices
 from fgsmpi.engine.sums import by_measurement
@@ -71,7 +72,7 @@ class Continuation:
 
     def _choices_of(self, record: Record) -> Choices:
         if record.get("format") != 1:
-            return Choices.from_json(record["choices"])
+            return choices_from(record["choices"])
         # Its checkpoints name no versions, but the unfinished result beside them does.
         result = self._existing.result
         beside = result and result["fingerprint"] == record["fingerprint"]

@@ -14,14 +14,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from fgsmpi.compat.records import is_format_1, migrated
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import (
     differences,
-    is_format_1,
-    may_have_old_constants,
     same_but_for_effort,
     sets_effort,
-    with_constants_of,
 )
 from fgsmpi.parallel.team import Team
 from fgsmpi.store import checkpoints, files, lock
@@ -52,11 +50,10 @@ class ExistingFiles:
     def records(self) -> list[Record]:
         return [*self.generations.values(), *([self.result] if self.result else [])]
 
-    def update_constants(self, fingerprint: Mapping[str, Any]) -> None:
-        """Let records whose units were converted with other constants have this job's numbers."""
+    def migrate(self, fingerprint: Mapping[str, Any]) -> None:
+        """Let an earlier release's records of this job have its fingerprint."""
         for record in self.records:
-            if may_have_old_constants(record["fingerprint"], record.get("choices", {})):
-                record["fingerprint"] = with_constants_of(fingerprint, record["fingerprint"])
+            record["fingerprint"] = migrated(record["fingerprint"], record.get("choices", {}), fingerprint)
 
     def prepared_potential(self, fingerprint: Mapping[str, Any], place: str = "potential") -> dict[str, Any]:
         """The potential's table at `place`, as an earlier run prepared it from the same keys, if one did."""
@@ -64,7 +61,7 @@ class ExistingFiles:
         def potential_keys(source: Mapping[str, Any]) -> dict[str, Any]:
             return {key: value for key, value in source.items() if key.startswith((f"{place}.", "plugins."))}
 
-        self.update_constants(fingerprint)
+        self.migrate(fingerprint)
         for record in self.records:
             if potential_keys(record["fingerprint"]) == potential_keys(fingerprint):
                 return dict(

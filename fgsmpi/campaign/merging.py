@@ -11,24 +11,24 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from fgsmpi.compat.measurements import plan_for
+from fgsmpi.compat.records import CONSTANTS_SHIFT, choices_from, is_format_1, migrated, topic_of_note
 from fgsmpi.engine.loop import Simulation, finish
-from fgsmpi.engine.plan import Choices, Plan
+from fgsmpi.engine.plan import Plan
 from fgsmpi.engine.sums import by_measurement, merged
 from fgsmpi.errors import FgsError, JobError
 from fgsmpi.job.definition import (
-    CONSTANTS_SHIFT,
     changed_versions,
     differences,
-    is_format_1,
-    may_have_old_constants,
     sets_effort,
-    with_constants_of,
 )
 from fgsmpi.job.reader import read_job
 from fgsmpi.methods import view_of
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.registry import is_live_object
 from fgsmpi.result import Observation, Result, joined_packets
+from fgsmpi.units.display import with_messages_in
+from fgsmpi.units.messages import Message, topic_of
 
 from .preparation import prepare
 
@@ -72,8 +72,8 @@ def _require_poolable(named: Sequence[tuple[str, Result]]) -> None:
     with_batch = not any(is_format_1(result.fingerprint) for _, result in named)
     for name, result in named[1:]:
         then, now = _shared_keys(first, with_batch), _shared_keys(result, with_batch)
-        if any(may_have_old_constants(side.fingerprint, side.choices) for side in (first, result)):
-            then = with_constants_of(now, then)
+        then = migrated(then, first.choices, now)
+        now = migrated(now, result.choices, then)
         lines = differences(then, now)
         lines += changed_versions(*(side.choices.get("versions", {}) for side in (first, result)))
         if lines:
@@ -109,16 +109,15 @@ def _rebuilt(result: Result, plugins: Iterable[Any]) -> Plan | None:
     document["output"].pop("file", None)
     try:
         given = read_job(document, Path.cwd(), plugins)
-        choices, now = Choices.from_json(result.choices), given.fingerprint()
-        digests = [
-            key for key, value in result.fingerprint.items() if re.fullmatch("([0-9a-f]{64})+", str(value))
-        ]
-        if any(now.get(key) != result.fingerprint[key] for key in digests) or changed_versions(
+        choices, now = choices_from(result.choices), given.fingerprint()
+        then = migrated(result.fingerprint, result.choices, now)
+        digests = [key for key, value in then.items() if re.fullmatch("([0-9a-f]{64})+", str(value))]
+        if any(now.get(key) != then[key] for key in digests) or changed_versions(
             choices.versions, given.registry.used_versions
         ):
             return None
         job = prepare(given, Team())[0]
-        plan = Plan(job.method(job), Team(), choices)
+        plan = plan_for(job.method.for_job(job), Team(), choices)
         count = plan.ensemble.states * (result.trajectories or 0)
         again = finish(plan, by_measurement(result.sums), count, plan.schedule.steps).observations
     except (FgsError, LookupError, ValueError):
@@ -134,6 +133,10 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
         return None
     if not (plan := _rebuilt(min(results, key=lambda result: result.choices.get("format", 2)), plugins)):
         return None
+    # Releases differ in what they sum, and a sum that only some results have would be silently too small.
+    needed = {measurement.name for measurement in plan.measurements}
+    if len({frozenset(needed & by_measurement(result.sums).keys()) for result in results}) > 1:
+        return None
     plan.model.check_plugins()
     simulation = Simulation(plan, Team())
     simulation.sums = by_measurement({name: array.copy() for name, array in first.sums.items()})
@@ -141,10 +144,9 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
         simulation.sums = merged(simulation.sums, by_measurement(result.sums))
     simulation.count = plan.ensemble.states * sum(result.trajectories or 0 for result in results)
     pooled, closing = simulation.result(None, {}), simulation.findings().notes
-    topics = tuple(note[:24] for note in closing)
-    return dataclasses.replace(
-        pooled, notes=(*(n for n in first.notes if not n.startswith(topics)), *closing)
-    )
+    replaced = {"method", "discarded", "sums", *map(topic_of, closing)} - {""}
+    notes = *(note for note in first.notes if topic_of_note(note) not in replaced), *closing
+    return with_messages_in(dataclasses.replace(pooled, notes=notes), plan.model.job.output.units)
 
 
 def _from_values(results: Sequence[Result]) -> Result:
@@ -198,15 +200,14 @@ def merge_results(named: Sequence[tuple[str, Result]], plugins: Iterable[Any] = 
     seeds = [seed for result in results for seed in _seeds(result)]
     count = sum(r.trajectories or 0 for r in results)
     timings: Mapping[str, float] = sum((Counter(result.timings) for result in results), Counter())
-    notes = (
-        note
-        for note in pooled.notes
-        if not note.startswith(("merged from", "every tolerance", "trajectories rounded"))
-    )
+    notes = (note for note in pooled.notes if topic_of_note(note) not in ("seeds", "effort"))
     return dataclasses.replace(
         pooled,
         job=_pooled_job(first.job, count),
-        notes=(*dict.fromkeys(notes), f"merged from the seeds {', '.join(map(str, seeds))}"),
+        notes=(
+            *dict.fromkeys(notes),
+            Message("seeds", f"merged from the seeds {', '.join(map(str, seeds))}"),
+        ),
         ranks=first.ranks,
         timings=dict(timings),
         fingerprint={**first.fingerprint, _SEED: seeds, "sampling.trajectories": count},

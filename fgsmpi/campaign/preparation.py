@@ -14,8 +14,8 @@ import numpy as np
 
 from fgsmpi.compat import format_1
 from fgsmpi.errors import JobError, RunError
+from fgsmpi.job.defaults import complete
 from fgsmpi.job.definition import Job
-from fgsmpi.job.reader import complete
 from fgsmpi.job.validation import Validator
 from fgsmpi.model.harmonic_wells import require_related
 from fgsmpi.parallel.team import Team
@@ -64,7 +64,7 @@ def prepare(
     fingerprint = team.from_leader(to_compare.fingerprint)
     if existing is None:
         return job, fingerprint
-    existing.update_constants(fingerprint)
+    existing.migrate(fingerprint)
     records = existing.generations.values() if repeats_result else existing.records
     return format_1.with_its_defaults(as_given, job, fingerprint, records)
 

@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from fgsmpi.compat.measurements import plan_for
 from fgsmpi.engine import memory
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.method import Method
-from fgsmpi.engine.plan import Choices, Plan
+from fgsmpi.engine.plan import Choices
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
 from fgsmpi.store.results import write_result
+from fgsmpi.units.messages import Message
 
 from . import snapshot
 from .checkpointing import Checkpointer
@@ -54,7 +56,7 @@ class Runner:
             held.callback(self.stop.end_set_up)
             if output is None:
                 complete_job, fingerprint = prepare(job, self.team)
-                method = complete_job.method(complete_job)
+                method = complete_job.method.for_job(complete_job)
                 if (known := method.model.closed_form()) is not None:
                     return self._hand_over(known, fingerprint, None)
                 simulation = self._start(job, method, None)
@@ -73,7 +75,7 @@ class Runner:
             if unwritable:
                 raise JobError(f"cannot write {output}: {unwritable}.")
             require_shared_folder(existing.output, self.team)
-            method = complete_job.method(complete_job)
+            method = complete_job.method.for_job(complete_job)
             if (known := method.model.closed_form()) is not None:
                 return self._hand_over(known, fingerprint, existing.output)
             simulation = self._start(job, method, continuation.choose(method.ensemble.states))
@@ -98,7 +100,7 @@ class Runner:
 
     def _start(self, given: Job, method: Method, choices: Choices | None) -> Simulation:
         team, reporter, job = self.team, self.reporter, method.model.job
-        plan = Plan(method, team, choices)
+        plan = plan_for(method, team, choices)
         model, sampling = plan.model, job.sampling
         memory.require_for(plan, team.size, plan.checks()[0], team.ranks_on_node)
         if team.leads:
@@ -107,15 +109,12 @@ class Runner:
             "trajectories" in given.sampling.model_fields_set
             and sampling.trajectories != given.sampling.trajectories
         ):
-            model.setup.notes.append(
-                f"trajectories rounded up to {sampling.trajectories}, a multiple of {sampling.replicas} "
-                "replicas"
-            )
+            count, replicas = sampling.trajectories, sampling.replicas
+            text = f"trajectories rounded up to {count}, a multiple of {replicas} replicas"
+            model.setup.notes.append(Message("effort", text))
         chosen = "" if job.time.step else ", chosen by halving"
-        reporter.note(
-            f"{plan.trajectories_text()} in {model.setup.dimension}D on {team.size} rank(s); "
-            f"{plan.schedule.steps} steps of up to {plan.schedule.longest_step:.4g}{chosen}"
-        )
+        size = f"{plan.trajectories_text()} in {model.setup.dimension}D on {team.size} rank(s)"
+        reporter.note(Message("plan", "{size}; {steps}" + chosen, size=size, steps=plan.steps_text()))
         for note in model.setup.notes:
             reporter.note(note)
         for warning in (*job.registry.broken, *model.setup.warnings, *dict(plan.choices.warnings).values()):
@@ -145,7 +144,7 @@ class Runner:
                 for text in simulation.new_early_warnings():
                     self.reporter.warn(text)
             # Between rounds a checkpoint is tiny, so one that is due waits a little for that.
-            if lateness > (1.1 if simulation.passage else 1):
+            if lateness > (1.1 if simulation.round_run else 1):
                 with clock.timing_a_save():
                     self._try_checkpoint(checkpointer, "The run goes on, and earlier checkpoints are intact.")
             clock.note_chance()
@@ -178,5 +177,6 @@ class Runner:
             if worthwhile and saved
             else f"with no new checkpoint. The same command {sequel}"
         )
-        self.reporter.note(f"stopped {cause} at {checkpointer.simulation.position()}, {ending}.")
+        template, place = "stopped {cause} at {place}, {ending}.", checkpointer.simulation.position()
+        self.reporter.note(Message("stop", template, cause=cause, place=place, ending=ending))
         return Outcome("stopped")

@@ -10,7 +10,7 @@ import numpy as np
 from fgsmpi.compat import format_1
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.measurement import Sums
-from fgsmpi.engine.round_run import Passage, Place
+from fgsmpi.engine.round_run import Place, RoundRun
 from fgsmpi.engine.sums import by_measurement, flattened, restore_sums
 from fgsmpi.errors import RunError
 from fgsmpi.parallel.team import Team
@@ -31,7 +31,7 @@ def save(
     identity: dict[str, Any],
 ) -> Path:
     """If it cannot, it raises CheckpointError and leaves the earlier checkpoints as they were."""
-    team, passage = simulation.team, simulation.passage
+    team, round_run = simulation.team, simulation.round_run
     facts = identity | {
         "choices": dataclasses.asdict(simulation.plan.choices),
         "steps": simulation.plan.schedule.steps,
@@ -54,9 +54,9 @@ def save(
 
     draft = attempt(store.begin, team.leads)
     try:
-        if passage:
-            shard, numbers = passage.shard, passage.shard.round.numbers
-            facts["round"] = [numbers.start, numbers.stop, *dataclasses.astuple(passage.place)]
+        if round_run:
+            shard, numbers = round_run.shard, round_run.shard.round.numbers
+            facts["round"] = [numbers.start, numbers.stop, *dataclasses.astuple(round_run.place)]
             columns = sum(array.shape[1] for array in shard.arrays)
             stretches = trajectories.lay_out(list(map(shard.round.held, range(team.size))), columns)
             arrays["stretches"] = np.array(stretches)
@@ -88,17 +88,17 @@ def restore(simulation: Simulation, generation: Path, facts: dict[str, Any]) -> 
         raise files.DamagedError(f"it is for {facts['steps']} steps, not {plan.schedule.steps}")
     arrays = _on_all(team, lambda: checkpoints.read_arrays(generation) if team.leads else {})
     if facts["format"] == 1:
-        passage = simulation.start_round(range(plan.ensemble.size), 0)
-        _on_all(team, lambda: format_1.read_shard(generation, facts, passage.shard, plan))
-        passage.place = team.from_leader(lambda: format_1.place(facts, arrays, plan))
-        _restore_round(simulation, passage, format_1.round_sums(facts, arrays, plan) if team.leads else {})
+        round_run = simulation.start_round(range(plan.ensemble.size), 0)
+        _on_all(team, lambda: format_1.read_shard(generation, facts, round_run.shard, plan))
+        round_run.place = team.from_leader(lambda: format_1.place(facts, arrays, plan))
+        _restore_round(simulation, round_run, format_1.round_sums(facts, arrays, plan) if team.leads else {})
     else:
         if facts["round"]:
             first, end, *place = facts["round"]
-            passage = simulation.start_round(range(first, end), facts["count"])
-            _read_shard(generation, arrays, passage, team)
-            passage.place = Place(*place)
-            _restore_round(simulation, passage, _named(arrays, _IN_ROUND))
+            round_run = simulation.start_round(range(first, end), facts["count"])
+            _read_shard(generation, arrays, round_run, team)
+            round_run.place = Place(*place)
+            _restore_round(simulation, round_run, _named(arrays, _IN_ROUND))
         simulation.count, simulation.sums = facts["count"], _named(arrays, _FINISHED)
     simulation.pacer.timings = facts["timings"]
 
@@ -109,9 +109,9 @@ def _named(arrays: dict[str, Any], start: str) -> dict[str, Sums]:
     )
 
 
-def _read_shard(generation: Path, arrays: dict[str, Any], passage: Passage, team: Team) -> None:
+def _read_shard(generation: Path, arrays: dict[str, Any], round_run: RoundRun, team: Team) -> None:
     table = team.from_leader(lambda: arrays["stretches"])
-    stretches, shard = [trajectories.Stretch(*row) for row in table.tolist()], passage.shard
+    stretches, shard = [trajectories.Stretch(*row) for row in table.tolist()], round_run.shard
     # A file that rank 0 misses is gone. One that only another rank misses is out of that rank's reach.
     paths = {
         trajectories.file_of(generation, stretch) for stretch in stretches if stretch.end > stretch.first
@@ -120,6 +120,6 @@ def _read_shard(generation: Path, arrays: dict[str, Any], passage: Passage, team
     _on_all(team, lambda: trajectories.read_rows(generation, stretches, shard.numbers, shard.arrays))
 
 
-def _restore_round(simulation: Simulation, passage: Passage, sums: dict[str, Sums]) -> None:
+def _restore_round(simulation: Simulation, round_run: RoundRun, sums: dict[str, Sums]) -> None:
     restore_sums(simulation.plan.measurements, sums, simulation.team)
-    simulation.passage = passage
+    simulation.round_run = round_run

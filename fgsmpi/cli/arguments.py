@@ -88,11 +88,7 @@ def _add_flags(parser: argparse.ArgumentParser, command: str) -> None:
     elif command == "check":
         add("--ranks", type=int, default=1, metavar="N", help="estimate for N ranks")
     elif command == "reference":
-        add(
-            "--solver",
-            choices=["split-step", "hagedorn", "variational", "perturbative"],
-            help="by default, the one that fits the job",
-        )
+        add("--solver", metavar="NAME", help="one of the method's; by default, the one that fits the job")
         add(
             "--tolerance",
             type=float,

@@ -18,9 +18,10 @@ from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.launch import write_line
 from fgsmpi.parallel.team import Team
+from fgsmpi.units.messages import in_units
 
 from .jobs import Request, free_memory
-from .text import duration_text, line_in_units
+from .text import duration_text
 
 _PATIENCE, _SILENCE = 30.0, 3.0
 """Seconds."""
@@ -57,14 +58,14 @@ def _check_step(plan: Plan, seconds_a_trajectory: float) -> None:
         setup.notes.append("the time step's error would take too long to check here; the run reports it")
         return
     error = np.fmax.reduce(plan.search.errors(plan.choices.step, plan.pauses))
-    if text := step_warning(error, plan.schedule.longest_step, plan.ensemble.stepper.integrator.order):
+    if text := step_warning(error, plan.schedule.longest_step, plan.ensemble.stepper.order):
         setup.warnings.append(text)
 
 
 def _check(given: Job, ranks: int) -> None:
     with _announced("preparing the potential and the initial state, as a run does first"):
         job = prepare(given, Team())[0]
-        method = job.method(job)
+        method = job.method.for_job(job)
     if (exact := method.model.closed_form()) is not None:
         for warning in exact.warnings:
             print(f"warning: {warning}", file=sys.stderr)
@@ -82,12 +83,12 @@ def _check(given: Job, ranks: int) -> None:
         if plan.method.judges_step_by_halving:
             _check_step(plan, seconds["advance"] / math.ceil(count / ranks))
     known = *job.registry.broken, *model.setup.warnings, *dict(plan.choices.warnings).values()
-    for warning in (*known, *plan.method.foreseen_warnings()):
-        print(f"warning: {warning}", file=sys.stderr)
+    for warning in (*known, *plan.method.expected_warnings()):
+        print(f"warning: {in_units(warning, job.output.units)}", file=sys.stderr)
     phases = ", ".join(f"{phase} {duration_text(spent)}" for phase, spent in seconds.items() if spent)
     lines = [
         f"{plan.trajectories_text()} in {model.setup.dimension}D, {job.sampling.replicas} replicas",
-        f"{plan.schedule.steps} steps of up to {plan.schedule.longest_step:.4g}",
+        plan.steps_text(),
         *model.setup.notes,
         *["the sums are too large to keep, so the result cannot be added to"] * (not plan.result_has_sums),
         f"memory: {memory.size_text(each_rank + leader_extra)} on rank 0, {memory.size_text(each_rank)} on "
@@ -96,4 +97,4 @@ def _check(given: Job, ranks: int) -> None:
         *["that is for all trajectories; the run ends as soon as it meets its tolerance"]
         * bool(plan.method.tolerances),
     ]
-    print(line_in_units(job.output.units, "\n".join(lines)))
+    print("\n".join(in_units(line, job.output.units) for line in lines))

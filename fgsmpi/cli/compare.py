@@ -7,12 +7,12 @@ import numpy as np
 
 from fgsmpi.common.formatting import aligned
 from fgsmpi.errors import JobError
-from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
 from fgsmpi.job.definition import differences as job_differences
 from fgsmpi.methods import view_of
 from fgsmpi.reference.comparison import differences
 from fgsmpi.result import Observation, Result, cell
 from fgsmpi.store.results import load
+from fgsmpi.units.display import in_output_units, shown_unit, unit_of
 
 from .display_units import wanted_units
 from .text import some_rows

@@ -13,8 +13,9 @@ from fgsmpi.campaign.progress import Reporter
 from fgsmpi.engine.forecast import seconds_left
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.parallel.launch import write_line
+from fgsmpi.units.messages import in_units
 
-from .text import duration_text, line_in_units
+from .text import duration_text
 
 
 def _on_a_terminal() -> bool:
@@ -52,14 +53,14 @@ class Console(Reporter):
         self.end_progress()
         # A log that nobody reads any more, or that has filled its disk, must not end the run.
         with contextlib.suppress(OSError):
-            write_line(line_in_units(self._units, text), sys.stderr)
+            write_line(in_units(text, self._units), sys.stderr)
 
     def note(self, text: str) -> None:
         if not self._quiet:
             self._say(text)
 
     def warn(self, text: str) -> None:
-        if text not in self.warnings:
+        if (text := in_units(text, self._units)) not in self.warnings:
             super().warn(text)
             self._say(f"warning: {text}")
 
@@ -75,7 +76,7 @@ class Console(Reporter):
             return
         self._last_shown, left, spent = now, seconds_left(simulation), sum(simulation.pacer.timings.values())
         fraction = spent / (spent + left)
-        status = f"{_status(simulation)}, {duration_text(left)} left"
+        status = f"{in_units(_status(simulation), self._units)}, {duration_text(left)} left"
         if not self._terminal:
             self._say(f"{fraction:4.0%}  {status}")
             return
@@ -87,4 +88,4 @@ class Console(Reporter):
             layout = "{percentage:3.0f}% |{bar:30}| {desc}"
             self._bar = tqdm(total=1, bar_format=layout, leave=False, ncols=columns - 1, nrows=rows)
         self._bar.n = fraction
-        self._bar.set_description_str(line_in_units(self._units, status))
+        self._bar.set_description_str(status)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from fgsmpi.errors import JobError
-from fgsmpi.job.dataset_units import output_units
 from fgsmpi.job.tables import checked_output_units
 from fgsmpi.result import JOB_UNITS, Result, time_unit
+from fgsmpi.units.display import output_units
 
 
 def wanted_units(results: Sequence[Result], flag: str | None) -> dict[str, str]:

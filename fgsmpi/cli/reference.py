@@ -6,10 +6,10 @@ import dataclasses
 
 from fgsmpi.campaign.existing import claim
 from fgsmpi.campaign.preparation import prepare
-from fgsmpi.errors import JobError, RunError
-from fgsmpi.job.dataset_units import in_output_units
+from fgsmpi.errors import JobError, RunError, suggestion
 from fgsmpi.parallel.team import Team
 from fgsmpi.store.results import write_result
+from fgsmpi.units.display import in_output_units
 
 from .console import Console
 from .jobs import Request
@@ -19,12 +19,16 @@ from .text import closing_table, duration_text
 def main(options: argparse.Namespace) -> int:
     if options.tolerance is not None and not 1e-10 <= options.tolerance <= 0.01:
         raise JobError("--tolerance must lie between 1e-10 and 0.01.")
-    request, console = Request(options, Team()), Console(options.quiet)
+    request = Request(options, Team())
     for point in request.points:
         output = point.output(request.output(options.output, "-reference"))
         with contextlib.ExitStack() as held:
             earlier, unwritable = claim(output, held)
             job, fingerprint = prepare(request.job(point), Team(), earlier)
+            if options.solver not in (None, *job.method.solvers):
+                advice = suggestion(options.solver, job.method.solvers)
+                raise JobError(f"--solver {options.solver} is not one for this job's method. {advice}")
+            console = Console(options.quiet, job.output.units)
             fingerprint |= {
                 "solver": f"reference ({options.solver or 'auto'}, {options.tolerance or 'default'})"
             }
@@ -35,7 +39,7 @@ def main(options: argparse.Namespace) -> int:
                 earlier.refuse_another_job(fingerprint)
             if unwritable:
                 raise JobError(f"cannot write {output}: {unwritable}.")
-            result = job.method(job).solve_exactly(options.solver, options.tolerance)
+            result = job.method.for_job(job).solve_exactly(options.solver, options.tolerance)
             try:
                 write_result(earlier.output, dataclasses.replace(result, fingerprint=fingerprint))
             except OSError as error:

@@ -9,10 +9,10 @@ from fgsmpi.campaign.progress import Reporter
 from fgsmpi.campaign.runner import Outcome, Runner
 from fgsmpi.campaign.stopping import STOPPED, StopRequest
 from fgsmpi.errors import JobError
-from fgsmpi.job.dataset_units import in_output_units
 from fgsmpi.job.tables import seconds
 from fgsmpi.parallel.launch import write_line
 from fgsmpi.parallel.team import Team
+from fgsmpi.units.display import in_output_units
 
 from . import status
 from .console import Console

@@ -7,10 +7,10 @@ import numpy as np
 
 from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.errors import JobError, suggestion
-from fgsmpi.job.dataset_units import in_output_units, shown_unit, unit_of
 from fgsmpi.methods import view_of
 from fgsmpi.result import Observation, diagnostics_table
 from fgsmpi.store.results import load
+from fgsmpi.units.display import in_output_units, shown_unit, unit_of
 
 from .display_units import wanted_units
 from .text import (

@@ -19,12 +19,12 @@ from fgsmpi.campaign.existing import ExistingFiles, Record
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.errors import JobError
-from fgsmpi.job.dataset_units import in_output_units, shown_unit
 from fgsmpi.job.definition import Job, same_but_for_effort
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
 from fgsmpi.store.files import UnreadableError, written_aside
 from fgsmpi.store.results import read_result
+from fgsmpi.units.display import in_output_units, shown_unit
 
 from .jobs import Point, Request
 from .text import last_values, summarised_dataset, write_csv

@@ -2,40 +2,19 @@
 
 import csv
 import math
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TextIO
 
 import numpy as np
 
 from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.common.statistics import mean_and_error
-from fgsmpi.job.dataset_units import shown_unit, unit_of
 from fgsmpi.methods import view_of
 from fgsmpi.result import Observation, Result, cell
-from fgsmpi.units.quantities import read_unit
+from fgsmpi.units.display import shown_unit, unit_of
 
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21
-_NUMBER = r"\d+(?:\.\d+)?(?:e[-+]\d+)?"
-_TIME = re.compile(rf"(\bt = |steps of up to )({_NUMBER})")
-_WAVENUMBERS = re.compile(rf"(?<![\w.])({_NUMBER}(?:(?:, | to ){_NUMBER})*) cm⁻¹")
-
-
-def line_in_units(units: Mapping[str, str] | None, text: str) -> str:
-    """A line of the log. Messages write their times and wave numbers as the patterns above have it."""
-    time, energy = ((units or {}).get(quantity) for quantity in ("time", "energy"))
-    if time:
-        text = _TIME.sub(
-            lambda found: f"{found[1]}{float(found[2]) / read_unit(time).value:.4g} {time}", text
-        )
-    if energy and abs((factor := read_unit("cm^-1").value / read_unit(energy).value) - 1) > 1e-6:
-
-        def converted(found: re.Match[str]) -> str:
-            return re.sub(_NUMBER, lambda number: f"{float(number[0]) * factor:.4g}", found[1]) + f" {energy}"
-
-        text = _WAVENUMBERS.sub(converted, text)
-    return text
 
 
 def duration_text(seconds: float) -> str:

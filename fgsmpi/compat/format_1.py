@@ -1,4 +1,4 @@
-"""Take up what format 1 has left, so that its jobs end with the numbers that they would have had.
+"""Migrate the files of format 1, so that its jobs end with the numbers that they would have had.
 
 It had one round, with all pairs summed. Point j of replica r was trajectory number r·(M/R) + j. A checkpoint
 has the values of the times that were finished, and not their sums.
@@ -6,7 +6,7 @@ has the values of the times that were finished, and not their sums.
 
 import dataclasses
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,13 @@ from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.engine.replica_sums import finished_key
 from fgsmpi.engine.round_run import Place
 from fgsmpi.engine.shard import Shard
-from fgsmpi.job.definition import Job, is_format_1
+from fgsmpi.job.definition import Job
 from fgsmpi.methods.herman_kluk.pairs.ring import SHORT
-from fgsmpi.model.observed import PairTrack, PolynomialTrack, SeriesTrack, Track
-from fgsmpi.store import trajectories
+from fgsmpi.model.checked_observable import CheckedObservable
+from fgsmpi.plugin_api.observables import PairObservable, PolynomialObservable, SeriesObservable
+from fgsmpi.store import files, trajectories
+
+from .records import is_format_1
 
 
 def with_its_defaults(
@@ -69,7 +72,7 @@ def place(facts: Mapping[str, Any], arrays: Mapping[str, Any], plan: Plan) -> Pl
 
 def read_shard(generation: Path, facts: Mapping[str, Any], shard: Shard, plan: Plan) -> None:
     numbers = _old_numbers(shard.all_numbers(), plan)
-    trajectories.read_format_1(generation, facts["ranks"], plan.ensemble.size, numbers, shard.arrays[:2])
+    _read_rows(generation, facts["ranks"], plan.ensemble.size, numbers, shard.arrays[:2])
     shard.pending[:] = numbers >= (facts["next_ket"] or 0)
 
 
@@ -77,35 +80,51 @@ def round_sums(facts: Mapping[str, Any], arrays: Mapping[str, Any], plan: Plan) 
     """As the measurements of format 2 save them."""
     sums: dict[str, Sums] = {measurement.name: measurement.zeros() for measurement in plan.measurements}
     _fill_diagnostics(sums, facts, arrays, plan)
-    pair_tracks = [track for track in plan.model.tracks if isinstance(track, PairTrack)]
-    for index, track in enumerate(plan.model.tracks):
+    pair_observables = [
+        observable
+        for observable in plan.model.observables
+        if isinstance(observable.source, PairObservable | PolynomialObservable)
+    ]
+    for index, observable in enumerate(plan.model.observables):
         value, stderr = arrays[f"value_{index}"], arrays[f"stderr_{index}"]
-        (name,) = (m.name for m in plan.measurements if track in getattr(m, "tracks", ()))
-        if isinstance(track, SeriesTrack):
-            shape = (len(plan.schedule.steps_at(track.times)), plan.ensemble.replicas, *track.shape)
+        (name,) = (m.name for m in plan.measurements if observable in getattr(m, "observables", ()))
+        if isinstance(observable.source, SeriesObservable):
+            shape = (len(plan.schedule.steps_at(observable.times)), plan.ensemble.replicas, *observable.shape)
             sums[name]["replicas"] = np.zeros(shape, complex)
             if len(value):
                 sums[name]["replicas"][: len(value)] = value * (plan.ensemble.size // plan.ensemble.replicas)
         elif len(value):
-            sums[name] |= {finished_key("value", track): value, finished_key("stderr", track): stderr}
-    if pair_tracks:
-        _fill_pairs(sums["pairs"], facts["step"], arrays.get("pair_sums"), pair_tracks, plan)
+            sums[name] |= {
+                finished_key("value", observable): value,
+                finished_key("stderr", observable): stderr,
+            }
+    if pair_observables:
+        _fill_pairs(sums["pairs"], facts["step"], arrays.get("pair_sums"), pair_observables, plan)
     return sums
 
 
-def _fill_pairs(sums: Sums, step: int, partial: Floats | None, tracks: list[PairTrack], plan: Plan) -> None:
-    steps: dict[Track, Indices] = {track: plan.schedule.steps_at(track.times) for track in tracks}
+def _fill_pairs(
+    sums: Sums, step: int, partial: Floats | None, observables: list[CheckedObservable], plan: Plan
+) -> None:
+    steps: dict[CheckedObservable, Indices] = {
+        observable: plan.schedule.steps_at(observable.times) for observable in observables
+    }
     index = count_through(np.unique(np.concatenate(list(steps.values()))), step - 1)
     sums["finished"] = np.array([index])
     sums["pairs"][SHORT] = (plan.ensemble.size / plan.ensemble.replicas) ** 2
     if partial is not None:
-        sizes = [int(np.prod(track.shape)) for track in tracks]
-        columns = dict(zip(tracks, np.split(1 + np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))
+        sizes = [int(np.prod(observable.shape)) for observable in observables]
+        columns = dict(
+            zip(observables, np.split(1 + np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True)
+        )
         # It had the norm, then the polynomials that were due, then the other observables.
         due = sorted(
-            (t for t in tracks if step in steps[t]), key=lambda t: not isinstance(t, PolynomialTrack)
+            (t for t in observables if step in steps[t]),
+            key=lambda t: not isinstance(t.source, PolynomialObservable),
         )
-        sums["sums"][SHORT, index][..., np.concatenate([[0], *(columns[track] for track in due)])] = partial
+        sums["sums"][SHORT, index][
+            ..., np.concatenate([[0], *(columns[observable] for observable in due)])
+        ] = partial
 
 
 def _fill_diagnostics(
@@ -124,3 +143,22 @@ def _fill_diagnostics(
     replica, point = np.divmod(np.arange(len(arrays["twins"])), size // replicas)
     order = np.argsort(point * replicas + replica)
     sums["step error"] |= {"numbers": (point * replicas + replica)[order], "states": arrays["twins"][order]}
+
+
+def _read_rows(
+    generation: Path, writers: int, total: int, numbers: Indices, arrays: Sequence[Floats]
+) -> None:
+    """Fill (state, origin) with the rows of these numbers. Number n was row n // writers of a rank's file."""
+    for writer in np.unique(numbers % writers).tolist():
+        mine, path = np.flatnonzero(numbers % writers == writer), generation / f"shard-{writer}.h5"
+
+        def read(file: Any, mine: Indices = mine, writer: int = writer) -> None:
+            rows = numbers[mine] // writers
+            for name, array in zip(("state", "origin"), arrays, strict=True):
+                if file[name].shape != (len(range(writer, total, writers)), array.shape[1]):
+                    raise ValueError(f"its {name} has the shape {file[name].shape}")
+                for block in trajectories.blocks(range(len(file[name])), array.shape[1]):
+                    if (inside := (rows >= block.start) & (rows < block.stop)).any():
+                        array[mine[inside]] = file[name][block.start : block.stop][rows[inside] - block.start]
+
+        files.read_file(path, read)

@@ -32,9 +32,9 @@ class KinkCrossings(Measurement):
     kept_columns = 1
     warns_early = True
 
-    def __init__(self, switching: Program, ensemble: Ensemble, schedule: Schedule, since_format: int) -> None:
+    def __init__(self, switching: Program, ensemble: Ensemble, schedule: Schedule) -> None:
         super().__init__("kinks", ensemble, schedule)
-        self._switching, self.since_format = switching, since_format
+        self._switching = switching
         self.recorded = np.unique(np.linspace(0, schedule.steps, min(schedule.steps + 1, 4096)).astype(int))
 
     def zeros(self) -> Sums:
@@ -65,15 +65,17 @@ class KinkCrossings(Measurement):
         if (time := first_time(self.schedule.times(self.recorded[:done]), shares > SHARE_LIMIT)) is not None:
             findings.warn(
                 "kink",
-                f"trajectories cross a kink or a jump of the potential from t = {time:.4g}, and in the end "
-                f"{shares[-1]:.0%} of the probability has. The method needs a smooth V, and no error bar "
+                "trajectories cross a kink or a jump of the potential from t = {time:.4g time}, and in the "
+                "end {shares:.0%} of the probability has. The method needs a smooth V, and no error bar "
                 "includes this error. Round the kink off over several packet widths, as sqrt(x^2 + 0.01) "
                 "does for abs(x).",
+                time=time,
+                shares=shares[-1],
             )
 
 
-def kink_checks(ensemble: Ensemble, schedule: Schedule, since_format: int = 1) -> list[Measurement]:
+def kink_checks(ensemble: Ensemble, schedule: Schedule) -> list[Measurement]:
     """One if the potential is a formula with kinks; else none."""
     source, points = ensemble.setup.potential.source, ensemble.probe.position
     switching = isinstance(source, Formula) and switching_program(source, points, ensemble.setup.stop)
-    return [KinkCrossings(switching, ensemble, schedule, since_format)] if switching else []
+    return [KinkCrossings(switching, ensemble, schedule)] if switching else []

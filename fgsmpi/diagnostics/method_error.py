@@ -1,10 +1,11 @@
 """The error of the Herman–Kluk propagator itself, from the size of the next term in ε.
 
-At first order that is the root mean square of |εb| over the probability, which a few followers give. At
+At first order that is the root mean square of |εb| over the probability, which a few probes give. At
 second order every trajectory has its εb, and what is left is about 2|εb|²/√n for a block of n axes.
 """
 
 import functools
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,17 +13,18 @@ from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement, Sums, count_through, position_in
 from fgsmpi.engine.shard import Chunk
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.layout import Layout
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
 
-from .probes import Followers
+from .probes import Probes
 
 NAME = "method_error"
 _CANDIDATES = 256
 
 
-def _terms(stepper: Stepper, states: Floats) -> tuple[list[Floats], Complexes]:
+def _terms(stepper: Any, states: Floats) -> tuple[list[Floats], Complexes]:
     """1, and the squared errors of both orders; and the logarithm of the second order's factor."""
     sizes, corrections = np.array(list(map(len, stepper.layout.groups))), stepper.corrections(states)
     with np.errstate(all="ignore"):
@@ -38,15 +40,13 @@ def _means(sums: Sums, pauses: Indices, findings: Findings) -> Floats:
         return done.T[1:] / done[:, 0]
 
 
-class MethodError(Followers):
-    """The followers go at second order, from points that are the same for any seed. A row ends with the
-    follower's weight, and the step that it has reached.
+class MethodError(Probes):
+    """The probes go at second order, from points that are the same for any seed. A row ends with the
+    probe's weight, and the step that it has reached.
 
     With the logarithm a + iθ of the factor, `sums` has the weighted sums of `_terms`, a², cos θ, sin θ, θ and
     θ² at each pause.
     """
-
-    since_format = 3
 
     def __init__(
         self, pauses: Indices, ensemble: Ensemble, schedule: Schedule, count: int, sees_phase: bool
@@ -64,7 +64,9 @@ class MethodError(Followers):
     @functools.cached_property
     def _stepper(self) -> Stepper:
         ensemble = self.ensemble
-        return Stepper(ensemble.setup, ensemble.stepper.integrator, np.inf, ensemble.probe.position, gain=1)
+        return CompiledStepper(
+            ensemble.setup, cast(Any, ensemble.stepper).integrator, np.inf, ensemble.probe.position, gain=1
+        )
 
     def _start(self, mine: Indices) -> Floats:
         """Chosen by the root of their probability: that reaches the tails, and keeps the weights even."""
@@ -103,7 +105,7 @@ class MethodError(Followers):
         findings.diagnostics[NAME] = np.sqrt(np.minimum(first, unphased))
         if len(first) == len(self.pauses) > 2 and np.isfinite(first).all():
             # A level that lies higher by δ turns the phase by −δt/ε. The rate is fitted where a spectrum's
-            # window gives it weight, and half the scatter between the followers serves as its error.
+            # window gives it weight, and half the scatter between the probes serves as its error.
             times = self.schedule.times(self.pauses)
             weights = np.gradient(times) * times * np.cos(np.pi / 2 * times / times[-1]) ** 4
             weights *= self.ensemble.setup.epsilon / (times @ weights)

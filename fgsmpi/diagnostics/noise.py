@@ -4,25 +4,27 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine.measurement import Findings
-from fgsmpi.model.observed import Track
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.result import Observation
 
 NOISE_LIMIT = 0.2
 """The relative error at which a norm, or an overlap of at most that norm, says little."""
 _RELATIVE_LIMIT = 0.5
-METHOD_ADVICE = "The method's own error is large there: try an earlier time.stop, and check that V is smooth."
-_START_ADVICE = (
-    "The packets do not add up to the initial state. Raise sampling.frozen_exponent, or for a state that is "
-    "rough, smooth it."
-)
 
 
-def method_advice(time: float) -> str:
-    return METHOD_ADVICE if time else _START_ADVICE
+def method_advice(time: float, findings: Findings) -> str:
+    if time:
+        return (
+            f"The method's own error is large there: try {findings.shorter_run}, and check that V is smooth."
+        )
+    return (
+        "The packets do not add up to the initial state. Raise sampling.frozen_exponent, or for a state that "
+        "is rough, smooth it."
+    )
 
 
-def noise_advice(time: float) -> str:
-    other = "an earlier time.stop" if time else "a sampling.frozen_exponent nearer to the state's own"
+def noise_advice(time: float, findings: Findings) -> str:
+    other = findings.shorter_run if time else "a sampling.frozen_exponent nearer to the state's own"
     return f"Use more trajectories, or {other}."
 
 
@@ -34,14 +36,19 @@ def _sizes(values: Floats) -> Floats:
     return np.array([np.linalg.norm(one) for one in values]) if values.ndim > 1 else np.abs(values)
 
 
-def _warn_lost(track: Track, time: float, findings: Findings) -> None:
+def _warn_lost(observable: CheckedObservable, time: float, findings: Findings) -> None:
     findings.warn(
-        f"noise {track.name}",
-        f"'{track.name}' is lost in noise from t = {time:.4g}. {noise_advice(time)}",
+        f"noise {observable.name}",
+        "'{name}' is lost in noise from t = {time:.4g time}. {advice}",
+        name=observable.name,
+        time=time,
+        advice=noise_advice(time, findings),
     )
 
 
-def check_noise(track: Track, times: Floats, value: Floats, stderr: Floats, findings: Findings) -> None:
+def check_noise(
+    observable: CheckedObservable, times: Floats, value: Floats, stderr: Floats, findings: Findings
+) -> None:
     """Against the largest size that the value surely has at any time, since it may well pass through zero."""
     size, error = _sizes(value), _sizes(stderr)
     scale = np.max(size, where=size > 3 * error, initial=0)
@@ -49,7 +56,7 @@ def check_noise(track: Track, times: Floats, value: Floats, stderr: Floats, find
     if scale or findings.weight_noise > _RELATIVE_LIMIT:
         lost = error > _RELATIVE_LIMIT * (scale or size)
         if (time := first_time(times, lost)) is not None:
-            _warn_lost(track, time, findings)
+            _warn_lost(observable, time, findings)
 
 
 def check_missed(found: Observation, missed: Floats, limit: float | Floats, findings: Findings) -> None:
@@ -57,39 +64,54 @@ def check_missed(found: Observation, missed: Floats, limit: float | Floats, find
     if (time := first_time(found.time, missed > limit)) is not None:
         findings.warn(
             f"missed {found.name}",
-            f"the grid of '{found.name}' misses up to {missed.max():.0%} of the packet, from "
-            f"t = {time:.4g}. Widen or move it.",
+            "the grid of '{name}' misses up to {missed:.0%} of the packet, from "
+            "t = {time:.4g time}. Widen or move it.",
+            name=found.name,
+            missed=missed.max(),
+            time=time,
         )
 
 
 def check_wavefunction(
-    track: Track, times: Floats, value: Floats, stderr: Floats, findings: Findings
+    observable: CheckedObservable, times: Floats, value: Floats, stderr: Floats, findings: Findings
 ) -> None:
     if (time := first_time(times, _sizes(stderr) > _RELATIVE_LIMIT * _sizes(value))) is not None:
-        _warn_lost(track, time, findings)
+        _warn_lost(observable, time, findings)
 
 
 def check_autocorrelation(
-    track: Track, times: Floats, value: Floats, stderr: Floats, findings: Findings
+    observable: CheckedObservable, times: Floats, value: Floats, stderr: Floats, findings: Findings
 ) -> None:
     """|⟨ψ₀|ψ(t)⟩| is at most ⟨ψ₀|ψ₀⟩."""
     norm, norm_error = findings.initial_norm
     if (time := first_time(times, stderr > NOISE_LIMIT * norm)) is not None:
-        _warn_lost(track, time, findings)
+        _warn_lost(observable, time, findings)
     beyond = np.abs(value) > 1.05 * norm + 4 * np.hypot(stderr, norm_error)
     if (time := first_time(times, beyond)) is not None:
+        size = np.abs(value[beyond][0])
         findings.warn(
-            f"bound {track.name}",
-            f"'{track.name}' is beyond its bound from t = {time:.4g}: |⟨ψ₀|ψ(t)⟩| is "
-            f"{np.abs(value[beyond][0]):.3g}, but cannot pass {norm:.3g}. {method_advice(time)}",
+            f"bound {observable.name}",
+            "'{name}' is beyond its bound from t = {time:.4g time}: |⟨ψ₀|ψ(t)⟩| is "
+            "{size:.3g}, but cannot pass {norm:.3g}. {advice}",
+            name=observable.name,
+            time=time,
+            size=size,
+            norm=norm,
+            advice=method_advice(time, findings),
         )
 
 
-def check_unitarity(time: float, norm: float, error: float, advice: str, findings: Findings) -> None:
+def check_unitarity(time: float, norm: float, error: float, findings: Findings, advice: str = "") -> None:
     start, start_error = findings.initial_norm
     if abs(norm - start) > 0.1 * start + 4 * np.hypot(error, start_error):
         expected = f"began as {start:.3g}" if time else f"the overlaps with ψ₀ give {start:.3g}"
-        advice = method_advice(time) if advice == METHOD_ADVICE else advice
+        advice = advice or method_advice(time, findings)
         findings.warn(
-            "unitarity", f"the norm is {norm:.3g} ± {error:.2g} at t = {time:.4g}, but {expected}. {advice}"
+            "unitarity",
+            "the norm is {norm:.3g} ± {error:.2g} at t = {time:.4g time}, but {expected}. {advice}",
+            norm=norm,
+            error=error,
+            time=time,
+            expected=expected,
+            advice=advice,
         )

@@ -12,11 +12,11 @@ from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
 
 _AMONG = 1024
-"""The first trajectories, among which those with a follower are."""
+"""The first trajectories, among which those with a probe are."""
 
 
-class Followers(Exchanging):
-    """Within a round, the sum "states" has each follower's row, on the rank that holds its trajectory."""
+class Probes(Exchanging):
+    """Within a round, the sum "states" has each probe's row, on the rank that holds its trajectory."""
 
     def __init__(
         self, name: str, pauses: Indices, ensemble: Ensemble, schedule: Schedule, shape: tuple[int, int]
@@ -34,7 +34,7 @@ class Followers(Exchanging):
         return {"states": np.zeros((len(self._numbers), self._width))}
 
     def _in(self, numbers: range) -> Indices:
-        """The followers of these trajectories."""
+        """The probes of these trajectories."""
         return np.arange(*self._numbers.searchsorted([numbers.start, numbers.stop]))
 
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:

@@ -8,8 +8,10 @@ from fgsmpi.engine.measurement import Findings, Sums, count_through, position_in
 from fgsmpi.engine.shard import Chunk
 from fgsmpi.engine.step_search import distance
 from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.sequences.streams import Keys
+from fgsmpi.units.messages import Message
 
-from .probes import Followers
+from .probes import Probes
 
 STEP_ERROR_LIMIT = 1e-3
 
@@ -18,9 +20,13 @@ def step_warning(error: float, step: float, order: int) -> str | None:
     if not error > STEP_ERROR_LIMIT:
         return None
     shorter = step * min((STEP_ERROR_LIMIT / 10 / error) ** (1 / order), 0.5)
-    return (
-        f"the time step {step:.3g} is too long: halving it shows an error of {error:.1g}, which no error "
-        f"bar includes. Try time.step = {shorter:.1g}. If that does not help, the motion is chaotic."
+    return Message(
+        "step",
+        "the time step {step:.3g time} is too long: halving it shows an error of {error:.1g}, which no error "
+        "bar includes. Try time.step = {shorter:.1g time!}. If that does not help, the motion is chaotic.",
+        step=step,
+        error=error,
+        shorter=shorter,
     )
 
 
@@ -28,8 +34,8 @@ def halved_count(trajectories: int) -> int:
     return min(32, max(4, trajectories // 16))
 
 
-class StepError(Followers):
-    """`sums` has the squared errors and their count at each pause. The followers go at half the step.
+class StepError(Probes):
+    """`sums` has the squared errors and their count at each pause. The probes go at half the step.
 
     `add` changes them and may be interrupted, so only a `MethodError`, which can repeat a leg, may come
     before this among the measurements.
@@ -58,7 +64,8 @@ class StepError(Followers):
         stepper, places = self.ensemble.stepper, np.arange(len(chunk.times))
         if chunk.step:
             halved = np.interp(np.arange(2 * len(places) - 1) / 2, places, chunk.times)
-            stepper.advance(fine, halved, allow_nan=True)
+            keys = Keys(self.ensemble.seed, self._numbers[self._in(chunk.numbers)], 2 * chunk.steps.start)
+            stepper.advance(fine, halved, None, True, keys)
         else:
             fine = coarse
         return fine, distance(stepper, coarse, fine)
@@ -67,6 +74,6 @@ class StepError(Followers):
         squares, count = sums["sums"][: count_through(self.pauses, findings.step)].T
         with np.errstate(invalid="ignore"):
             errors = findings.diagnostics["step_error"] = np.sqrt(squares / count)
-        order = self.ensemble.stepper.integrator.order
+        order = self.ensemble.stepper.order
         if text := step_warning(np.fmax.reduce(errors, initial=0), self.schedule.longest_step, order):
-            findings.warn("step", text)
+            findings.warnings.setdefault("step", text)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement, Sums, count_through
 from fgsmpi.engine.shard import Chunk
 from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.units.messages import Message
 
 from .crossings import SHARE_LIMIT, watched
 from .noise import first_time
@@ -83,13 +85,11 @@ class FullTurns(Measurement):
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         done, limit = count_through(self.recorded, findings.step), SHARE_LIMIT * sums["watched"]
-        histogram = (self.zeros() | sums)["distances"][:done]
+        histogram = sums["distances"][:done]
         beyond = np.cumsum(histogram[..., ::-1], axis=-1)[..., ::-1] > limit
         reach = np.max(self._distances * beyond, axis=-1)
-        if "away" in sums:  # Format 2 summed only what was 2π away.
-            reach = np.maximum(reach, 2 * math.pi * (sums["away"][:done] > limit))
         for axis in range(len(self._width) if done else 0):
-            period = None
+            period: Any = None
             # V need not be defined this far out, and no check may cost the run its result.
             with contextlib.suppress(Exception), np.errstate(all="ignore"):
                 period = self._period(axis, reach[:, axis].max() / _MOST_OF_A_TURN)
@@ -98,10 +98,14 @@ class FullTurns(Measurement):
             # No swing is longer than a period, and the packet meets the start's next copy a little earlier.
             turn = max(period - 2 * self._width[axis], _MOST_OF_A_TURN * period)
             if (time := first_time(self.schedule.times(self.recorded), reach[:, axis] > turn)) is not None:
+                period = "2π" if period == 2 * math.pi else Message("", "{length:.4g length}", length=period)
                 findings.warn(
                     "turn",
-                    f"the packet has gone round x{axis + 1} by t = {time:.4g}, and V has the period "
-                    f"{'2π' if period == 2 * math.pi else f'{period:.4g}'} there. Every axis is a line and "
+                    "the packet has gone round x{axis} by t = {time:.4g time}, and V has the period "
+                    "{period} there. Every axis is a line and "
                     "not a ring, so overlaps with ψ₀ and spectra miss what returns after a full turn. For a "
                     "ring, stop before that, or observe ψ on a grid over several turns and add those up.",
+                    axis=axis + 1,
+                    time=time,
+                    period=period,
                 )

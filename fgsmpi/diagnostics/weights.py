@@ -88,20 +88,24 @@ class Diagnostics(Measurement):
         findings.weight_noise = math.sqrt(np.fmax.reduce(variance, initial=0) / size)
         dominated = share > max(0.02, 20 / size)
         if (time := first_time(times, dominated)) is not None:
+            advice = noise_advice(time, findings) + " Or set sampling.max_prefactor." * (time > 0)
             findings.warn(
                 "weights",
-                f"a few weights dominate from t = {time:.4g}: one trajectory has {share[dominated][0]:.0%} "
-                f"of the total, so even the error bars are unreliable. {noise_advice(time)}"
-                + " Or set sampling.max_prefactor."
-                * (time > 0),
+                "a few weights dominate from t = {time:.4g time}: one trajectory has {share:.0%} "
+                "of the total, so even the error bars are unreliable. {advice}",
+                time=time,
+                share=share[dominated][0],
+                advice=advice,
             )
         if discarded[-1]:
-            text = (
-                f"{discarded[-1]:.0f} of {size} trajectories, with {lost[-1] / total[-1]:.2%} of the "
-                f"probability, were discarded by t = {times[-1]:.4g}. No error bar includes this bias: vary "
-                "sampling.max_prefactor to see it."
+            is_harmless = lost[-1] < self.harmless_loss * total[-1]
+            (findings.note if is_harmless else findings.warn)(
+                "discarded",
+                "{count:.0f} of {size} trajectories, with {share:.2%} of the probability, were discarded by "
+                "t = {time:.4g time}. No error bar includes this bias: vary sampling.max_prefactor to see "
+                "it.",
+                count=discarded[-1],
+                size=size,
+                share=lost[-1] / total[-1],
+                time=times[-1],
             )
-            if lost[-1] < self.harmless_loss * total[-1]:
-                findings.notes.append(f"a few trajectories are lost: {text}")
-            else:
-                findings.warn("discarded", text)

@@ -11,10 +11,11 @@ import numpy as np
 
 from fgsmpi.common.timing import best_seconds
 from fgsmpi.parallel.team import Team
+from fgsmpi.sequences.streams import Keys
 
 from .pacing import LONGEST_LEG, Pacer, clock
 from .plan import Plan
-from .round_run import Passage, Place
+from .round_run import Place, RoundRun
 from .rounds import Round
 from .shard import Shard
 
@@ -38,15 +39,15 @@ def _rounds(plan: Plan, ranks: int, count: int) -> Iterator[tuple[Round, int]]:
         left = left[repeats * len(round_.numbers) :]
 
 
-def _leg_seconds(plan: Plan, passage: Passage, start: int, end: int) -> float:
-    """For the passage's trajectories, with all that is measured on the way. They are left at `start`."""
-    shard, state = passage.shard, passage.shard.state.copy()
+def _leg_seconds(plan: Plan, round_run: RoundRun, start: int, end: int) -> float:
+    """For the round_run's trajectories, with all that is measured on the way. They are left at `start`."""
+    shard, state = round_run.shard, round_run.shard.state.copy()
 
     def leg() -> None:
-        passage.place, shard.pending[:] = Place(start, end), True
+        round_run.place, shard.pending[:] = Place(start, end), True
         shard.state[:] = state
-        passage.start(keeps_sums=False)
-        collections.deque(passage.advance(), maxlen=0)
+        round_run.start(keeps_sums=False)
+        collections.deque(round_run.advance(), maxlen=0)
 
     seconds = best_seconds(leg)
     if end:
@@ -60,7 +61,9 @@ def _affordable(plan: Plan) -> tuple[int, int]:
     few, count, most = ensemble.draw(np.arange(2))[0], 2, min(ensemble.size, ensemble.chunk_length, 2048)
     while True:
         began = clock()
-        ensemble.stepper.advance(np.resize(few, (count, few.shape[1])), step, allow_nan=True)
+        ensemble.stepper.advance(
+            np.resize(few, (count, few.shape[1])), step, None, True, Keys(0, np.arange(count), 0)
+        )
         seconds = max(clock() - began, 1e-9)
         if count == most or seconds > _SLOW_STEP:
             return count, min(plan.schedule.steps, max(int(_TIMED_SECONDS / seconds), 2), 32)
@@ -71,10 +74,10 @@ def _sample(plan: Plan) -> tuple[Shard, float, float]:
     """Some trajectories at their start; and the seconds to draw one, and to take it through all steps."""
     (count, leg), team = _affordable(plan), Team()
     # Far from the first trajectories, some of which do extra work.
-    passage = Passage(plan, Round(range(2**20, 2**20 + count), 1), 0, team, Pacer(team), keeps_sums=False)
-    drawing = _leg_seconds(plan, passage, 0, 0)
-    advancing = _leg_seconds(plan, passage, 0, leg) * plan.schedule.steps / leg if leg else 0.0
-    return passage.shard, drawing / count, advancing / count
+    round_run = RoundRun(plan, Round(range(2**20, 2**20 + count), 1), 0, team, Pacer(team), keeps_sums=False)
+    drawing = _leg_seconds(plan, round_run, 0, 0)
+    advancing = _leg_seconds(plan, round_run, 0, leg) * plan.schedule.steps / leg if leg else 0.0
+    return round_run.shard, drawing / count, advancing / count
 
 
 def seconds_by_phase(plan: Plan, ranks: int, count: int) -> dict[str, float]:

@@ -8,16 +8,16 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.errors import JobError, RunError
-from fgsmpi.formula.function import Formula
 from fgsmpi.job.tables import Sampling
 from fgsmpi.plugin_api.checked import ESCAPE_ADVICE
 from fgsmpi.plugin_api.guards import point_text
+from fgsmpi.plugin_api.interruption import InterruptiblePotential
 from fgsmpi.plugin_api.protocols import Packets
-from fgsmpi.propagation.interruption import InterruptiblePotential
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.sequences.blocks import shuffled_blocks
-from fgsmpi.sequences.streams import Streams
+from fgsmpi.sequences.streams import Keys, Streams
+from fgsmpi.units.messages import Message, in_units
 
 ORIGIN = np.dtype([("weight", complex), ("probability", float), ("energy", float)])
 """What a trajectory keeps of its start."""
@@ -50,8 +50,8 @@ class Ensemble:
         """The most that the job runs."""
         self.batch = sampling.batch if isinstance(sampling.batch, int) else None
         """None if all pairs are summed."""
-        self.compiled = isinstance(self.setup.potential.source, Formula)
-        sobol = sampling.sequence == "sobol"
+        self.compiled = stepper.compiled
+        self.seed, sobol = sampling.seed, sampling.sequence == "sobol"
         self._block = self.batch // self.replicas if sobol and sums_pairs and self.batch else None
         """The points that a replica gives to a batch, if it shuffles such blocks."""
         most = _MOST_SOBOL_POINTS // (2 if self._block else 1)
@@ -109,12 +109,14 @@ class Ensemble:
         step, stride = 0, 256
         while step < schedule.steps and stride:
             trial, end = state.copy(), min(step + stride, schedule.steps)
-            stepper.advance(trial, schedule.span(step, end), allow_nan=True)
+            stepper.advance(
+                trial, schedule.span(step, end), None, True, Keys(self.seed, np.array([number]), step)
+            )
             if np.isfinite(stepper.factor(trial)[0]):
                 state, step = trial, end
             else:
                 stride //= 2
-        return RunError(
-            f"trajectory {number} became non-finite after t = {schedule.span(step, step)[0]:.6g}, "
-            f"at the position x = {point_text(stepper.position(state)[0])}.{ESCAPE_ADVICE}"
-        )
+        time, x = schedule.time(step), point_text(stepper.position(state)[0])
+        template = "trajectory {number} became non-finite after t = {time:.6g time}, at the position x = {x}."
+        message = Message("lost", template + ESCAPE_ADVICE, number=number, time=time, x=x)
+        return RunError(in_units(message, self.setup.output_units))

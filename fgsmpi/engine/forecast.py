@@ -18,10 +18,10 @@ def _likely_count(simulation: Simulation) -> int:
 
 def _shares_of_round(simulation: Simulation) -> dict[str, float]:
     """By phase, how much of the present round is done."""
-    plan, passage = simulation.plan, simulation.passage
-    if not passage:
+    plan, round_run = simulation.plan, simulation.round_run
+    if not round_run:
         return {}
-    place, pending = passage.place, passage.shard.pending
+    place, pending = round_run.place, round_run.shard.pending
     part = 1 - pending.mean() if len(pending) else 0.0
     step = place.end if place.measuring else place.start + part * (place.end - place.start)
     shares = {
@@ -32,14 +32,14 @@ def _shares_of_round(simulation: Simulation) -> dict[str, float]:
         # Each ket of a pair sum meets the bras before it, so its work grows along the way.
         in_hand = part ** (1 + measurement.needs_whole_batches) * (measurement.name == place.measuring)
         shares[measurement.phase] = (
-            count_through(measurement.pauses, passage.whole_through) + in_hand
+            count_through(measurement.pauses, round_run.whole_through) + in_hand
         ) / len(measurement.pauses)
     return shares
 
 
 def seconds_left(simulation: Simulation) -> float:
     plan, spent, count = simulation.plan, simulation.pacer.timings, _likely_count(simulation)
-    numbers = simulation.passage.shard.round.numbers if simulation.passage else range(0)
+    numbers = simulation.round_run.shard.round.numbers if simulation.round_run else range(0)
     shares, left = _shares_of_round(simulation), 0.0
     for phase in {"sample", "advance", *(measurement.phase for measurement in plan.exchanging)}:
         done = (

@@ -8,12 +8,13 @@ import numpy as np
 
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import Result
+from fgsmpi.units.messages import Message
 
 from . import memory
 from .measurement import Findings, Sums
 from .pacing import Pacer, Requests
 from .plan import KEPT_BYTES, Plan
-from .round_run import Passage
+from .round_run import RoundRun
 from .sums import flattened, merged, saved_sums
 
 
@@ -24,7 +25,7 @@ class Simulation:
         """The trajectories of the finished rounds."""
         self.sums: dict[str, Sums] = {}
         """Theirs, by measurement, on rank 0."""
-        self.passage: Passage | None = None
+        self.round_run: RoundRun | None = None
         """The round in progress."""
         self.goal = plan.checks()[0]
         """The count that it is working towards."""
@@ -41,8 +42,8 @@ class Simulation:
                 continue
             self.goal = goal
             while self.count < goal:
-                self.passage = self.passage or self._next_round()
-                yield from self.passage.run()
+                self.round_run = self.round_run or self._next_round()
+                yield from self.round_run.run()
                 self._end_round()
                 if self.count < goal:
                     yield self.pacer.agree()
@@ -51,7 +52,7 @@ class Simulation:
             if not self.unmet:
                 return
 
-    def _next_round(self) -> Passage:
+    def _next_round(self) -> RoundRun:
         plan = self.plan
         if not plan.choices.keeps_sums:
             self.count, self.sums = 0, {}
@@ -61,53 +62,53 @@ class Simulation:
             memory.require_for(plan, self.team.size, len(round_.numbers), self.team.ranks_on_node)
         return self.start_round(round_.numbers, self.count)
 
-    def start_round(self, numbers: range, counted: int) -> Passage:
+    def start_round(self, numbers: range, counted: int) -> RoundRun:
         round_ = self.plan.round_of(numbers, self.team.size)
-        return Passage(self.plan, round_, counted, self.team, self.pacer, self.plan.choices.keeps_sums)
+        return RoundRun(self.plan, round_, counted, self.team, self.pacer, self.plan.choices.keeps_sums)
 
     @property
     def has_nothing(self) -> bool:
         """Whether not even the first time has been measured."""
-        return not self.count and (not self.passage or self.passage.whole_through < 0)
+        return not self.count and (not self.round_run or self.round_run.whole_through < 0)
 
     def position(self) -> str:
         """How far the run has come, in words."""
         done = f"{self.count // self.plan.ensemble.states} trajectories"
-        if not self.passage:
+        if not self.round_run:
             return done
-        place = self.passage.place
-        time = f"t = {self.plan.schedule.time(place.end if place.measuring else place.start):.6g}"
-        return f"{time}, after {done}" if self.count else time
+        place = self.round_run.place
+        time = self.plan.schedule.time(place.end if place.measuring else place.start)
+        return Message("position", "t = {time:.6g time}" + f", after {done}" * bool(self.count), time=time)
 
     def round_sums(self) -> dict[str, Sums]:
         """Of the round in progress, on rank 0. All ranks call this."""
-        return saved_sums(self.plan.measurements, self.team) if self.passage else {}
+        return saved_sums(self.plan.measurements, self.team) if self.round_run else {}
 
     def _end_round(self) -> None:
-        assert self.passage
-        added, numbers = self.round_sums(), self.passage.shard.round.numbers
+        assert self.round_run
+        added, numbers = self.round_sums(), self.round_run.shard.round.numbers
         if self.team.leads and self.sums:
             for measurement in self.plan.exchanging if numbers.start < self.count else ():
                 measurement.reopen(self.sums[measurement.name])
             added = merged(self.sums, added)
-        self.sums, self.count, self.passage = added if self.team.leads else {}, numbers.stop, None
+        self.sums, self.count, self.round_run = added if self.team.leads else {}, numbers.stop, None
         self._findings = None
 
     def findings(self, round_sums: Mapping[str, Sums] | None = None) -> Findings:
         """On rank 0: from the finished rounds, or while there are none, from what the first has so far."""
-        if self.passage and not self.count:
+        if self.round_run and not self.count:
             assert round_sums
             return finish(
-                self.plan, round_sums, len(self.passage.shard.round.numbers), self.passage.whole_through
+                self.plan, round_sums, len(self.round_run.shard.round.numbers), self.round_run.whole_through
             )
         self._findings = self._findings or finish(self.plan, self.sums, self.count, self.plan.schedule.steps)
         return self._findings
 
     def new_early_warnings(self) -> list[str]:
         """On rank 0: those of the present round that more trajectories would not lift, each topic once."""
-        if not self.passage:
+        if not self.round_run:
             return []
-        findings = Findings(len(self.passage.shard.round.numbers), self.passage.whole_through)
+        findings = Findings(len(self.round_run.shard.round.numbers), self.round_run.whole_through)
         early = [m for m in self.plan.measurements if m.warns_early]
         sums = saved_sums(early, self.team)
         for measurement in early if self.team.leads else ():
@@ -137,9 +138,11 @@ class Simulation:
         ]
         has_values = all(np.isfinite(entry.value).all() for entry in findings.observations.values())
         is_met = bool(tolerances) and has_values and not missed
-        notes = [f"every tolerance is met with {count} trajectories"] * is_met
+        notes: list[str] = [Message("effort", f"every tolerance is met with {count} trajectories")] * is_met
         if self.plan.sum_bytes > KEPT_BYTES:
-            notes.append("the sums are too large to keep, so more trajectories would mean a fresh run")
+            notes.append(
+                Message("sums", "the sums are too large to keep, so more trajectories mean a fresh run")
+            )
         return [*notes, *findings.notes], missed
 
     def result(
@@ -150,7 +153,7 @@ class Simulation:
         findings = self.findings(round_sums)
         count = findings.count // plan.ensemble.states
         notes, missed = self._closing_remarks(count, findings) if complete else ([], [])
-        order = [track.name for track in model.tracks]
+        order = [observable.name for observable in model.observables]
         result = Result(
             dict.fromkeys(order) | findings.observations,  # type: ignore[arg-type]
             job=model.filled_job(plan.choices.step, output_name),
@@ -176,7 +179,7 @@ def _column(name: str) -> int:
 
 
 def finish(plan: Plan, sums: Mapping[str, Sums], count: int, step: int) -> Findings:
-    findings = Findings(count, step, warnings=dict(plan.choices.warnings))
+    findings = Findings(count, step, plan.model.shorter_run, warnings=dict(plan.choices.warnings))
     for measurement in plan.measurements:
         measurement.finish(sums[measurement.name], findings)
     plan.method.conclude(findings)

@@ -1,6 +1,5 @@
 """The interface between the loop and everything that it measures."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import Observation
+from fgsmpi.units.messages import Message
 
 from .ensemble import Ensemble
 from .rounds import Round
@@ -32,6 +32,8 @@ class Findings:
     """The trajectories in the sums."""
     step: int
     """The sums are whole up to this step: the last, unless the run is unfinished."""
+    shorter_run: str = ""
+    """What to advise where the run is too long."""
     observations: dict[str, Observation] = field(default_factory=dict)
     diagnostics: dict[str, Floats] = field(default_factory=lambda: {"time": np.zeros(0)})
     warnings: dict[str, str] = field(default_factory=dict)
@@ -49,8 +51,12 @@ class Findings:
     energy_shift: tuple[float, float] | None = None
     """About how far the true levels lie above the method's, and the error of that."""
 
-    def warn(self, topic: str, text: str) -> None:
-        self.warnings.setdefault(topic, text)
+    def warn(self, topic: str, template: str, /, **values: Any) -> None:
+        """As for a Message."""
+        self.warnings.setdefault(topic, Message(topic, template, **values))
+
+    def note(self, topic: str, template: str, /, **values: Any) -> None:
+        self.notes.append(Message(topic, template, **values))
 
 
 @dataclass(frozen=True)
@@ -83,10 +89,6 @@ class Measurement(ABC):
     """Doubles of its own to keep with each trajectory, as `Chunk.kept`."""
     warns_early = False
     """Whether to pass on its warnings while the run goes on. They must not depend on the count."""
-    since_format = 1
-    """A run that began in an earlier format goes on without this measurement."""
-    until_format = math.inf
-    """So does one that began in a later format, where another measurement of this name takes its place."""
 
     def __init__(self, name: str, ensemble: Ensemble, schedule: Schedule) -> None:
         self.name, self.ensemble, self.schedule = name, ensemble, schedule

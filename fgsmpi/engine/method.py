@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, Self
 
 from fgsmpi.common.arrays import Floats
+from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.model import Model
 from fgsmpi.parallel.team import Team
+from fgsmpi.plugin_api.interruption import InterruptiblePotential
 from fgsmpi.plugin_api.options import Table
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import Detail, Observation, Result, largest_error
@@ -41,8 +44,13 @@ class Method(ABC):
     """It says what a job holds, how points are drawn, what a trajectory carries, and what is measured."""
 
     tables: ClassVar[Mapping[str, type[Table]]] = {}
-    """Its own job tables, and its variants of the common ones."""
-    why_no_second_order: ClassVar[str | None] = "this method has no second order"
+    """Its own job tables, which add to the common ones, and its variants of those."""
+    evolves_a_state: ClassVar[bool] = True
+    """Whether its jobs have `[initial]` and `[[observe]]`."""
+    potential_type: ClassVar[type[InterruptiblePotential]] = InterruptiblePotential
+    """Wraps and checks what the potential's options build. It is what `Setup.potential` holds."""
+    solvers: ClassVar[Sequence[str]] = ()
+    """The names that `solve_exactly` takes."""
     model: Model
     ensemble: Ensemble
     """With the method's own way to draw, and its own stepper."""
@@ -51,6 +59,23 @@ class Method(ABC):
     step_search: type[StepSearch] = StepSearch
     judges_step_by_halving = True
     memory_remedy = "observe", "Use fewer grid points, times or replicas"
+
+    @abstractmethod
+    def __init__(self, job: Job) -> None:
+        """Set `model` and `ensemble`."""
+
+    @classmethod
+    def for_job(cls, job: Job) -> Self:
+        """Raises JobError for an observable that the method cannot give."""
+        method = cls(job)
+        for index, observable in enumerate(method.model.observables, 1):
+            if refusal := method.refusal(observable):
+                raise JobError(f"observe[{index}]: {refusal}")
+        return method
+
+    def refusal(self, observable: CheckedObservable) -> str | None:
+        """Why the method cannot give this observable; None if `measurements` has one for it."""
+        return f"this method cannot give {observable.label}."
 
     @classmethod
     def problems(cls, document: Mapping[str, Any], tables: Mapping[str, Any]) -> list[str]:
@@ -69,13 +94,13 @@ class Method(ABC):
     @property
     def observed_times(self) -> Sequence[Floats | None]:
         """For each observable, the times that steps must land on; None for every step."""
-        return [track.times for track in self.model.tracks]
+        return [observable.times for observable in self.model.observables]
 
     @property
     def tolerances(self) -> Mapping[str, float]:
         """By observation."""
         own = {name: table.tolerance for name, table in self.model.job.own_tables.items()}
-        own |= {track.name: track.tolerance for track in self.model.tracks}
+        own |= {observable.name: observable.tolerance for observable in self.model.observables}
         return {name: tolerance for name, tolerance in own.items() if tolerance}
 
     def error(self, observation: Observation) -> float:
@@ -89,10 +114,10 @@ class Method(ABC):
     def conclude(self, findings: Findings) -> None:  # noqa: B027
         """Add to the findings, once every measurement has."""
 
-    def foreseen_warnings(self) -> list[str]:
+    def expected_warnings(self) -> list[str]:
         """What `check` can tell beyond the model's own warnings."""
         return []
 
-    @abstractmethod
     def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
-        """By a reference solver."""
+        """By one of its `solvers`; with None, by the one that fits the job."""
+        raise JobError("this method has no reference solver.")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from fgsmpi.jit.machine import MachineCode
 from fgsmpi.parallel.team import Team
-from fgsmpi.propagation.interruption import InterruptedWorkError
+from fgsmpi.plugin_api.interruption import InterruptedWorkError
 
 from .measurement import Task
 

@@ -2,10 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +11,10 @@ from fgsmpi.common import limits
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.store.files import FORMAT_VERSION
+from fgsmpi.units.messages import Message, in_units
 
 from .ensemble import ORIGIN
-from .measurement import Exchanging
+from .measurement import Exchanging, Measurement
 from .method import Method
 from .rounds import Round, next_round
 
@@ -38,17 +37,13 @@ class Choices:
     warnings: tuple[tuple[str, str], ...] = ()
     """Topics and texts that no sums would give again."""
     even_times: bool = True
-    """Whether "every step" means evenly spaced times, as it does since format 2."""
+    """Whether "every step" means evenly spaced times."""
     keeps_sums: bool = True
     """If not, all trajectories are in one round, and each time's sums become values as they come."""
     versions: dict[str, str] = dataclasses.field(default_factory=dict)
     """Of the installed plugins in use."""
     format: int = FORMAT_VERSION
     """That of the run's first files."""
-
-    @classmethod
-    def from_json(cls, stored: Mapping[str, Any]) -> "Choices":
-        return cls(**{"format": 2, **stored, "warnings": tuple(map(tuple, stored["warnings"]))})
 
 
 class Plan:
@@ -63,15 +58,12 @@ class Plan:
         choices = earlier or Choices(*self._choose_step(), versions=dict(job.registry.used_versions))
         self.schedule = self._schedule(choices)
         if self.schedule.longest_step > 4 * self.model.resolving_step:
-            setup.warnings.append(
+            template = (
                 "the potential has a pulse or a wave that steps this long may jump over, unseen by any error "
-                f"estimate. Try time.step = {self.model.resolving_step:.1g}."
+                "estimate. Try time.step = {step:.1g time!}."
             )
-        self.measurements = [
-            m
-            for m in method.measurements(self.schedule)
-            if m.since_format <= choices.format <= m.until_format
-        ]
+            setup.warnings.append(Message("pulse", template, step=self.model.resolving_step))
+        self.measurements = self._measurements(choices)
         self.exchanging = [m for m in self.measurements if isinstance(m, Exchanging)]
         self.pauses = np.unique(
             np.concatenate([[0, self.schedule.steps], *(m.pauses for m in self.measurements)])
@@ -87,10 +79,15 @@ class Plan:
             choices, keeps_sums=self._may_keep_sums(ranks or team.size)
         )
 
+    def _measurements(self, choices: Choices) -> list[Measurement]:
+        return self.method.measurements(self.schedule)
+
     def _choose_step(self) -> tuple[float, tuple[tuple[str, str], ...]]:
         given = self.model.job.time.step
-        step, warning = (given, None) if given else self.search.choose(self.model.resolving_step)
-        return step, (("step", warning),) if warning else ()
+        step, warning = (
+            (given, None) if given else self.search.choose(self.model.resolving_step, self.model.shorter_run)
+        )
+        return step, (("step", in_units(warning, self.model.job.output.units)),) if warning else ()
 
     def _schedule(self, choices: Choices) -> Schedule:
         stop, every_step = self.model.setup.stop, len(self._observed) < len(self.method.observed_times)
@@ -113,6 +110,10 @@ class Plan:
     @property
     def result_has_sums(self) -> bool:
         return self.choices.keeps_sums and self.sum_bytes <= KEPT_BYTES
+
+    def steps_text(self) -> str:
+        template = "{count} steps of up to {step:.4g time}"
+        return Message("steps", template, count=self.schedule.steps, step=self.schedule.longest_step)
 
     def trajectories_text(self) -> str:
         each = f" for each of {self.ensemble.states} states" if self.ensemble.states > 1 else ""

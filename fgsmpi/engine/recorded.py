@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Indices
-from fgsmpi.model.observed import Track
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.parallel.team import Team
 
 from .measurement import Cost, Sums, count_through
@@ -19,10 +19,10 @@ _LEG_BYTES = 2**25
 class RecordedSums(ReplicaSums):
     """A subclass's `add` adds to `_leg`."""
 
-    def __init__(self, track: Track, *arguments: Any) -> None:
+    def __init__(self, observable: CheckedObservable, *arguments: Any) -> None:
         """The other arguments are those of `ReplicaSums`."""
-        super().__init__([track], *arguments)
-        self.track, self.recorded = track, self.steps
+        super().__init__([observable], *arguments)
+        self.observable, self.recorded = observable, self.steps
         self._times_a_leg = max(_LEG_BYTES // self.bytes_a_time, 1)
         self._first = 0
         self._leg = np.zeros((0, *self.shape), self.dtype)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.model.observed import Track
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import Observation
@@ -20,24 +20,26 @@ Estimate = tuple[Any, Floats]
 """Values and their errors, with time along the first dimension."""
 
 
-def finished_key(part: str, track: Track) -> str:
-    return f"{part} of {track.name}"
+def finished_key(part: str, observable: CheckedObservable) -> str:
+    return f"{part} of {observable.name}"
 
 
-def finished_count(track: Track, sums: Sums) -> int:
-    """The first times of a track may have their values among the sums, in place of sums of their own."""
-    return len(sums.get(finished_key("value", track), ()))
+def finished_count(observable: CheckedObservable, sums: Sums) -> int:
+    """The first times may have their values among the sums, in place of sums of their own."""
+    return len(sums.get(finished_key("value", observable), ()))
 
 
-def observation(track: Track, times: Floats, sums: Sums, rest: Estimate | None) -> Observation:
+def observation(
+    observable: CheckedObservable, times: Floats, sums: Sums, rest: Estimate | None
+) -> Observation:
     """From the finished values, and those of the `rest` of the times so far."""
     parts = [] if rest is None else [rest]
-    if finished_count(track, sums):
-        parts.insert(0, (sums[finished_key("value", track)], sums[finished_key("stderr", track)]))
+    if finished_count(observable, sums):
+        parts.insert(0, (sums[finished_key("value", observable)], sums[finished_key("stderr", observable)]))
     if len(parts) > 1:
         parts = [(np.concatenate([parts[0][0], parts[1][0]]), np.concatenate([parts[0][1], parts[1][1]]))]
-    value, stderr = parts[0] if parts else np.zeros((2, 0, *track.shape))
-    return track.observation(times[: len(value)], value, stderr)
+    value, stderr = parts[0] if parts else np.zeros((2, 0, *observable.shape))
+    return observable.observation(times[: len(value)], value, stderr)
 
 
 class ReplicaSums(Exchanging):
@@ -49,19 +51,21 @@ class ReplicaSums(Exchanging):
 
     def __init__(
         self,
-        tracks: Sequence[Track],
+        observables: Sequence[CheckedObservable],
         shape: tuple[int, ...],
         ensemble: Ensemble,
         schedule: Schedule,
         dtype: type = complex,
     ) -> None:
-        """The tracks have the same times. `shape` is that of one replica's sum at one time."""
-        super().__init__(f"observable {tracks[0].name}", ensemble, schedule)
-        self.tracks, self.steps = tracks, schedule.steps_at(tracks[0].times)
+        """The observables have the same times. `shape` is that of one replica's sum at one time."""
+        super().__init__(f"observable {observables[0].name}", ensemble, schedule)
+        self.observables, self.steps = observables, schedule.steps_at(observables[0].times)
         self.shape, self.dtype = (ensemble.replicas, *shape), np.dtype(dtype)
         self.bytes_a_time = self.dtype.itemsize * math.prod(self.shape)
         self.held_bytes = self.bytes_a_time * len(self.steps)
-        self.value_bytes = 24 * len(self.steps) * sum(math.prod(track.shape) for track in tracks)
+        self.value_bytes = (
+            24 * len(self.steps) * sum(math.prod(observable.shape) for observable in observables)
+        )
         self.releases = False
         self._held: Any = None
         self._finished: Sums = {}
@@ -71,7 +75,7 @@ class ReplicaSums(Exchanging):
         return {}
 
     def estimates(self, means: Any) -> list[Estimate]:
-        """For each track, from each replica's mean, (time, replica, …)."""
+        """For each observable, from each replica's mean, (time, replica, …)."""
         raise NotImplementedError
 
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
@@ -92,9 +96,9 @@ class ReplicaSums(Exchanging):
     def release(self, step: int, count: int) -> None:
         if self.releases and len(self._held):
             self._held /= count // self.ensemble.replicas
-            for track, estimate in zip(self.tracks, self.estimates(self._held), strict=True):
+            for observable, estimate in zip(self.observables, self.estimates(self._held), strict=True):
                 for part, values in zip(("value", "stderr"), estimate, strict=True):
-                    self._keep_finished(finished_key(part, track), values)
+                    self._keep_finished(finished_key(part, observable), values)
             self._finished_count += len(self._held)
             self._held = np.zeros((0, *self.shape), self.dtype)
 
@@ -110,10 +114,11 @@ class ReplicaSums(Exchanging):
         self._finished_count = team.from_leader(lambda: max(map(len, finished.values()), default=0))
 
     def observations(self, sums: Sums, findings: Findings) -> list[Observation]:
-        count = count_through(self.steps, findings.step) - finished_count(self.tracks[0], sums)
+        count = count_through(self.steps, findings.step) - finished_count(self.observables[0], sums)
         means = sums["replicas"][: max(count, 0)] / (findings.count // self.ensemble.replicas)
-        estimates = self.estimates(means) if len(means) else [None] * len(self.tracks)
+        estimates = self.estimates(means) if len(means) else [None] * len(self.observables)
         times = self.schedule.times(self.steps)
         return [
-            observation(track, times, sums, rest) for track, rest in zip(self.tracks, estimates, strict=True)
+            observation(observable, times, sums, rest)
+            for observable, rest in zip(self.observables, estimates, strict=True)
         ]

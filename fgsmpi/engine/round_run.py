@@ -7,6 +7,7 @@ import numpy as np
 
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.named_columns import Record
+from fgsmpi.sequences.streams import Keys
 
 from .measurement import Exchanging, Task, count_through
 from .pacing import Pacer, Requests, clock
@@ -28,7 +29,7 @@ class Place:
     """The name of the measurement at work at the leg's end; None while trajectories are on their way."""
 
 
-class Passage:
+class RoundRun:
     def __init__(
         self, plan: Plan, round_: Round, counted: int, team: Team, pacer: Pacer, keeps_sums: bool
     ) -> None:
@@ -132,13 +133,16 @@ class Passage:
         def advance_chunk(rows: slice) -> None:
             """Its record is freed on return, so that the next one finds the same memory in the cache."""
             numbers, began = shard.numbers[rows], clock()
+            each = np.arange(numbers.start, numbers.stop)
             # On a copy, so that an interrupted chunk leaves no trace.
             with ensemble.stoppable():
                 if end:
                     state, origin = shard.state[rows].copy(), shard.origin[rows]
-                    values = ensemble.stepper.advance(state, times, marks)
+                    values = ensemble.stepper.advance(
+                        state, times, marks, keys=Keys(ensemble.seed, each, start)
+                    )
                 else:
-                    state, origin = ensemble.draw(np.arange(numbers.start, numbers.stop))
+                    state, origin = ensemble.draw(each)
                     values = state.T[None, : self._columns.recorded][: len(recorded)]
             ensemble.require_finite(state, numbers, plan.schedule)
             kept, steps = shard.kept[rows], range(start, end + 1)

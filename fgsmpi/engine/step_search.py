@@ -13,6 +13,8 @@ from fgsmpi.errors import JobError
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
+from fgsmpi.sequences.streams import Keys
+from fgsmpi.units.messages import Message
 
 from .ensemble import Ensemble
 from .shard import pieces
@@ -41,14 +43,14 @@ class StepSearch:
         """The root-mean-square error at the steps `marks`; NaN where no trajectory is left."""
         return _root_mean_square(self._each_error(step, marks))
 
-    def choose(self, longest: float) -> tuple[float, str | None]:
+    def choose(self, longest: float, shorter_run: str) -> tuple[float, str | None]:
         """The step, and a warning if its error is still above the tolerance."""
         if self._stop == 0:
             return 1.0, None
         frequency = self._fastest_frequency()
         step = min(self._stop / 4, longest, 1 / max(frequency, 1e-300))
         # Below this many radians a step, the integrator's own error is near rounding.
-        finest = 1e-2 if self._stepper.integrator.order == 4 else 1e-3
+        finest = 1e-2 if self._stepper.order == 4 else 1e-3
         for halvings in range(_MOST_HALVINGS):
             schedule = Schedule(self._stop, step, self._observed)
             errors = self._each_error(step, np.unique(np.linspace(0, schedule.steps, 5).astype(int)))
@@ -60,11 +62,14 @@ class StepSearch:
             # Once most agree to rounding, or the step is tiny, no step would make the rest agree.
             tiny = schedule.longest_step * frequency < finest and schedule.steps > 2**14
             if len(last) and (np.median(last) < 1e-9 or tiny):
-                return step, (
-                    f"the search for a time step gave up at {schedule.longest_step:.3g}, where halving still "
-                    f"shows an error of {error:.1g} and not {TOLERANCE:.0e}. No error bar includes it. "
-                    "Either V is not smooth, or some of the motion is chaotic: smooth V, or try an earlier "
-                    "time.stop."
+                return step, Message(
+                    "step",
+                    "the search for a time step gave up at {step:.3g time}, where halving still shows an "
+                    f"error of {error:.1g} and not {TOLERANCE:.0e}. No error bar includes it. Either V is "
+                    "not "
+                    "smooth, or some of the motion is chaotic: smooth V, or try {remedy}.",
+                    step=schedule.longest_step,
+                    remedy=shorter_run,
                 )
             step = schedule.longest_step / 2
         raise JobError(
@@ -87,7 +92,11 @@ class StepSearch:
                 for split, state in states.items():
                     for leg in pieces(slice(split * first, split * last), 2**16):
                         self._stepper.advance(
-                            state, schedules[split].span(leg.start, leg.stop), allow_nan=True
+                            state,
+                            schedules[split].span(leg.start, leg.stop),
+                            None,
+                            True,
+                            Keys(0, self._mine, leg.start),
                         )
                 errors[index, self._mine] = distance(self._stepper, states[1], states[2])
         return self._team.sum(errors)
@@ -104,7 +113,7 @@ def distance(stepper: Stepper, coarse: Floats, fine: Floats) -> Floats:
         prefactor = np.log(stepper.factor(coarse) / stepper.factor(fine) * np.exp(-1j * action))
         phase = action - np.sum(stepper.momentum(fine) * dq, axis=1) / setup.epsilon
         shift = (dq**2 @ setup.frozen_exponent + dp**2 @ (1 / setup.frozen_exponent)) / (2 * setup.epsilon)
-        distance = np.sqrt(np.abs(prefactor + 1j * phase) ** 2 + shift) / (1 - 2.0**-stepper.integrator.order)
+        distance = np.sqrt(np.abs(prefactor + 1j * phase) ** 2 + shift) / (1 - 2.0**-stepper.order)
     return np.where(np.isfinite(stepper.factor(fine)), np.fmin(distance, _UNRELATED), np.nan)
 
 

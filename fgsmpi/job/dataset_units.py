@@ -1,25 +1,19 @@
-"""Name the unit of each dataset in a result, and convert a result to the units of `output.units`.
-
-A stored unit is a product such as "bohr^-1 a_u_time^-1", with a space between its factors.
-"""
+"""Name the unit of each dataset in a result."""
 
 import dataclasses
-import re
-import tomllib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from fgsmpi.errors import JobError
 from fgsmpi.plugin_api.options import ObservableOptions
-from fgsmpi.result import JOB_UNITS, PURE_NUMBER, Observation, Result, grid_axes, time_unit
-from fgsmpi.units.quantities import DIMENSIONS, read_unit
+from fgsmpi.result import JOB_UNITS, PURE_NUMBER, Observation, Result, grid_axes
+from fgsmpi.units.display import Powers, factors, product
+from fgsmpi.units.quantities import DIMENSIONS
 
 from .definition import Job
 from .unit_system import UnitSystem
 
-Powers = dict[str, float]
 _ATOMIC: dict[str, Powers] = {
     "energy": {"hartree": 1},
     "time": {"a_u_time": 1},
@@ -32,20 +26,6 @@ _MASS_WEIGHTED = _ATOMIC | {
     "mass": {},
     "momentum": {"hbar": 1, "m_e": -0.5, "bohr": -1},
 }
-_QUANTITY_OF = {"hartree": "energy", "a_u_time": "time", "bohr": "length", "m_e": "mass"}
-_FACTOR = re.compile(r"(\([^()]*\)|[^\s^]+)(?:\^(-?[\d.]+))?")
-
-
-def _factors(unit: str) -> Powers:
-    return {name.strip("()"): float(power or 1) for name, power in _FACTOR.findall(unit) if name != "1"}
-
-
-def _product(powers: Powers) -> str:
-    def factor(name: str, power: float) -> str:
-        compound = re.search(r"[\s/^⁻]", name) and (power != 1 or len(powers) > 1)
-        return (f"({name})" if compound else name) + (f"^{power:g}" if power != 1 else "")
-
-    return " ".join(factor(name, power) for name, power in powers.items() if power) or PURE_NUMBER
 
 
 def unit_name(quantity: str | None, system: UnitSystem, energy_unit: tuple[str, float] | None) -> str:
@@ -63,12 +43,12 @@ def unit_name(quantity: str | None, system: UnitSystem, energy_unit: tuple[str, 
     elif system.atomic:
         words["energy_unit"] = words["energy"]
     powers: Powers = {}
-    for word, power in _factors(quantity).items():
+    for word, power in factors(quantity).items():
         if word not in words and word in (*DIMENSIONS, "energy_unit"):
             return JOB_UNITS
         for name, inner in words.get(word, {word: 1}).items():
             powers[name] = powers.get(name, 0) + power * inner
-    return _product(powers)
+    return product(powers)
 
 
 def with_unit_names(
@@ -100,77 +80,3 @@ def with_unit_names(
         return dataclasses.replace(observation, units=units)
 
     return dataclasses.replace(result, observations={name: named(entry) for name, entry in result.items()})
-
-
-def unit_of(observation: Observation, dataset: str) -> str:
-    """Empty if there is nothing to tell a reader."""
-    unit = observation.units.get(dataset, PURE_NUMBER)
-    return "" if unit in (PURE_NUMBER, JOB_UNITS) else unit
-
-
-def shown_unit(observation: Observation, dataset: str) -> str:
-    """Such as " (fs)", to follow a label."""
-    return f" ({unit})" if (unit := unit_of(observation, dataset)) else ""
-
-
-def output_units(result: Result) -> dict[str, str]:
-    return dict(tomllib.loads(result.job).get("output", {}).get("units", {}))
-
-
-def in_output_units(result: Result, wanted: Mapping[str, str] | None = None) -> Result:
-    """Converted for display: to `wanted`, else to the `output.units` of its own job."""
-    wanted = output_units(result) if wanted is None else wanted
-    if not wanted:
-        return result
-
-    def converted(observation: Observation) -> Observation:
-        changes = {dataset: _convert(unit, wanted) for dataset, unit in observation.units.items()}
-
-        def scaled(dataset: str, values: Any) -> Any:
-            factor = changes[dataset][0] if dataset in changes else 1
-            return values if factor == 1 else values * factor
-
-        # The places of a slice have the unit of the grid's other axes.
-        along = next(iter(grid_axes(observation)), "")
-        return dataclasses.replace(
-            observation,
-            value=scaled("value", observation.value),
-            stderr=scaled("stderr", observation.stderr),
-            time=scaled("time", observation.time),
-            axes={name: scaled(name, values) for name, values in observation.axes.items()},
-            peaks={name: scaled(f"peak_{name}", column) for name, column in observation.peaks.items()},
-            details={
-                name: (over, scaled(name, values)) for name, (over, values) in observation.details.items()
-            },
-            slices={name: scaled(along, place) for name, place in observation.slices.items()},
-            units={dataset: unit for dataset, (_, unit) in changes.items()},
-        )
-
-    return dataclasses.replace(
-        result,
-        observations={name: converted(entry) for name, entry in result.items()},
-        diagnostics={
-            **result.diagnostics,
-            "time": result.diagnostics["time"] * _convert(time_unit(result), wanted)[0],
-        },
-    )
-
-
-def _convert(unit: str, wanted: Mapping[str, str]) -> tuple[float, str]:
-    """The factor for values in `unit`, and the unit that they then have."""
-    if re.match(r"[\d.]+ |job units", unit):
-        return 1.0, unit
-    factor, powers = 1.0, dict[str, float]()
-    for name, power in _factors(unit).items():
-        target = wanted.get(_QUANTITY_OF.get(name) or ("energy" if _is_energy(name) else ""), name)
-        if target != name:
-            factor *= (read_unit(name).value / read_unit(target).value) ** power
-        powers[target] = powers.get(target, 0) + power
-    return (factor, _product(powers)) if powers.keys() != _factors(unit).keys() else (1.0, unit)
-
-
-def _is_energy(name: str) -> bool:
-    try:
-        return read_unit(name).dimension == DIMENSIONS["energy"]
-    except JobError:
-        return False

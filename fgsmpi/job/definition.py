@@ -1,6 +1,5 @@
 """A validated job, and what makes two jobs the same."""
 
-import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,12 +9,11 @@ from typing import Any
 from fgsmpi.plugin_api.key_types import shown
 from fgsmpi.plugin_api.options import Component, tolerance_of
 from fgsmpi.plugin_api.registry import Registry, file_digest
+from fgsmpi.plugin_api.setup import Setup, build, use_job
 
 from .tables import Output, Sampling, System, Time
 
 _TOLERANCE = "tolerance (of the error bar)"
-CONSTANTS_SHIFT = 1e-8
-"""A relative bound on what CODATA 2018, in place of 2022, does to a number with a unit."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,18 @@ class Job:
     method: Any
     """A subclass of `engine.method.Method`."""
     own_tables: Mapping[str, Any]
-    """Those that the method alone has, by name. They stand in place of `initial` and `observe`."""
+    """Those that the method alone has, by name."""
+
+    def setup(self) -> Setup:
+        """The system, with its potential built. The job has been through `complete`."""
+        system, sampling = self.system, self.sampling
+        assert system.dimension and system.epsilon
+        exponent, stop = sampling.frozen_exponent or 1.0, 1.0 if self.time.stop is None else self.time.stop
+        setup = Setup(system.dimension, system.epsilon, system.mass, exponent, sampling.power or 1.0, stop)
+        use_job(setup, self)
+        source = build("potential", self.potential.options.build, setup)
+        setup.potential = self.method.potential_type(self.potential.kind, source, setup.width)
+        return setup
 
     def document(self) -> dict[str, Any]:
         """The job as tables. Paths stay Path objects."""
@@ -53,7 +62,9 @@ class Job:
         """All that decides the numbers, by dotted key. Files count by their contents, not their place."""
         document: dict[str, Any] = self.document() | {"plugins": self.registry.digests, "output": {}}
         if self.sampling.order == 1:
-            del document["sampling"]["order"]  # Format 2 had no such key.
+            del document["sampling"][
+                "order"
+            ]  # A key that is newer than some files counts only where it is set.
         for table, entry in zip(document.get("observe", []), self.observe, strict=True):
             if tolerance := tolerance_of(entry.options):
                 # A plugin's own key may have this name, and decide the values.
@@ -106,11 +117,6 @@ def changed_versions(then: Mapping[str, str], now: Mapping[str, str]) -> list[st
     ]
 
 
-def is_format_1(fingerprint: Mapping[str, Any]) -> bool:
-    """Whether the job has the defaults of format 1, which knew no batches."""
-    return "sampling.batch" not in fingerprint
-
-
 def sets_effort(key: str) -> bool:
     """Whether a fingerprint's key says only how many trajectories to run."""
     of_own_table = re.fullmatch(r"(?!potential|initial)\w+\.tolerance", key)
@@ -119,28 +125,3 @@ def sets_effort(key: str) -> bool:
 
 def same_but_for_effort(then: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
     return all(then.get(key) == now.get(key) or sets_effort(key) for key in {**then, **now})
-
-
-def may_have_old_constants(fingerprint: Mapping[str, Any], choices: Mapping[str, Any]) -> bool:
-    """Before format 3, units were converted with the constants of whichever pint was installed."""
-    return choices.get("format", 2) < 3 and fingerprint.get("system.epsilon") == 1
-
-
-def with_constants_of(now: Mapping[str, Any], then: Mapping[str, Any]) -> dict[str, Any]:
-    """`then`, with the values of `now` wherever the two differ only as two sets of constants would."""
-    return {key: now[key] if _converted_alike(value, now.get(key)) else value for key, value in then.items()}
-
-
-def _converted_alike(first: Any, second: Any) -> bool:
-    match first, second:
-        case list(), list():
-            return len(first) == len(second) and all(
-                one == other or _converted_alike(one, other) for one, other in zip(first, second, strict=True)
-            )
-        case str(), str() if all(re.fullmatch(r"-?\d+\.?\d*(e[-+]\d+)? hartree", s) for s in (first, second)):
-            return _converted_alike(float(first.split()[0]), float(second.split()[0]))
-        case float(), float():
-            # A number with few digits was typed, and not converted.
-            is_typed = any(float(f"{number:.11g}") == number for number in (first, second))
-            return not is_typed and math.isclose(first, second, rel_tol=CONSTANTS_SHIFT)
-    return False

@@ -62,6 +62,12 @@ def checked_output_units(units: dict[str, str]) -> dict[str, str]:
     return {quantity: unit.strip() for quantity, unit in units.items()}
 
 
+def _first_order(order: int) -> int:
+    if order != 1:
+        raise ValueError('this method has no second order; only "herman-kluk" has. Leave this key out.')
+    return order
+
+
 class System(Table):
     units: Literal["atomic"] | None = None
     epsilon: Annotated[Positive | None, Unit("1")] = None
@@ -75,8 +81,8 @@ class Sampling(Table):
     sequence: Literal["sobol", "random"] = "sobol"
     replicas: Count = Field(16, ge=4, le=limits.REPLICAS)
     estimator: str = "unbiased"
-    """The name of a method."""
-    order: Count = Field(1, ge=1, le=2)
+    """The paper's is "plain". It is also the older way to name a method."""
+    order: Annotated[Count, AfterValidator(_first_order)] = 1
     batch: Annotated[int | Literal["all"] | None, BeforeValidator(_batch)] = None
     frozen_exponent: Annotated[PositivePerAxis | None, Unit("1 / length^2")] = None
     power: Annotated[Positive, Field(le=2), Unit("1")] | None = None
@@ -109,3 +115,11 @@ class Output(Table):
     file: str | None = None
     checkpoint_every: Annotated[str, BeforeValidator(_duration)] = "15m"
     units: Annotated[dict[str, str], AfterValidator(checked_output_units)] | None = None
+
+
+COMMON_TABLES: dict[str, type[Table]] = {
+    "system": System,
+    "sampling": Sampling,
+    "time": OpenTime,
+    "output": Output,
+}

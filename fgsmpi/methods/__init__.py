@@ -1,44 +1,62 @@
 """The ways to turn trajectories into numbers, a folder for each. Only this package tells them apart."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from fgsmpi.engine.method import Method, View
+from fgsmpi.job.tables import COMMON_TABLES
 from fgsmpi.plugin_api.key_types import shown
 from fgsmpi.plugin_api.options import same_name
 from fgsmpi.result import Observation
 
 from .classical import ClassicalTransport
-from .herman_kluk import HermanKluk, PlainHermanKluk
+from .herman_kluk import HermanKluk
 from .levels import VibrationalLevels
-from .mixed import Mixed
+from .mixed import MixedQuantumClassical
 
 METHODS: dict[str, type[Method]] = {
-    "unbiased": HermanKluk,
-    "plain": PlainHermanKluk,
+    "herman-kluk": HermanKluk,
     "classical": ClassicalTransport,
-    "mixed": Mixed,
+    "mixed": MixedQuantumClassical,
     "levels": VibrationalLevels,
 }
-"""A job chooses one by having a table of its name, or else by `sampling.estimator`. The default is first."""
+"""By the job's key `method`. Without that key, a method's own table or `sampling.estimator` chooses it."""
+_ESTIMATORS = {"unbiased": "herman-kluk", "plain": "herman-kluk", "classical": "classical", "mixed": "mixed"}
 
 
-def own_table_names() -> list[str]:
-    return [name for name, method in METHODS.items() if name in method.tables]
+def own_tables() -> dict[str, str]:
+    """The method of each table that is not common to all."""
+    return {key: name for name, each in METHODS.items() for key in each.tables if key not in COMMON_TABLES}
+
+
+def _one_of(names: Iterable[str], key: str, asked: Any, problems: list[str]) -> str | None:
+    *others, last = names
+    found = next((name for name in names if same_name(name, str(asked))), None)
+    if found is None and asked is not None:
+        problems.append(f"{key}: must be {', '.join(map(repr, others))} or {last!r}, not {shown(asked)}.")
+    return found
 
 
 def method_for(document: Mapping[str, Any], problems: list[str]) -> tuple[type[Method], Mapping[str, Any]]:
-    """The method that a job asks for, and the job with that name spelt as here. Adds to `problems`."""
-    *names, last = estimators = [name for name in METHODS if name not in own_table_names()]
-    chosen, sampling = names[0], document.get("sampling")
-    if isinstance(sampling, Mapping) and "estimator" in sampling:
-        asked = sampling["estimator"]
-        if not (matches := [name for name in estimators if same_name(name, str(asked))]):
-            choices = f"{', '.join(map(repr, names))} or {last!r}"
-            problems.append(f"sampling.estimator: must be {choices}, not {shown(asked)}.")
-        chosen = next(iter(matches), chosen)
-        document = {**document, "sampling": {**sampling, "estimator": chosen}}
-    return METHODS[next((name for name in own_table_names() if name in document), chosen)], document
+    """The method that a job asks for, and the job with both ways to name it made one. Adds to `problems`."""
+    sampling = document.get("sampling", {})
+    given = sampling.get("estimator") if isinstance(sampling, Mapping) else None
+    estimator = _one_of(_ESTIMATORS, "sampling.estimator", given, problems)
+    by_table = {f"[{key}]": name for key, name in own_tables().items() if key in document}
+    asked = _one_of(METHODS, "method", document.get("method"), problems)
+    name = asked or next(iter(by_table.values()), _ESTIMATORS[estimator or "unbiased"])
+    # A result's copy of its job has the default estimator under any method that is not named by one.
+    if estimator and (estimator != "unbiased" or name in _ESTIMATORS):
+        by_table[f'sampling.estimator = "{estimator}"'] = _ESTIMATORS[estimator]
+    problems += [
+        f'{key} has no meaning for method = "{name}". Leave one of them out.'
+        for key, owner in by_table.items()
+        if owner != name
+    ]
+    if isinstance(sampling, Mapping):
+        estimator = estimator or (name if name in _ESTIMATORS else "unbiased")
+        document = {**document, "sampling": {**sampling, "estimator": estimator}}
+    return METHODS[name], document
 
 
 def view_of(observation: Observation) -> View | None:

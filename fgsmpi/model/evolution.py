@@ -11,16 +11,30 @@ from fgsmpi.job.definition import Job
 from fgsmpi.plugin_api.checked import CheckedSampler
 from fgsmpi.plugin_api.conformance import check_form
 from fgsmpi.plugin_api.guards import call
+from fgsmpi.plugin_api.observables import (
+    MarginalObservable,
+    PairObservable,
+    PolynomialObservable,
+    SeriesObservable,
+)
 from fgsmpi.plugin_api.options import Component, ObservableOptions, tolerance_of
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.plugin_api.setup import build
 from fgsmpi.propagation.schedule import multiples
 from fgsmpi.result import Result
 
-from .model import Model, own_setup
-from .observed import SeriesTrack, Track, make_track
+from .checked_observable import CheckedObservable
+from .model import Model
 
 _PROBE_SIZE = 5
+
+
+def _best_power(source: Any) -> float:
+    """The k for which Gaussian data is best drawn from |⟨g|ψ₀⟩|^k."""
+    if isinstance(source, PairObservable | PolynomialObservable | MarginalObservable):
+        return 1.3
+    # Only in an overlap with ψ₀ does a far trajectory's large weight meet its small overlap again.
+    return 2.0 if getattr(source, "is_autocorrelation", False) else 1.0
 
 
 class _SamplerOnFirstUse:
@@ -36,48 +50,51 @@ class _SamplerOnFirstUse:
 class Evolution(Model):
     def __init__(self, job: Job, power: float | None = None, uses_hessian: bool = True) -> None:
         """`power` is the method's default for `sampling.power`, if it has one."""
-        super().__init__(job, setup := own_setup(job), uses_hessian)
-        self.tracks = self._build_observables(power)
+        super().__init__(job, setup := job.setup(), uses_hessian)
+        self.observables = self._build_observables(power)
         self.probe = self._likely_packets()
-        for index, track in enumerate(self.tracks, 1):
-            track.probe = self.probe
+        for index, observable in enumerate(self.observables, 1):
+            observable.probe = self.probe
             try:
-                if self._may_try(track):
-                    check_form(track.observable, setup, self.probe)
+                if self._may_try(observable):
+                    check_form(observable.source, setup, self.probe)
             except (AssertionError, RunError) as error:
-                raise JobError(f"observe[{index}]: {track.label} fails its check: {error}") from error
-            track.check()
-            is_spectrum = isinstance(track, SeriesTrack) and track.observable.is_autocorrelation
-            if is_spectrum and self.depends_on_time:
-                if track.observable.fading:
-                    raise JobError(
-                        f"observe[{index}]: V depends on time, so it has no band. Take t out of it."
-                    )
-                setup.warnings.append(
-                    f"V depends on time, so there are no energy levels, and the peaks of '{track.name}' are "
-                    "only frequencies of the autocorrelation. For levels, take t out of the potential."
-                )
+                raise JobError(f"observe[{index}]: {observable.label} fails its check: {error}") from error
+            observable.check()
+            if isinstance(source := observable.source, SeriesObservable):
+                self.shorter_run = source.shorter_run or self.shorter_run
+                self._check_static(f"observe[{index}]", observable)
+
+    def _check_static(self, key: str, series: CheckedObservable) -> None:
+        if series.source.needs_static_potential and self.depends_on_time:
+            raise JobError(f"{key}: V depends on time, so it has no {series.kind}. Take t out of it.")
+        if series.source.lists_levels and self.depends_on_time:
+            self.setup.warnings.append(
+                f"V depends on time, so there are no energy levels, and the peaks of '{series.name}' are "
+                "only frequencies of the autocorrelation. For levels, take t out of the potential."
+            )
 
     def closed_form(self) -> Result | None:
         setup, found = self.setup, {}
-        for track in self.tracks:
-            if not isinstance(track, SeriesTrack):
+        for observable in self.observables:
+            if not isinstance(observable.source, SeriesObservable):
                 return None
-            if (history := call(track.label, track.observable.closed_form)) is None:
+            if (history := call(observable.label, observable.source.closed_form)) is None:
                 return None
-            found[track.name] = track.exact_observation(history[0], history[1], 0)
+            found[observable.name] = observable.transformed(history[0], np.array([history[1]] * 2))
         notes = [*setup.notes, "the answer has a closed form, so no trajectories are run"]
         return self.exact_result("closed form", found, notes, setup.warnings, 0.0)
 
-    def _build_observables(self, own_power: float | None) -> list[Track]:
+    def _build_observables(self, own_power: float | None) -> list[CheckedObservable]:
         """Also builds the initial state, whose default power is the lowest that any observable likes best."""
         job, setup = self.job, self.setup
-        tracks: dict[int, Track] = {}
+        observables: dict[int, CheckedObservable] = {}
         declared = [cast(ObservableOptions, entry.options).best_power for entry in job.observe]
 
         def build_sampler() -> CheckedSampler:
             powers = (
-                tracks[k].best_power if k in tracks else power or 1.0 for k, power in enumerate(declared)
+                _best_power(observables[k].source) if k in observables else power or 1.0
+                for k, power in enumerate(declared)
             )
             setup.power = job.sampling.power or own_power or min(powers)
             return build("initial", setup.build_initial, job.initial)
@@ -85,9 +102,9 @@ class Evolution(Model):
         deferred = _SamplerOnFirstUse(build_sampler)
         setup.initial = cast(CheckedSampler, deferred)
         for index in sorted(range(len(declared)), key=lambda index: declared[index] is not None):
-            tracks[index] = self._track(f"observe[{index + 1}]", job.observe[index])
+            observables[index] = self._observable(f"observe[{index + 1}]", job.observe[index])
         setup.initial = deferred.sampler()
-        return [tracks[index] for index in range(len(tracks))]
+        return [observables[index] for index in range(len(observables))]
 
     def _likely_packets(self) -> Packets:
         """Points of which the state has plenty, on which to try the plugins before any work is done."""
@@ -97,13 +114,19 @@ class Evolution(Model):
         likely = order[: _PROBE_SIZE + (setup.dimension == _PROBE_SIZE)]
         return Packets(q[likely], p[likely])
 
-    def _track(self, key: str, component: Component) -> Track:
+    def _observable(self, key: str, component: Component) -> CheckedObservable:
         options: Any = component.options
-        track = make_track(options.name, component.kind, build(key, options.build, self.setup), self.setup)
-        track.times, track.tolerance = np.array(options.times or [self.setup.stop]), tolerance_of(options)
-        every = options.every or getattr(track.observable, "every", None)
-        if options.times is None and (every := track.default_every if every is None else every) is not None:
-            track.times = multiples(every, self.setup.stop) if every else None
+        observable = CheckedObservable(
+            options.name, component.kind, build(key, options.build, self.setup), self.setup
+        )
+        observable.times, observable.tolerance = (
+            np.array(options.times or [self.setup.stop]),
+            tolerance_of(options),
+        )
+        every = options.every or observable.source.every
+        every = 0.0 if every is None and isinstance(observable.source, SeriesObservable) else every
+        if options.times is None and every is not None:
+            observable.times = multiples(every, self.setup.stop) if every else None
         if (options.every or 0) > self.setup.stop > 0:
             self.setup.warnings.append(f"{key}.every is longer than time.stop, so only t = 0 is observed.")
-        return track
+        return observable

@@ -14,6 +14,7 @@ from fgsmpi.plugin_api.checked import CheckedPotential
 from fgsmpi.plugin_api.options import Component, defaults_of
 from fgsmpi.plugin_api.setup import Setup
 from fgsmpi.propagation.normal_modes import find_minimum, normal_modes
+from fgsmpi.units.messages import Message
 
 _LEAST_OVERLAP = 0.5
 """Of any motion of the first molecule with the modes of the second."""
@@ -60,8 +61,8 @@ def _build(potential: Component, setup: Setup) -> CheckedPotential:
     """Its notes and warnings go to the job's."""
     own = Setup(setup.dimension, setup.epsilon, setup.mass, setup.frozen_exponent)
     built = CheckedPotential(potential.kind, potential.options.build(own), own.width)
-    setup.notes += [f"initial surface: {text}" for text in own.notes]
-    setup.warnings += [f"initial.potential: {text}" for text in own.warnings]
+    setup.notes += [Message("surface", "initial surface: {text}", text=text) for text in own.notes]
+    setup.warnings += [Message("surface", "initial.potential: {text}", text=text) for text in own.warnings]
     offered = defaults_of(potential.options)
     for key, value in (("epsilon", setup.epsilon), ("mass", setup.mass)):
         if (fixed := getattr(offered, key)) is not None and not np.allclose(value, fixed, rtol=1e-9, atol=0):

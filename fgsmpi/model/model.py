@@ -15,42 +15,33 @@ from fgsmpi.job.dataset_units import with_unit_names
 from fgsmpi.job.definition import Job, plain
 from fgsmpi.plugin_api import pulses
 from fgsmpi.plugin_api.conformance import check_observable, check_potential
+from fgsmpi.plugin_api.interruption import InterruptiblePotential
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.plugin_api.registry import BUILT_IN
-from fgsmpi.plugin_api.setup import Setup, build, use_job
-from fgsmpi.propagation.interruption import InterruptiblePotential
+from fgsmpi.plugin_api.setup import Setup
 from fgsmpi.result import Result
+from fgsmpi.units.display import with_messages_in
 from fgsmpi.version import __version__
 
-from .observed import Track
-
-
-def own_setup(job: Job) -> Setup:
-    """The job's system, with its potential built. `job` has been through `complete`."""
-    system, sampling = job.system, job.sampling
-    assert system.dimension and system.epsilon
-    exponent, stop = sampling.frozen_exponent or 1.0, 1.0 if job.time.stop is None else job.time.stop
-    setup = Setup(system.dimension, system.epsilon, system.mass, exponent, sampling.power or 1.0, stop)
-    use_job(setup, job)
-    source = build("potential", job.potential.options.build, setup)
-    setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
-    return setup
+from .checked_observable import CheckedObservable
 
 
 class Model:
     probe: Packets
     """A few likely packets, on which plugins are tried before the run. A subclass sets this."""
+    shorter_run = "an earlier time.stop"
+    """What to advise where the run is too long."""
     quantities: Mapping[str, str] = {}
     """What the datasets that no observable describes are measured in."""
 
     def __init__(self, job: Job, setup: Setup, uses_hessian: bool = True) -> None:
         self.job, self.setup, self._uses_hessian = job, setup, uses_hessian
         self.potential = cast(InterruptiblePotential, setup.potential)
-        self.tracks: list[Track] = []
+        self.observables: list[CheckedObservable] = []
 
-    def _may_try(self, track: Track) -> bool:
+    def _may_try(self, observable: CheckedObservable) -> bool:
         """The energy between packets needs a Hessian."""
-        return self._uses_hessian or not getattr(track.observable, "is_energy", False)
+        return self._uses_hessian or not getattr(observable.source, "is_energy", False)
 
     def check_plugins(self) -> None:
         """Warn of derivatives that are not those of the value, and of elements that are no operator's."""
@@ -61,9 +52,11 @@ class Model:
             checks[setup.potential.label] = partial(
                 tolerant, setup.potential, setup, self.probe.position[:2], time
             )
-        for track in self.tracks:
-            if self.job.registry.find("observables", track.kind).source != BUILT_IN and self._may_try(track):
-                checks[track.label] = partial(check_observable, track.observable, setup, self.probe)
+        for observable in self.observables:
+            if self.job.registry.find("observables", observable.kind).source != BUILT_IN and self._may_try(
+                observable
+            ):
+                checks[observable.label] = partial(check_observable, observable.source, setup, self.probe)
         for label, check in checks.items():
             try:
                 check()
@@ -87,7 +80,8 @@ class Model:
         return math.inf if values is None else pulses.resolving_step(values, self.setup)
 
     def with_unit_names(self, result: Result) -> Result:
-        return with_unit_names(result, self.job, self.potential.energy_unit, self.quantities)
+        named = with_unit_names(result, self.job, self.potential.energy_unit, self.quantities)
+        return with_messages_in(named, self.job.output.units)
 
     def exact_result(self, solver: str, found: Any, notes: Any, warnings: Any, seconds: float) -> Result:
         """From a reference solver's observations."""
@@ -109,9 +103,9 @@ class Model:
         document["sampling"] |= {"power": self.setup.power} if self.job.initial else {}
         document["time"] |= {"step": step} if step else {}
         document["output"] |= {"file": output_name} if output_name else {}
-        for table, track in zip(document.get("observe", []), self.tracks, strict=True):
-            table |= track.observable.defaults
-            if not table.keys() & {"times", "every"} and track.times is not None:
-                every = track.observable.every
-                table |= {"every": every} if every else {"times": track.times.tolist()}
+        for table, observable in zip(document.get("observe", []), self.observables, strict=True):
+            table |= observable.source.defaults
+            if not table.keys() & {"times", "every"} and observable.times is not None:
+                every = observable.source.every
+                table |= {"every": every} if every else {"times": observable.times.tolist()}
         return tomli_w.dumps(plain(document))

@@ -13,6 +13,7 @@ from pydantic import Field
 from fgsmpi import (
     Count,
     LinearObservable,
+    Message,
     ObservableOptions,
     Packets,
     SeriesObservable,
@@ -56,9 +57,9 @@ class Spectrum(Autocorrelation, SeriesObservable):
         self._name, self._setup = options.name or "spectrum", setup
         self._window, self._side_lobes = WINDOWS[options.window]
         resolution = math.pi * self._epsilon / setup.stop
+        gap = setup.energy_text(3 * resolution / self._per_unit)
         setup.notes.append(
-            "in a spectrum this long, levels closer than about "
-            f"{setup.energy_text(3 * resolution / self._per_unit)} merge"
+            Message("resolution", "in a spectrum this long, levels closer than about {gap} merge", gap=gap)
         )
         occupied = _OccupiedEnergies(setup, self._per_unit, 4 * resolution)
         given = [setup.in_energy_unit(end) for end in options.energy_range or ()]
@@ -102,16 +103,22 @@ class Spectrum(Autocorrelation, SeriesObservable):
         if (since := self._lost_since()) is not None:
             listed[:] = False
             self._warn_of_no_peak(
-                f"the autocorrelation is lost in noise from t = {since:.4g}. Shorten time.stop to about "
-                "that, or add trajectories. For the vibrational levels of many modes, use [levels]"
+                "noise",
+                "the autocorrelation is lost in noise from t = {time:.4g time}. Shorten time.stop to about "
+                "that, or add trajectories. For the vibrational levels of many modes, use [levels]",
+                time=since,
             )
         elif not len(energy):
-            self._warn_of_no_peak("none stands clear of the noise. Add trajectories, or change time.stop")
+            self._warn_of_no_peak(
+                "peaks", "none stands clear of the noise. Add trajectories, or change time.stop"
+            )
         elif not listed.any():
             nearest = energy[np.argmin(np.abs(energy - (low + high) / 2))]
             self._warn_of_no_peak(
-                "there is none in its energy_range, and the nearest is at "
-                f"{self._setup.energy_text(nearest / self._per_unit, 6)}. Widen energy_range, or leave it out"
+                "peaks",
+                "there is none in its energy_range, and the nearest is at {nearest}. Widen energy_range, or "
+                "leave it out",
+                nearest=self._setup.energy_text(nearest / self._per_unit, 6),
             )
         return {name: column[listed] for name, column in found.items()}
 
@@ -123,8 +130,9 @@ class Spectrum(Autocorrelation, SeriesObservable):
             return None
         return float(self._transform.delays[np.argmax(variance > most)] * self._epsilon)
 
-    def _warn_of_no_peak(self, reason: str) -> None:
-        self._setup.warnings.append(f"the observable '{self._name}' lists no peak: {reason}.")
+    def _warn_of_no_peak(self, topic: str, reason: str, **values: Any) -> None:
+        template = f"the observable '{{name}}' lists no peak: {reason}."
+        self._setup.warnings.append(Message(topic, template, name=self._name, **values))
 
 
 def _union(first: Sequence[float], second: Sequence[float]) -> tuple[float, float]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from fgsmpi.common.formatting import as_text
 from fgsmpi.errors import FgsError, JobError
-from fgsmpi.job.dataset_units import in_output_units, unit_of
 from fgsmpi.job.validation import Validator
 from fgsmpi.plugin_api.registry import BUILT_IN, Registry
 from fgsmpi.plugin_api.setup import Setup
 from fgsmpi.result import JOB_UNITS, Observation, Result, time_unit
+from fgsmpi.units.display import in_output_units, unit_of
 from fgsmpi.units.quantities import read_unit
 
 _RUNS = ("fgs", "closed form")

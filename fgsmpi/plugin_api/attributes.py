@@ -34,6 +34,7 @@ _OBSERVABLE_METHODS: dict[type, dict[str, str]] = {
     forms.MarginalObservable: {},
     forms.PacketsObservable: {},
 }
+PUBLIC_FORMS = tuple(_OBSERVABLE_METHODS)
 
 
 def check_potential_attributes(label: str, potential: Any, dimension: int) -> None:
@@ -75,7 +76,8 @@ def check_sampler_attributes(label: str, sampler: Any, dimension: int) -> None:
 
 def check_observable_attributes(label: str, observable: Any, dimension: int) -> None:
     bases = [base for base in _OBSERVABLE_METHODS if isinstance(observable, base)]
-    if not bases:
+    # A subclass of the base alone is a form that some method has brought.
+    if not isinstance(observable, forms.Observable):
         known = ", ".join(base.__name__ for base in _OBSERVABLE_METHODS)
         raise JobError(f"{label} is none of fgsmpi's {known}.{_build_advice(observable)}")
     for base in bases:

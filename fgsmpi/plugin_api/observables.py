@@ -43,7 +43,16 @@ class SeriesObservable(LinearObservable):
     extra_datasets: Mapping[str, Floats] = {}
     """Further datasets over `axes`, which no trajectory changes."""
     fading: Any = None
-    """If the history fades in the transform: a function of time that gives what is left of it."""
+    """The damping function of the transform, if it has one: from times to the weights that they get."""
+    shorter_run: str = ""
+    """What makes the run shorter, if not "an earlier time.stop". Warnings advise it."""
+    needs_static_potential: bool = False
+    """Whether to refuse a V that depends on time."""
+
+    @property
+    def lists_levels(self) -> bool:
+        """Whether the energies of its peaks are levels of H."""
+        return self.is_autocorrelation and not self.fading
 
     def closed_form(self) -> tuple[Floats, Complexes] | None:
         """Optional: times and the exact history, where that needs no trajectories."""

@@ -58,6 +58,8 @@ class Registry:
         """Of the installed packages whose kinds have been looked up, and so are used by the job."""
         self.digests: dict[str, str] = {}
         """Of the code that the job itself names."""
+        self._numerics: dict[str, str] = {}
+        """The `numerics_version` of each plugin that declares one. It stands for the plugin's code."""
         for folder in ("potentials", "states", "observables"):
             self._add(BUILT_IN, partial(importlib.import_module, f"fgsmpi.{folder}"), __version__)
         for source, version, target in installed_plugins():
@@ -71,7 +73,7 @@ class Registry:
         name = getattr(plugin, "__name__", type(plugin).__name__)
         self._add(name, plugin if isinstance(plugin, type) else lambda: plugin, "")
         # Nothing shows whether a live object has changed, so a job with one is never the same job again.
-        self.digests[name] = _LIVE_OBJECT + uuid.uuid4().hex
+        self.digests[name] = self._declared(name) or _LIVE_OBJECT + uuid.uuid4().hex
 
     def add_named(self, name: str, directory: Path) -> str:
         """Register a file or a module from a job's `plugins`; return how to name it from anywhere."""
@@ -86,13 +88,18 @@ class Registry:
         if code is None:
             module = self._add(name, partial(importlib.import_module, name), "")
             if getattr(module, "__file__", None):
-                self.digests[name] = file_digest(Path(module.__file__))
+                self.digests[name] = self._declared(name) or file_digest(Path(module.__file__))
             return name
         digest = hashlib.sha256(code).hexdigest()
         self._add(name, partial(_run_file, path, code, digest), f"sha256:{digest[:12]}")
-        self.digests |= _neighbours(path)
-        self.digests[path.name] = self.digests.get(path.name, "") + digest
+        self.digests |= {} if self._declared(name) else _neighbours(path)
+        self.digests[path.name] = self.digests.get(path.name, "") + (self._declared(name) or digest)
         return str(path.resolve())
+
+    def _declared(self, source: str) -> str | None:
+        return (
+            hashlib.sha256(self._numerics[source].encode()).hexdigest() if source in self._numerics else None
+        )
 
     def _add(self, source: str, load: Callable[[], Any], version: str) -> Any:
         """All of a plugin's kinds or none: it has a manager to itself, so its faults stay its own."""
@@ -116,6 +123,8 @@ class Registry:
         known = {(entry.family, entry.kind, entry.options) for entry in self.entries}
         self.entries += [entry for entry in found if (entry.family, entry.kind, entry.options) not in known]
         self.versions.setdefault(source, version)
+        if hasattr(plugin, "numerics_version"):
+            self._numerics[source] = str(plugin.numerics_version)
         return plugin
 
     def claims(self, family: str, kind: str) -> list[Entry]:
@@ -137,14 +146,15 @@ class Registry:
                 advice += ' A kind of your own needs plugins = ["its_file.py"].'
             raise JobError(" Note that ".join([f"{kind[:60]!r} is not a known kind. {advice}", *self.broken]))
         entry = claims[0]
-        if entry.source in self._installed:
+        if entry.source in self._installed & self._numerics.keys():
+            self.used_versions[entry.source] = self._numerics[entry.source]
+        elif entry.source in self._installed:
             self.used_versions[entry.source] = self.versions[entry.source]
             # A package that is installed for editing changes without a new version.
             module = sys.modules.get(entry.options.__module__)
             path = Path(getattr(module, "__file__", None) or "")
             if not {"site-packages", "dist-packages"} & set(path.parts) and path.is_file():
-                digest = getattr(module, "_RELEASED_DIGEST", None) or file_digest(path)
-                self.digests[entry.source + "/" + path.name] = digest
+                self.digests[entry.source + "/" + path.name] = file_digest(path)
         return entry
 
 

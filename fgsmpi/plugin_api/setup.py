@@ -8,12 +8,13 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
-from fgsmpi.units.quantities import read_unit
+from fgsmpi.units.messages import Message, in_units
+from fgsmpi.units.quantities import WAVENUMBERS_PER_HARTREE
 
 from .attributes import check_observable_attributes
 from .checked import CheckedPotential, CheckedSampler
 from .guards import call
-from .options import Component, ObservableOptions, Options
+from .options import Component, ObservableOptions, Options, defaults_of
 from .registry import Registry
 
 
@@ -56,11 +57,12 @@ class Setup:
         self.power = power
         self.stop = stop
         self.notes: list[str] = []
-        """Append a line for the log and the result."""
+        """Append a line for the log and the result: a string, or a Message."""
         self.warnings: list[str] = []
         """Likewise, for a warning."""
         self._registry: Registry | None = None
-        self._shown_energy_unit: str | None = None
+        self._is_atomic = False
+        self.output_units: Mapping[str, str] | None = None
 
     @property
     def width(self) -> Floats:
@@ -79,10 +81,15 @@ class Setup:
 
     def energy_text(self, energy: float, digits: int = 4) -> str:
         """A value of V for a note: in the job's `output.units`, or else the potential's `energy_unit`."""
-        name, per_unit = self.potential.energy_unit or ("", 1.0)
-        if self._shown_energy_unit:
-            name, per_unit = self._shown_energy_unit, 1 / read_unit(self._shown_energy_unit).value
-        return f"{energy * per_unit:.{digits}g} {name}".strip()
+        unit = self.potential.energy_unit
+        message = Message("", f"{{value:.{digits}g energy}}", value=energy, energy_unit=unit)
+        return in_units(message, self.output_units)
+
+    def frequency_text(self, frequency: float) -> str:
+        """A vibration's angular frequency for a note: in cm⁻¹ if the job has units, whatever its others."""
+        if self._is_atomic:
+            return f"{frequency * WAVENUMBERS_PER_HARTREE:.4g} cm⁻¹"
+        return self.energy_text(self.epsilon * frequency)
 
     def uniforms(self, count: int, dimension: int) -> Floats:
         """Evenly spread points in the unit cube, the same on every rank and with every seed."""
@@ -108,7 +115,8 @@ class Setup:
 def use_job(setup: Setup, job: Any) -> None:
     """Give it a job's own kinds, beside the installed ones, and that job's potential and units."""
     setup._registry, setup.potential_table = job.registry, job.potential
-    setup._shown_energy_unit = (job.output.units or {}).get("energy")
+    setup.output_units = job.output.units
+    setup._is_atomic = "atomic" in (job.system.units, defaults_of(job.potential.options).units)
 
 
 def build(key: str, method: Any, *arguments: Any) -> Any:

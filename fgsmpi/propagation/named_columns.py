@@ -1,7 +1,7 @@
 """Names for the doubles that a trajectory carries."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,15 +14,18 @@ from fgsmpi.jit.code import Memory
 class Columns:
     """Where each named quantity lies in a trajectory's row. A complex number is (real, imaginary)."""
 
-    def __init__(self, initial: Mapping[str, Any]) -> None:
-        """From the values with which each starts, in the order in which checkpoints store them."""
+    def __init__(self, initial: Mapping[str, Any], recorded: Sequence[str] = ()) -> None:
+        """From the values with which each starts, in the order in which checkpoints store them.
+
+        A record has the position, the momentum and the factor R exp(iS/ε), and any columns named `recorded`.
+        """
         parts = [np.asarray(values).view(float) for values in initial.values()]
         edges = itertools.pairwise(itertools.accumulate(map(len, parts), initial=0))
         self._places = dict(zip(initial, itertools.starmap(slice, edges), strict=True))
         self.initial = np.concatenate(parts)
         self.width = len(self.initial)
-        self.recorded = self["factor"].stop
-        """A record holds this many: the position, the momentum and the factor R exp(iS/ε)."""
+        self.recorded = max(self[name].stop for name in ("factor", *recorded))
+        """A record holds this many of the first doubles."""
 
     def __getitem__(self, name: str) -> slice:
         return self._places[name]
@@ -53,6 +56,8 @@ class Record:
 
     def __getitem__(self, name: str) -> Floats:
         """(step, entry, trajectory)"""
+        if self.columns[name].stop > self.values.shape[1]:
+            raise KeyError(f"the column {name} is not recorded. Name it in Columns(…, recorded).")
         return self.values[:, self.columns[name]]
 
     @property

@@ -1,4 +1,4 @@
-"""Split-step for an autocorrelation that fades, as a band's does. The grid holds only what comes back.
+"""Split-step for an autocorrelation that is damped, as a band's is. The grid holds only what comes back.
 
 The ends of the box absorb, in position and in momentum. So the surface may dissociate, or have holes.
 """
@@ -39,7 +39,7 @@ class AbsorbingSplitStep(SplitStep):
         return super()._potential(time) - 1j * self._layers(self.x)
 
 
-def box_of_returns(model: Model, fading: Callable[[Any], Any]) -> tuple[Box, float]:
+def box_of_returns(model: Model, damping: Callable[[Any], Any]) -> tuple[Box, float]:
     """Where classical trajectories go before they last meet the state; and its fastest frequency."""
     setup = model.setup
     q, p, _, _ = setup.initial.draw(setup.uniforms(256, setup.initial.uniforms))
@@ -55,7 +55,7 @@ def box_of_returns(model: Model, fading: Callable[[Any], Any]) -> tuple[Box, flo
             p = p - step * setup.potential.gradient(q, time)
             q = q + step / 2 * p / setup.mass
             visited = np.maximum(visited, np.hstack([-q, -p, q, p]))
-            back = overlap(q, p).real + np.log(fading(time)) > faintest
+            back = overlap(q, p).real + np.log(damping(time)) > faintest
             needed = np.vstack([needed, visited[back]]).max(axis=0)
             near = np.abs(q).max(axis=1) < 1e3 * needed.max()
             q, p, visited = q[near], p[near], visited[near]

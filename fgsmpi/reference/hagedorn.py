@@ -23,7 +23,7 @@ from fgsmpi.plugin_api.observables import Field, Grid
 def applies(model: Model) -> bool:
     polynomial = model.setup.potential.polynomial()
     quadratic = polynomial is not None and max(map(len, polynomial)) <= 2
-    states = [model.setup.initial, *(getattr(t.observable, "overlap_state", None) for t in model.tracks)]
+    states = [model.setup.initial, *(getattr(t.source, "overlap_state", None) for t in model.observables)]
     return quadratic and all(state is None or state.exact_gaussian is not None for state in states)
 
 

@@ -14,11 +14,13 @@ from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.errors import JobError
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.checked import CheckedSampler
+from fgsmpi.plugin_api.observables import SeriesObservable
 from fgsmpi.result import Result
 
 from . import hagedorn
 from .absorbing import AbsorbingSplitStep, box_of_returns
 from .box import Box, first_guess
+from .exact_values import exact_value
 from .split_step import SplitStep
 
 TOLERANCE = 1e-4
@@ -39,14 +41,17 @@ class Reference:
 
     def __init__(self, method: Method, normalised: bool = True) -> None:
         self._model = model = method.model
-        self._normalised, follows_steps = normalised, any(times is None for times in method.observed_times)
+        follows_steps = any(times is None for times in method.observed_times)
         plan = Plan(method, Team(), None if follows_steps else Choices(model.setup.stop or 1))
         every_step = plan.schedule.times(plan.schedule.steps_at(None)) if follows_steps else None
         memory.require(3 * plan.value_bytes, *method.memory_remedy)
-        self._tracks = [track for track in model.tracks if track.has_exact_value]
+        self._exact: dict[Any, Any] = {
+            observable: exact_value(observable, normalised) for observable in model.observables
+        }
+        self._observables = [observable for observable, way in self._exact.items() if callable(way)]
         self._asked = {
-            track.name: every_step if track.times is None else np.unique(track.times)
-            for track in self._tracks
+            observable.name: every_step if observable.times is None else np.unique(observable.times)
+            for observable in self._observables
         }
         self._times = np.unique(np.concatenate([[0.0], *self._asked.values()]))
         self.notes: list[str] = []
@@ -59,8 +64,6 @@ class Reference:
         solver = solver or ("hagedorn" if hagedorn.applies(model) else "split-step")
         if solver == "split-step":
             values, errors = self._split_step(tolerance)
-        elif solver != "hagedorn":
-            raise JobError(f"--solver {solver} is for a job with [levels].")
         elif hagedorn.applies(model):
             values = self._measure(hagedorn.evolve(model, self._times))[0]
             errors = {name: np.zeros_like(value) for name, value in values.items()}
@@ -69,22 +72,31 @@ class Reference:
                 "the hagedorn solver needs a gaussian state and a quadratic formula or named potential."
             )
         observations, said = {}, len(model.setup.warnings)
-        for track in self._tracks:
-            times, value, error = np.asarray(self._asked[track.name]), values[track.name], errors[track.name]
-            observations[track.name] = track.exact_observation(times, value, error)
-        skipped = [track for track in model.tracks if track not in self._tracks]
-        left_out = (f"{track.label} {track.why_not_exact}, and is left out." for track in skipped)
+        for observable in self._observables:
+            times, value, error = (
+                np.asarray(self._asked[observable.name]),
+                values[observable.name],
+                errors[observable.name],
+            )
+            observations[observable.name] = (
+                observable.transformed(times, np.array([value - error, value + error]))
+                if isinstance(observable.source, SeriesObservable)
+                else observable.observation(times, value, np.abs(error))
+            )
+        left_out = (
+            f"{each.label} {way}, and is left out." for each, way in self._exact.items() if not callable(way)
+        )
         warnings = *model.setup.warnings[said:], *left_out
         return model.exact_result(solver, observations, self.notes, warnings, clock.perf_counter() - start)
 
     def _measure(self, states: Iterable[Any]) -> tuple[Values, Any]:
         """The observables, and the last state."""
-        values: dict[str, list[Any]] = {track.name: [] for track in self._tracks}
+        values: dict[str, list[Any]] = {observable.name: [] for observable in self._observables}
         for state in states:
-            for track in self._tracks:
-                times, done = np.asarray(self._asked[track.name]), len(values[track.name])
+            for observable in self._observables:
+                times, done = np.asarray(self._asked[observable.name]), len(values[observable.name])
                 if done < len(times) and times[done] == state.time:
-                    values[track.name].append(track.exact_value(state, self._normalised))
+                    values[observable.name].append(self._exact[observable](state))
         return {name: np.array(series) for name, series in values.items()}, state
 
     def _require_room(self, box: Box, steps: float) -> None:
@@ -109,8 +121,8 @@ class Reference:
                 "and hagedorn needs a gaussian state in a quadratic potential."
             )
         setup, longest = self._model.setup, min((self._times[-1] or 1) / 24, self._model.resolving_step)
-        if self._only_bands:
-            self._box, frequency = box_of_returns(self._model, self._fading)
+        if self._only_damped:
+            self._box, frequency = box_of_returns(self._model, self._damping)
             refined, tolerance = self._absorbed, tolerance or _BAND_TOLERANCE
             longest = min(longest, 0.5 / (frequency or 1e-300))
         else:
@@ -123,9 +135,9 @@ class Reference:
             own = min(tolerance / share / len(states), max(_ROUGH, tolerance))
             found, deviations, error = refined(wavefunction, own)
             total += share * error
-            for track in self._tracks:
-                name, weight = track.name, share
-                if energy and getattr(track.observable, "is_autocorrelation", False):
+            for observable in self._observables:
+                name, weight = observable.name, share
+                if energy and getattr(observable.source, "is_autocorrelation", False):
                     weight = share * np.exp(1j * energy / setup.epsilon * np.asarray(self._asked[name]))
                 values[name] += weight * found[name]
                 errors[name] += weight * deviations[name]
@@ -156,17 +168,17 @@ class Reference:
                 return fine, {name: (fine[name] - coarse[name]) / 3 for name in fine}, error
 
     @property
-    def _only_bands(self) -> bool:
-        return bool(self._tracks) and all(
-            getattr(track.observable, "fading", None) and track.observable.is_autocorrelation
-            for track in self._tracks
+    def _only_damped(self) -> bool:
+        return bool(self._observables) and all(
+            getattr(observable.source, "fading", None) and observable.source.is_autocorrelation
+            for observable in self._observables
         )
 
-    def _fading(self, times: Any) -> Any:
-        return np.max([track.observable.fading(times) for track in self._tracks], axis=0)
+    def _damping(self, times: Any) -> Any:
+        return np.max([observable.source.fading(times) for observable in self._observables], axis=0)
 
     def _absorbed(self, wavefunction: Any, tolerance: float) -> tuple[Values, Values, float]:
-        """The same for bands. Their own change judges the box, at a long step, and then the step."""
+        """The same for damped autocorrelations, whose change judges the box, and then the step."""
 
         def solved(box: Box, splits: int) -> tuple[Floats, Any]:
             self._require_room(box, splits * self._counts.sum())
@@ -175,9 +187,9 @@ class Reference:
             return np.array([state.autocorrelation() for state in states]), solver.reached
 
         def size(change: Any) -> float:
-            return float(np.linalg.norm(change * fading) / np.linalg.norm(coarse * fading))
+            return float(np.linalg.norm(change * damping) / np.linalg.norm(coarse * damping))
 
-        fading, (coarse, reached) = self._fading(self._times), solved(self._box, 1)
+        damping, (coarse, reached) = self._damping(self._times), solved(self._box, 1)
         while True:
             wider, beyond = solved(box := self._box.widened(*reached), 1) if reached.any() else (coarse, None)
             if size(outside := wider - coarse) < tolerance:

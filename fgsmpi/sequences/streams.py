@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +37,7 @@ def _sobol_digits(indices: Indices, dimension: int) -> NDArray[np.uint64]:
 class Streams:
     """Point j of replica r depends on (seed, r, j) alone."""
 
-    def __init__(self, seed: int, replicas: int, dimension: int, sobol: bool = True) -> None:
+    def __init__(self, seed: int | list[int], replicas: int, dimension: int, sobol: bool = True) -> None:
         seeds = np.random.SeedSequence(seed).spawn(replicas)
         self._keys = np.array([child.generate_state(dimension, np.uint64) for child in seeds], np.uint64)
         self._sobol = sobol
@@ -53,3 +54,19 @@ class Streams:
             numbers = indices.astype(np.uint64).repeat(dimension).reshape(keys.shape)
         uniforms(self._sobol)(keys, numbers, numbers.size)
         return numbers.view(np.float64)[:count]
+
+
+class Keys(NamedTuple):
+    """Whose random numbers to draw on the way. They depend on (seed, trajectory, step) alone."""
+
+    seed: int
+    numbers: Indices
+    """Of the trajectories."""
+    step: int
+    """At the first of the times."""
+
+    def uniforms(self, steps_on: int, count: int = 1) -> NDArray[np.float64]:
+        """(trajectory, count), for the step that starts this many steps after the first of the times."""
+        # SeedSequence pads its entropy with zeros, so the 1 keeps these apart from the points of any seed.
+        streams = Streams([self.seed, self.step + steps_on, 1, 1], 1, count, sobol=False)
+        return streams.points(np.zeros_like(self.numbers), self.numbers)

@@ -11,6 +11,7 @@ import numpy as np
 
 from fgsmpi.errors import JobError
 from fgsmpi.result import Observation, Result, diagnostics_table
+from fgsmpi.units import messages
 
 from . import bundles, files
 
@@ -31,6 +32,8 @@ def write_result(path: Path, result: Result) -> None:
         file.attrs.update({name: _json(getattr(result, name)) for name in _AS_JSON})
         for observation in (*result.values(), diagnostics_table(result)):
             _write_group(file.create_group(observation.name, track_order=True), observation)
+        said = {name: list(map(messages.to_json, getattr(result, name))) for name in ("warnings", "notes")}
+        file.attrs["messages"] = _json(said)
         file.attrs["choices"] = _json(result.choices)
         if result.trajectories is not None:
             file.attrs["trajectories"] = result.trajectories
@@ -93,6 +96,8 @@ def has_sums(path: Path) -> bool:
 def _read(file: h5py.File, with_data: bool) -> Result:
     attributes, diagnostics = file.attrs, file["diagnostics"]
     decoded = {name: json.loads(attributes[name]) for name in _AS_JSON}
+    said = json.loads(attributes.get("messages", "{}"))
+    decoded |= {name: map(messages.from_json, stored) for name, stored in said.items()}
     table, trajectories = _read_group("diagnostics", diagnostics), attributes.get("trajectories")
     if attributes["format_version"] == 1 and attributes["solver"] == "fgs":
         trajectories = tomllib.loads(attributes["job"])["sampling"]["trajectories"]

@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def _checksums(rows: Floats, first: int) -> Indices:
     )
 
 
-def _blocks(numbers: range, columns: int) -> Iterator[range]:
+def blocks(numbers: range, columns: int) -> Iterator[range]:
     length = max(_DOUBLES_AT_ONCE // columns, 1)
     return (numbers[start : start + length] for start in range(0, len(numbers), length))
 
@@ -64,7 +64,7 @@ def write_rows(generation: Path, stretch: Stretch, arrays: Sequence[Floats]) -> 
         return
     with open(os.open(file_of(generation, stretch), os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
         file.seek(stretch.offset)
-        for block in _blocks(range(stretch.end - stretch.first), sum(array.shape[1] for array in arrays)):
+        for block in blocks(range(stretch.end - stretch.first), sum(array.shape[1] for array in arrays)):
             rows = np.hstack([array[block.start : block.stop] for array in arrays], dtype="<f8")
             file.write(
                 np.column_stack([rows.view("<u8"), _checksums(rows, stretch.first + block.start)]).data
@@ -79,7 +79,7 @@ def read_rows(
     """Fill the arrays with the rows of these numbers, and read no others."""
     edges, filled = np.cumsum([array.shape[1] for array in arrays]), 0
     for stretch in stretches:
-        for block in _blocks(
+        for block in blocks(
             range(max(stretch.first, numbers.start), min(stretch.end, numbers.stop)), edges[-1]
         ):
             rows = _read_block(file_of(generation, stretch), stretch, block, edges[-1])
@@ -105,22 +105,3 @@ def _read_block(path: Path, stretch: Stretch, block: range, columns: int) -> Flo
     if not np.array_equal(_checksums(table[:, :-1], block.start), table[:, -1].view("<u8")):
         raise ValueError(f"a checksum in {path.name} is wrong")
     return table[:, :-1]
-
-
-def read_format_1(
-    generation: Path, writers: int, total: int, numbers: Indices, arrays: Sequence[Floats]
-) -> None:
-    """Fill (state, origin) with the rows of these numbers. Number n was row n // writers of a rank's file."""
-    for writer in np.unique(numbers % writers).tolist():
-        mine, path = np.flatnonzero(numbers % writers == writer), generation / f"shard-{writer}.h5"
-
-        def read(file: Any, mine: Indices = mine, writer: int = writer) -> None:
-            rows = numbers[mine] // writers
-            for name, array in zip(("state", "origin"), arrays, strict=True):
-                if file[name].shape != (len(range(writer, total, writers)), array.shape[1]):
-                    raise ValueError(f"its {name} has the shape {file[name].shape}")
-                for block in _blocks(range(len(file[name])), array.shape[1]):
-                    if (inside := (rows >= block.start) & (rows < block.stop)).any():
-                        array[mine[inside]] = file[name][block.start : block.stop][rows[inside] - block.start]
-
-        files.read_file(path, read)

@@ -37,6 +37,9 @@ DIMENSIONS: dict[str, Dimension] = {
 }
 MASS_WEIGHTED = DIMENSIONS | {"length": (-0.5, 0, 0), "mass": (0, 0, 0), "momentum": (0.5, 0, 0)}
 
+WAVENUMBERS_PER_HARTREE = 219474.6313632
+"""For where starting pint would take longer than the job."""
+
 KNOWN: dict[str, Quantity | None] = {}
 """What pint has said of each name so far; None if it is no unit."""
 

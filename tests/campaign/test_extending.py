@@ -174,7 +174,7 @@ def stop_within_the_round_after(cli, monkeypatch, count):
 
     def stopping(simulation):
         for signalled, _, *others in whole_run(simulation):
-            yield signalled, simulation.count == count and simulation.passage is not None, *others
+            yield signalled, simulation.count == count and simulation.round_run is not None, *others
 
     with monkeypatch.context() as patch:
         patch.setattr(planning, "ROUND_BYTES", 1)

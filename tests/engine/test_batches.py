@@ -73,7 +73,7 @@ def test_a_finished_round_is_freed_without_the_garbage_collector(monkeypatch):
     gc.disable()
     try:
         for _ in simulation.run():
-            shards.update([simulation.passage.shard] if simulation.passage else [])
+            shards.update([simulation.round_run.shard] if simulation.round_run else [])
             assert len(shards) <= 2
     finally:
         gc.enable()
@@ -162,5 +162,5 @@ def test_check_foresees_pair_sums_that_drown(cli, dimension, foreseen):
     job = small_job(
         {"system.dimension": dimension, "potential": {"kind": "harmonic"}, "sampling.trajectories": 1024}
     )
-    assert ('estimator = "classical"' in cli("check", write(job)).stderr) == foreseen
-    assert any('estimator = "classical"' in text for text in run(job).warnings) == foreseen
+    assert ('method = "classical"' in cli("check", write(job)).stderr) == foreseen
+    assert any('method = "classical"' in text for text in run(job).warnings) == foreseen

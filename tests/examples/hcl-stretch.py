@@ -3,7 +3,7 @@
 import numpy as np
 
 import fgsmpi
-from fgsmpi.job.dataset_units import in_output_units
+from fgsmpi.units.display import in_output_units
 
 FACTORS = {"eV": 1 / 27.21138625, "amu": 1822.888486, "Å": 1 / 0.52917721, "cm^-1": 1 / 219474.6314}
 

@@ -10,9 +10,9 @@ import pytest
 
 import fgsmpi
 from driving import JOBS, run
-from fgsmpi.job.dataset_units import in_output_units
 from fgsmpi.plotting.figure import draw
 from fgsmpi.plotting.sources import read_sources
+from fgsmpi.units.display import in_output_units
 from support import assert_same, small_job, write
 
 # CODATA 2022, in atomic units.

@@ -6,7 +6,8 @@ import pytest
 
 import fgsmpi
 from fgsmpi.campaign.preparation import prepare
-from fgsmpi.job.reader import batch_size, complete, read_job
+from fgsmpi.job.defaults import complete
+from fgsmpi.job.reader import read_job
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.options import tolerance_of
 from support import small_job
@@ -30,7 +31,7 @@ def sampling_of(settings):
 )
 def test_the_batch(settings, batch):
     job = prepare(read_job(small_job(settings), Path()), Team())[0]
-    assert batch_size(job.sampling, job.system.dimension) == batch
+    assert job.sampling.batch == batch
 
 
 def test_the_plain_estimator_refuses_a_batch():

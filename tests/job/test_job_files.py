@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from driving import run
 from fgsmpi import JobError
+from fgsmpi.job.defaults import complete
 from fgsmpi.job.overrides import parse_setting, sweep_points, with_values
-from fgsmpi.job.reader import complete, read_job
+from fgsmpi.job.reader import read_job
 from fgsmpi.job.source import parse_document, read_document
 from fgsmpi.job.tables import seconds
 from fgsmpi.plugin_api.encodings import decode

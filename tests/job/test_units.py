@@ -9,8 +9,9 @@ from typing import Annotated
 import pytest
 
 import fgsmpi
+from fgsmpi.job.defaults import complete
 from fgsmpi.job.overrides import at_point, parse_setting, sweep_points, with_values
-from fgsmpi.job.reader import complete, read_job
+from fgsmpi.job.reader import read_job
 from fgsmpi.units.quantities import read_quantity
 from support import launch, small_job, write
 

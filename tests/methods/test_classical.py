@@ -237,7 +237,7 @@ def test_what_it_cannot_give_is_refused(table, message):
 
 
 def test_the_other_estimators_name_this_one():
-    with pytest.raises(fgsmpi.JobError, match='estimator = "classical"'):
+    with pytest.raises(fgsmpi.JobError, match='method = "classical"'):
         run(small_job({"observe": [expectation("cos(p)")]}))
 
 

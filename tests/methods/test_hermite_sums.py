@@ -180,9 +180,9 @@ pacing._SLICE_SECONDS, pacing._work_a_while = 0, work_until_stopped
 
 
 def test_the_way_follows_the_cost_and_check_foresees_it(way, monkeypatch):
-    foreseen, foresee = [], pair_sums.foreseen_choices
+    foreseen, foresee = [], pair_sums.expected_choices
     monkeypatch.setattr(
-        pair_sums, "foreseen_choices", lambda *given: foreseen.extend(foresee(*given)) or foreseen
+        pair_sums, "expected_choices", lambda *given: foreseen.extend(foresee(*given)) or foreseen
     )
     job = job_in(1, {"trajectories": 4096, "replicas": 16})
     run(job, {"sampling.trajectories": 256})

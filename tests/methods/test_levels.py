@@ -281,7 +281,7 @@ def test_a_doubtful_run_says_so(formula, settings, warning):
         ("x^2", {"levels.state": "overtones"}, "Did you mean states"),
         ("x^2", {"levels.tolerance": 0}, "levels.tolerance: must be positive"),
         ("x^2", {"initial": {"kind": "gaussian"}}, r"initial has no meaning beside \[levels\]"),
-        ("x^2", {"sampling.estimator": "classical"}, "sampling.estimator has no meaning"),
+        ("x^2", {"sampling.estimator": "classical"}, "sampling.estimator = .* has no meaning"),
     ],
 )
 def test_a_job_without_levels_is_refused_with_the_cause(formula, settings, message):

@@ -112,7 +112,7 @@ def test_a_warm_bath_damps_the_revival_as_an_exact_solution_says(frequencies, co
 def test_strong_coupling_is_warned_of():
     (warning,) = run(mixed_job("0.85*x^2 + 0.6*y^2 + z^2 + 0.7*x*y")).warnings
     assert "too strong" in warning
-    assert 'estimator = "classical"' in warning
+    assert 'method = "classical"' in warning
 
 
 def test_a_coupling_that_shifts_a_frequency_is_warned_of_though_it_takes_no_area():

@@ -8,8 +8,8 @@ import fgsmpi
 from driving import distances, exact, run
 from fgsmpi.methods.herman_kluk import second_order
 from fgsmpi.plugin_api.checked import CheckedPotential
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
-from fgsmpi.propagation.stepper import Stepper
 from support import PROGRAM, assert_same, every_observable, launch, small_job, write
 
 SECOND = {"sampling.order": 2}
@@ -60,7 +60,7 @@ def turned(size):
 def corrections(source, q, p, integrator="symplectic4", steps=12):
     setup = fgsmpi.Setup(q.shape[1], 0.02, 1.7, 1.3)
     setup.potential = CheckedPotential("test", source, setup.width)
-    stepper = Stepper(setup, INTEGRATORS[integrator], None, q, gain=1)
+    stepper = CompiledStepper(setup, INTEGRATORS[integrator], None, q, gain=1)
     state = stepper.start(q, p)
     for leg in np.linspace(0, 1.5, steps + 1), np.linspace(1.5, 3, steps + 1):
         stepper.advance(state, leg)
@@ -95,7 +95,7 @@ def test_a_plugins_higher_derivatives_come_by_differences(method):
 def test_a_formula_past_the_limit_takes_differences_of_its_compiled_hessian(monkeypatch):
     formula, (q, p) = turned(3)[1][1], np.random.default_rng(3).normal(0, 0.3, (2, 40, 3))
     expected = corrections(formula, q, p)
-    monkeypatch.setattr("fgsmpi.propagation.stepper.fourth_order_program", lambda formula: None)
+    monkeypatch.setattr("fgsmpi.propagation.compiled_stepper.fourth_order_program", lambda formula: None)
     np.testing.assert_allclose(corrections(formula, q, p), expected, rtol=1e-3)
 
 
@@ -162,7 +162,7 @@ def test_a_dear_estimate_is_skipped_and_a_large_block_refused():
 
 
 def test_other_methods_say_that_they_have_no_second_order():
-    with pytest.raises(fgsmpi.JobError, match="classical transport has no second order"):
+    with pytest.raises(fgsmpi.JobError, match="this method has no second order"):
         run(small_job(SECOND | {"sampling.estimator": "classical"}))
     job = {key: table for key, table in small_job(SECOND).items() if key not in ("initial", "observe")}
     with pytest.raises(fgsmpi.JobError, match=r"\[levels\] has no second order"):

@@ -17,7 +17,7 @@ from fgsmpi.methods.herman_kluk.pairs.hermite_basis import HermiteBasis
 from fgsmpi.methods.herman_kluk.pairs.neighbours import NEGLIGIBLE, Neighbours
 from fgsmpi.methods.herman_kluk.pairs.ordering import NormalOrder
 from fgsmpi.methods.herman_kluk.pairs.tiles import PairTiles
-from fgsmpi.model.observed import PolynomialTrack
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.observables.operators import Fixed
 from fgsmpi.states.gaussian import Gaussian
 from problems import spread_job
@@ -40,10 +40,10 @@ def ensemble(dimension, spread, count, polynomials, seed=0):
     setup = fgsmpi.Setup(dimension, 0.3, frozen_exponent=np.linspace(1.7, 0.6, dimension))
     packets = fgsmpi.Packets(*random.normal(0.2, spread, (2, count, dimension)), 0.0)
     weight = random.normal(size=(count, 2)).view(complex)[:, 0]
-    track = Mock(PolynomialTrack, label="o", observable=Fixed(polynomials), shape=(len(polynomials),))
-    track.name, track.polynomials = "o", track.observable.polynomials
+    observable = Mock(CheckedObservable, label="o", source=Fixed(polynomials), shape=(len(polynomials),))
+    observable.name, observable.polynomials = "o", observable.source.polynomials
     order = NormalOrder(setup, np.full(dimension, 0.1), np.full(dimension, -0.3))
-    return PairTiles([track], order, packets), packets, weight, setup
+    return PairTiles([observable], order, packets), packets, weight, setup
 
 
 def exact_terms(packets, weight, setup):

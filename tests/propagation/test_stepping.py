@@ -9,8 +9,8 @@ import fgsmpi
 import twins
 from driving import plan
 from fgsmpi.plugin_api.checked import CheckedPotential
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
-from fgsmpi.propagation.stepper import Stepper
 from support import small_job
 
 MORSE = "sum((1 - exp(-0.4*x[i]))^2 * (1 + i/m), i, 1, m)"
@@ -89,7 +89,7 @@ class Counted:
 def stepper_for(source, dimension, integrator="symplectic4", max_prefactor=None, **options):
     setup = fgsmpi.Setup(dimension, 0.3, np.linspace(0.7, 1.9, dimension), np.linspace(1.6, 0.8, dimension))
     setup.potential = CheckedPotential("test", source, setup.width)
-    return Stepper(setup, INTEGRATORS[integrator], max_prefactor, np.zeros((2, dimension)), **options)
+    return CompiledStepper(setup, INTEGRATORS[integrator], max_prefactor, np.zeros((2, dimension)), **options)
 
 
 def formula_of(name):
@@ -184,7 +184,7 @@ def test_the_branch_is_kept_at_any_step(step):
         )
         setup = fgsmpi.Setup(9, 0.3, 1.2, 0.9)
         setup.potential = CheckedPotential("test", formula, setup.width)
-        stepper = Stepper(setup, INTEGRATORS["symplectic4"], None, start[0])
+        stepper = CompiledStepper(setup, INTEGRATORS["symplectic4"], None, start[0])
         record = stepper.advance(stepper.start(*start), step * np.arange(21), np.arange(20) % 3 != 1)
         factors.append(record[:, -2] + 1j * record[:, -1])
     np.testing.assert_allclose(*factors, rtol=1e-9)

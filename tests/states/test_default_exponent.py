@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from driving import example, run
-from fgsmpi.job.reader import complete, read_job
+from fgsmpi.job.defaults import complete
+from fgsmpi.job.reader import read_job
 from support import small_job
 
 

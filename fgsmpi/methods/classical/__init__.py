@@ -1,5 +1,6 @@
-"""Classical transport. By Egorov's theorem, ⟨Ô⟩(t) = ∫ O(z(t)) W₀(z) dz + O(ε²).
+"""Classical transport, also called LSC-IVR or the truncated Wigner approximation.
 
+By Egorov's theorem, ⟨Ô⟩(t) = ∫ O(z(t)) W₀(z) dz + O(ε²).
 O is the Weyl symbol of Ô, and W₀ the Wigner function of ψ₀. There is no Hessian, no prefactor and no pair,
 so the error does not grow with the dimension. There is no interference either.
 """
@@ -11,24 +12,27 @@ from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement
-from fgsmpi.engine.method import Method
-from fgsmpi.errors import JobError
+from fgsmpi.engine.method import Method as Method
+from fgsmpi.errors import JobError as JobError
 from fgsmpi.job.definition import Job
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.evolution import Evolution
-from fgsmpi.model.observed import (
-    FormulaTrack,
-    GridTrack,
-    LinearTrack,
-    MarginalTrack,
-    PacketsTrack,
-    PolynomialTrack,
-    Track,
+from fgsmpi.plugin_api.observables import (
+    FormulaObservable,
+    GridObservable,
+    LinearObservable,
+    MarginalObservable,
+    PacketsObservable,
+    PolynomialObservable,
 )
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
 from fgsmpi.propagation.schedule import Schedule
-from fgsmpi.propagation.stepper import Stepper
-from fgsmpi.result import Result
+from fgsmpi.propagation.stepper import Stepper as Stepper
+from fgsmpi.result import Result as Result
+from fgsmpi.sequences.streams import Keys as Keys
 
+from ..wave_packet import WavePacketMethod
 from .averages import (
     Averages,
     EnergyAverages,
@@ -38,31 +42,34 @@ from .averages import (
     Weights,
 )
 from .fine_structure import FineStructure
-from .high_powers import EXACT_DEGREE, HighPowerAverages, UncorrectedAverages
+from .high_powers import EXACT_DEGREE, HighPowerAverages
 from .local_error import LocalStepError, LocalStepSearch
 from .wigner import CorrectedHusimiPoints, wigner_points
 
 
-class ClassicalTransport(Method):
-    why_no_second_order = "classical transport has no second order: its error is already O(ε²)"
+class ClassicalTransport(WavePacketMethod):
     step_search = LocalStepSearch
 
     def __init__(self, job: Job) -> None:
         self.model = model = Evolution(job, power=2.0, uses_hessian=False)
-        for index, track in enumerate(model.tracks, 1):
-            if reason := _why_not(track):
-                raise JobError(
-                    f"observe[{index}]: classical transport cannot give {track.label}, {reason}. "
-                    'Leave it out, or use sampling.estimator = "unbiased".'
-                )
         # One trajectory in some thousands may escape, and outweigh the rest. With few axes they are cheap.
         self.first_check = 32768 if model.setup.dimension <= 8 else 4096
         self._points = wigner_points(model.setup)
         if isinstance(self._points, CorrectedHusimiPoints):
             self._tell_of_parts(self._points.count_parts())
         integrator, probe = INTEGRATORS[job.time.integrator], model.probe
-        stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, probe.position, tangent=False)
+        stepper = CompiledStepper(
+            model.setup, integrator, job.sampling.max_prefactor, probe.position, tangent=False
+        )
         self.ensemble = Ensemble(job.sampling, stepper, probe, self._draw, self._points.uniforms)
+
+    def refusal(self, observable: CheckedObservable) -> str | None:
+        if not (reason := _why_not(observable)):
+            return None
+        return (
+            f"classical transport cannot give {observable.label}, {reason}. "
+            'Leave it out, or use method = "herman-kluk".'
+        )
 
     def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
         return self._points.draw(uniforms)
@@ -74,33 +81,32 @@ class ClassicalTransport(Method):
         setup = self.model.setup
         text = f"classical transport misses the interference between the {count} separate parts of this state"
         if sharp := [
-            f"'{track.name}'" for track in self.model.tracks if not isinstance(track, PolynomialTrack)
+            f"'{observable.name}'"
+            for observable in self.model.observables
+            if not isinstance(observable.source, PolynomialObservable)
         ]:
             setup.warnings.append(
                 f"{text}, so {' and '.join(sharp)} will lack their fringes, and no error bar includes that. "
-                'To see them, use sampling.estimator = "unbiased".'
+                'To see them, use method = "herman-kluk".'
             )
         else:
             setup.notes.append(f"{text}, which these observables do not show")
 
-    def _averages(self, track: Track, schedule: Schedule) -> list[Averages]:
-        if isinstance(track, MarginalTrack):
-            return [Histograms(track, self.ensemble, schedule, checks_blur=not self._points.is_exact)]
-        if not isinstance(track, PolynomialTrack):
-            return [FormulaAverages(track, self.ensemble, schedule, checks_blur=not self._points.is_exact)]
-        if track.observable.is_energy:
-            return [EnergyAverages(track, self.ensemble, schedule)]
-        averages = PolynomialAverages(track, self.ensemble, schedule)
+    def _averages(self, observable: CheckedObservable, schedule: Schedule) -> Averages:
+        if isinstance(observable.source, MarginalObservable):
+            return Histograms(observable, self.ensemble, schedule, checks_blur=not self._points.is_exact)
+        if not isinstance(observable.source, PolynomialObservable):
+            return FormulaAverages(observable, self.ensemble, schedule, checks_blur=not self._points.is_exact)
+        if observable.source.is_energy:
+            return EnergyAverages(observable, self.ensemble, schedule)
+        averages = PolynomialAverages(observable, self.ensemble, schedule)
         if isinstance(self._points, CorrectedHusimiPoints) and averages.degree > EXACT_DEGREE:
-            return [
-                UncorrectedAverages(track, self.ensemble, schedule),
-                HighPowerAverages(track, self._points, self.ensemble, schedule),
-            ]
-        return [averages]
+            return HighPowerAverages(observable, self._points, self.ensemble, schedule)
+        return averages
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:
         ensemble = self.ensemble
-        averages = [each for track in self.model.tracks for each in self._averages(track, schedule)]
+        averages = [self._averages(observable, schedule) for observable in self.model.observables]
         pauses = np.unique(np.concatenate([[0, schedule.steps], *(some_steps(m.steps) for m in averages)]))
         return [
             FineStructure(ensemble, schedule),
@@ -115,18 +121,13 @@ class ClassicalTransport(Method):
         if "kink" in findings.warnings:  # That is fine structure too, and has the better advice.
             findings.warnings.pop("fine structure", None)
 
-    def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
-        from fgsmpi.reference.solve import Reference
 
-        return Reference(self).solve(solver, tolerance)
-
-
-def _why_not(track: Track) -> str | None:
-    match track:
-        case FormulaTrack() | MarginalTrack() | PolynomialTrack():
+def _why_not(observable: CheckedObservable) -> str | None:
+    match observable.source:
+        case FormulaObservable() | MarginalObservable() | PolynomialObservable():
             return None
-        case GridTrack() if track.is_quadratic:
+        case GridObservable() if observable.is_quadratic:
             return 'since it has no ψ on a grid. For a density it has kind = "marginal"'
-        case GridTrack() | LinearTrack() | PacketsTrack():
+        case GridObservable() | LinearObservable() | PacketsObservable():
             return "since that needs the phase of ψ, and its trajectories carry none"
-    return "since that is defined between pairs of packets, and not at points of phase space"
+    return "since that is not defined at points of phase space"

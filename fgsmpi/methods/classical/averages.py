@@ -16,7 +16,7 @@ from fgsmpi.engine.measurement import NO_STEPS, Findings, Measurement, Sums
 from fgsmpi.engine.recorded import RecordedSums
 from fgsmpi.engine.replica_sums import Estimate, finished_count
 from fgsmpi.engine.shard import Chunk, pieces
-from fgsmpi.model.observed import MarginalTrack, PolynomialTrack, Track
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.guards import finite
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.propagation.named_columns import Record
@@ -44,17 +44,21 @@ class Averages(RecordedSums):
     """Of the arrays that `_weighted_sums` forms, for each trajectory and time."""
 
     def __init__(
-        self, track: Track, ensemble: Ensemble, schedule: Schedule, checks_blur: bool = False
+        self, observable: CheckedObservable, ensemble: Ensemble, schedule: Schedule, checks_blur: bool = False
     ) -> None:
         super().__init__(
-            track, (math.prod(track.shape) + 1,), ensemble, schedule, complex if checks_blur else float
+            observable,
+            (math.prod(observable.shape) + 1,),
+            ensemble,
+            schedule,
+            complex if checks_blur else float,
         )
         self._checks_blur = checks_blur
 
     def zeros(self) -> Sums:
         """With a tolerance, `largest` has the extremes of f."""
-        shape = len(self.steps), self.ensemble.replicas, math.prod(self.track.shape), 2
-        return {"largest": np.full(shape, -np.inf)} if self.track.tolerance else {}
+        shape = len(self.steps), self.ensemble.replicas, math.prod(self.observable.shape), 2
+        return {"largest": np.full(shape, -np.inf)} if self.observable.tolerance else {}
 
     def _note_extremes(self, values: Floats, first: int, times: slice) -> None:
         """Of f, (time, value, n)."""
@@ -112,8 +116,8 @@ class Averages(RecordedSums):
         with np.errstate(all="ignore"):
             value = total[..., :-1] / (total[..., -1:] if self.normalised else count)
             left_out = left_out[..., :-1] / (left_out[..., -1:] if self.normalised else count - 1)
-            return value.reshape(-1, *self.track.shape), jackknife_error(left_out).reshape(
-                -1, *self.track.shape
+            return value.reshape(-1, *self.observable.shape), jackknife_error(left_out).reshape(
+                -1, *self.observable.shape
             )
 
     def estimates(self, means: Any) -> list[Estimate]:
@@ -122,9 +126,9 @@ class Averages(RecordedSums):
     def finish(self, sums: Sums, findings: Findings) -> None:
         (found,) = self.observations(sums, findings)
         findings.observations[found.name] = found
-        noise.check_noise(self.track, found.time, found.value, found.stderr, findings)
+        noise.check_noise(self.observable, found.time, found.value, found.stderr, findings)
         if (
-            self.track.tolerance
+            self.observable.tolerance
             and self.normalised
             and "largest" in sums
             and len(found.time) == len(self.steps)
@@ -132,11 +136,11 @@ class Averages(RecordedSums):
             mean, stderr = (part.reshape(len(self.steps), -1) for part in (found.value, found.stderr))
             errors = tails.hidden_errors(sums["largest"], mean, stderr, findings.count, self.may_jump)
             findings.hidden_errors[found.name] = float(errors.max())
-        if self._checks_blur and len(found.time) > finished_count(self.track, sums):
+        if self._checks_blur and len(found.time) > finished_count(self.observable, sums):
             self._check_blur(found, sums, findings)
 
     def _check_blur(self, found: Observation, sums: Sums, findings: Findings) -> None:
-        first = finished_count(self.track, sums)
+        first = finished_count(self.observable, sums)
         times = found.time[first:]
         uncorrected = self._ratio(sums["replicas"][: len(found.time) - first].imag)[0]
         size, error, change = (
@@ -148,9 +152,11 @@ class Averages(RecordedSums):
         ) is not None:
             findings.warn(
                 f"blur {found.name}",
-                f"'{found.name}' depends on detail that is finer than a packet at t = {time:.4g}. Classical "
+                "'{name}' depends on detail that is finer than a packet at t = {time:.4g time}. Classical "
                 "transport knows this state's Wigner function only on a coarser scale, and no error bar "
-                'includes that. Check it with sampling.estimator = "unbiased".',
+                'includes that. Check it with method = "herman-kluk".',
+                name=found.name,
+                time=time,
             )
 
 
@@ -158,15 +164,15 @@ class FormulaAverages(Averages):
     may_jump = True
 
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
-        values = self.track.observable.formula.value(record.swapaxes(1, 2))
+        values = self.observable.source.formula.value(record.swapaxes(1, 2))
         for row, state in zip(values, record, strict=True) if not np.isfinite(values).all() else ():
-            finite(self.track.label, row, self.ensemble.stepper.position(state.T))
+            finite(self.observable.label, row, self.ensemble.stepper.position(state.T))
         self._note_extremes(values[:, None], first, times)
         return self._by_replica(values[:, None], weight, first)
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         super().finish(sums, findings)
-        found = findings.observations[self.track.name]
+        found = findings.observations[self.observable.name]
         if len(found.time) == len(self.steps) and np.all(found.stderr <= 1e-14 * np.abs(found.value)):
             findings.warn(
                 f"unseen {found.name}",
@@ -179,8 +185,8 @@ class FormulaAverages(Averages):
 class EnergyAverages(Averages):
     """A record has no V, so the trajectories pause at each observed time."""
 
-    def __init__(self, track: Track, ensemble: Ensemble, schedule: Schedule) -> None:
-        super().__init__(track, ensemble, schedule)
+    def __init__(self, observable: CheckedObservable, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__(observable, ensemble, schedule)
         self.pauses, self.recorded = self.steps, NO_STEPS
 
     def _record_of_leg(self, chunk: Chunk) -> Record:
@@ -195,13 +201,11 @@ class EnergyAverages(Averages):
 class PolynomialAverages(Averages):
     """The terms of all the polynomials stand in one list. Those of a lower degree are filled up with ones."""
 
-    track: PolynomialTrack
-
     def __init__(
-        self, track: PolynomialTrack, ensemble: Ensemble, schedule: Schedule, checks_blur: bool = False
+        self, observable: CheckedObservable, ensemble: Ensemble, schedule: Schedule, checks_blur: bool = False
     ) -> None:
-        super().__init__(track, ensemble, schedule, checks_blur)
-        polynomials, self.normalised = track.polynomials(ensemble.probe), track.normalised
+        super().__init__(observable, ensemble, schedule, checks_blur)
+        polynomials, self.normalised = observable.polynomials(ensemble.probe), observable.normalised
         self._monomials = [list(polynomial) or [()] for polynomial in polynomials]
         self._starts = np.cumsum([0, *map(len, self._monomials[:-1])])
         terms = [monomial for monomials in self._monomials for monomial in monomials]
@@ -211,7 +215,7 @@ class PolynomialAverages(Averages):
         self.columns, self._coefficients = len(terms), np.zeros(0)
 
     def _coefficients_at(self, packets: Packets) -> Sequence[Any]:
-        pairs = zip(self.track.polynomials(packets), self._monomials, strict=True)
+        pairs = zip(self.observable.polynomials(packets), self._monomials, strict=True)
         return [polynomial.get(monomial, 0.0) for polynomial, monomials in pairs for monomial in monomials]
 
     def start_leg(self, steps: range) -> None:
@@ -254,13 +258,11 @@ def _rows_or_ones(record: Floats, rows: Indices) -> Floats:
 class Histograms(Averages):
     """A marginal density, averaged over the cell about each point of its grid."""
 
-    track: MarginalTrack
-
     def __init__(
-        self, track: MarginalTrack, ensemble: Ensemble, schedule: Schedule, checks_blur: bool
+        self, observable: CheckedObservable, ensemble: Ensemble, schedule: Schedule, checks_blur: bool
     ) -> None:
-        super().__init__(track, ensemble, schedule, checks_blur)
-        self._low, high, points = np.transpose(track.observable.grid.spans)[..., None]
+        super().__init__(observable, ensemble, schedule, checks_blur)
+        self._low, high, points = np.transpose(observable.source.grid.spans)[..., None]
         self._spacing, self._points = (high - self._low) / (points - 1), points
         self._volume = float(self._spacing.prod())
 
@@ -276,22 +278,27 @@ class Histograms(Averages):
         replica = np.arange(chunk.numbers.start, chunk.numbers.stop) % self.ensemble.replicas
         record = self._record_of_leg(chunk)
         for sums, point, live in zip(self._leg, record.values, record.live, strict=True):
-            place = np.rint((point[list(self.track.observable.along)] - self._low) / self._spacing)
+            place = np.rint((point[list(self.observable.source.along)] - self._low) / self._spacing)
             inside = live & np.all((place >= 0) & (place < self._points), axis=0)
-            cells: Indices = np.ravel_multi_index(tuple(place[:, inside].astype(int)), self.track.shape)
+            cells: Indices = np.ravel_multi_index(tuple(place[:, inside].astype(int)), self.observable.shape)
             np.add.at(sums, (replica[inside], cells), weight[inside] / self._volume)
             np.add.at(sums[:, -1], replica[live], weight[live])
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         super().finish(sums, findings)
-        found, axes = findings.observations[self.track.name], tuple(range(1, 1 + len(self.track.shape)))
+        found, axes = (
+            findings.observations[self.observable.name],
+            tuple(range(1, 1 + len(self.observable.shape))),
+        )
         negative = np.sum(found.value, axes, where=found.value < -5 * found.stderr) * self._volume
         if (time := noise.first_time(found.time, negative < -_NEGATIVE_LIMIT)) is not None:
             findings.warn(
                 f"bound {found.name}",
-                f"'{found.name}' is negative in places from t = {time:.4g}. Classical transport "
+                "'{name}' is negative in places from t = {time:.4g time}. Classical transport "
                 "misplaces the fine detail of this state, and no error bar includes that. Use "
-                'sampling.estimator = "unbiased".',
+                'method = "herman-kluk".',
+                name=found.name,
+                time=time,
             )
         noise.check_missed(found, 1 - found.value.sum(axes) * self._volume, _MISSED_LIMIT, findings)
 

@@ -30,8 +30,6 @@ class FineStructure(Measurement):
     potential, where a run may be interrupted, so this comes before any measurement that must not add twice.
     """
 
-    since_format = 3
-
     def __init__(self, ensemble: Ensemble, schedule: Schedule) -> None:
         super().__init__("fine structure", ensemble, schedule)
         setup, count = ensemble.setup, min(schedule.steps, _MOST_STEPS)

@@ -7,9 +7,8 @@ of ⟨x⁴⟩ for a state that is one packet wide.
 from typing import Any
 
 from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Sums
 from fgsmpi.engine.shard import Chunk
-from fgsmpi.model.observed import PolynomialTrack
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.propagation.schedule import Schedule
 
 from .averages import PolynomialAverages
@@ -22,19 +21,22 @@ _MOST_AXES = 4
 
 
 class HighPowerAverages(PolynomialAverages):
-    """Its values replace those of the plain averages. A trajectory keeps its twice corrected weight.
+    """A trajectory keeps its twice corrected weight.
 
     Where even that is not exact, or is too dear, the size of the last correction decides on a warning.
     """
 
-    since_format = 3
     kept_columns = 1
 
     def __init__(
-        self, track: PolynomialTrack, points: CorrectedHusimiPoints, ensemble: Ensemble, schedule: Schedule
+        self,
+        observable: CheckedObservable,
+        points: CorrectedHusimiPoints,
+        ensemble: Ensemble,
+        schedule: Schedule,
     ) -> None:
-        super().__init__(track, ensemble, schedule, checks_blur=True)
-        self.name, self._points = f"corrected {track.name}", points
+        super().__init__(observable, ensemble, schedule, checks_blur=True)
+        self.name, self._points = f"corrected {observable.name}", points
         self._corrects = ensemble.setup.dimension <= _MOST_AXES
         self._checks_blur = not self._corrects or self.degree > EXACT_DEGREE + 2
 
@@ -49,19 +51,3 @@ class HighPowerAverages(PolynomialAverages):
         if not self._corrects:
             return super()._weights(chunk)
         return chunk.kept[:, 0] + 1j * chunk.origin["weight"].real
-
-    def finish(self, sums: Sums, findings: Findings) -> None:
-        del findings.warnings[f"uncorrected {self.track.name}"]
-        super().finish(sums, findings)
-
-
-class UncorrectedAverages(PolynomialAverages):
-    """All that a run has that began in format 2. In any other, `HighPowerAverages` lifts the warning."""
-
-    def finish(self, sums: Sums, findings: Findings) -> None:
-        super().finish(sums, findings)
-        findings.warn(
-            f"uncorrected {self.track.name}",
-            f"'{self.track.name}' lacks a term of order ε², which matters if the state is about one packet "
-            "wide, since an earlier version began this run. To include it, start again with --overwrite.",
-        )

@@ -59,7 +59,7 @@ class LocalErrors:
         with np.errstate(all="ignore"):
             dq, dp = stepper.position(coarse - fine), stepper.momentum(coarse - fine)
             shift = np.hypot(dq / setup.width, dp * setup.width / setup.epsilon).max(axis=1)
-        distance = np.fmin(shift / (1 - 2.0**-stepper.integrator.order), 1)
+        distance = np.fmin(shift / (1 - 2.0**-stepper.order), 1)
         return np.where(np.isfinite(stepper.factor(fine)), distance, np.nan)
 
 

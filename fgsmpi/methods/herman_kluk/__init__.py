@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.diagnostics.crossings import kink_checks
@@ -18,25 +19,32 @@ from fgsmpi.diagnostics.turns import FullTurns
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Measurement
-from fgsmpi.engine.method import Method
-from fgsmpi.errors import JobError
+from fgsmpi.engine.method import Method as Method
+from fgsmpi.errors import JobError as JobError
 from fgsmpi.job.definition import Job
+from fgsmpi.job.tables import Sampling
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.evolution import Evolution
-from fgsmpi.model.observed import (
-    FormulaTrack,
-    GridTrack,
-    MarginalTrack,
-    PacketsTrack,
-    PairTrack,
-    SeriesTrack,
-    Track,
-)
 from fgsmpi.parallel.team import Team
+from fgsmpi.plugin_api.attributes import PUBLIC_FORMS
+from fgsmpi.plugin_api.key_types import Count
+from fgsmpi.plugin_api.observables import (
+    FormulaObservable,
+    GridObservable,
+    MarginalObservable,
+    PacketsObservable,
+    PairObservable,
+    PolynomialObservable,
+    SeriesObservable,
+)
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
 from fgsmpi.propagation.schedule import Schedule
-from fgsmpi.propagation.stepper import Stepper
-from fgsmpi.result import Result
+from fgsmpi.propagation.stepper import Stepper as Stepper
+from fgsmpi.result import Result as Result
+from fgsmpi.sequences.streams import Keys as Keys
 
+from ..wave_packet import WavePacketMethod
 from . import accuracy
 from .grids.grid_integrals import GridIntegrals
 from .grids.wavefunction import GridSums
@@ -45,60 +53,91 @@ from .packet_list import PacketList
 from .pairs.marginal_sums import MarginalSums
 from .pairs.pair_sums import PairSums, noise_forecast
 from .second_order import second_order_ensemble
-from .thermal_correlation import require_defined
+from .thermal_correlation import why_not_thermal
 
 _LIKELY_FOR_A_TOLERANCE = 16384
 
 
-class HermanKluk(Method):
-    why_no_second_order = None
-    plain = False
-    """Whether a packet is paired with itself, and nothing is divided by the norm."""
-    _followers = 0
+class HermanKlukSampling(Sampling):
+    order: Count = Field(1, ge=1, le=2)
+
+
+class HermanKluk(WavePacketMethod):
+    """With the paper's `"plain"` estimator, a packet is paired with itself too, and nothing is normalised."""
+
+    tables = {"sampling": HermanKlukSampling}
+    _probes = 0
+
+    @classmethod
+    def problems(cls, document: Mapping[str, Any], tables: Mapping[str, Any]) -> list[str]:
+        sampling = tables["sampling"]
+        if sampling and sampling.estimator == "plain" and isinstance(sampling.batch, int):
+            return ['sampling.batch: estimator = "plain" sums all pairs. Leave batch out, or the estimator.']
+        return []
+
+    @classmethod
+    def settled(cls, job: Job, team: Team) -> tuple[Job, Job]:
+        if job.sampling.estimator == "plain":
+            job = replace(job, sampling=job.sampling.model_copy(update={"batch": "all"}))
+        return job, job
 
     def __init__(self, job: Job) -> None:
         self.model = model = Evolution(job)
-        for index, track in enumerate(model.tracks, 1):
-            require_defined(f"observe[{index}]", track)
-            _require_servable(f"observe[{index}]", track)
+        self.divides_by_norm = job.sampling.estimator != "plain"
         self._is_exact = model.potential.is_quadratic
         integrator = INTEGRATORS[job.time.integrator]
-        stepper = Stepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
-        self._sums_pairs = any(isinstance(track, PairTrack | MarginalTrack) for track in model.tracks)
+        stepper = CompiledStepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
+        self._sums_pairs = any(
+            isinstance(observable.source, PairObservable | PolynomialObservable | MarginalObservable)
+            for observable in model.observables
+        )
         uniforms, pairs = model.setup.initial.uniforms, self._sums_pairs
         self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, uniforms, sums_pairs=pairs)
         if job.sampling.order == 2:
             self.ensemble = second_order_ensemble(self.ensemble, job.sampling, self._draw, pairs)
 
+    def refusal(self, observable: CheckedObservable) -> str | None:
+        if self.model.setup.initial.is_mixed:
+            return why_not_thermal(observable)
+        match source := observable.source:
+            case MarginalObservable() if len(source.along) > 2:
+                return 'a marginal along more than two axes needs method = "classical".'
+            case FormulaObservable() if source.grid is None:
+                return (
+                    "formula must be a polynomial in x and p, within the limits on degree and terms. For any "
+                    'other formula of x, give a grid; for any of x and p, use method = "classical".'
+                )
+        return None if isinstance(source, PUBLIC_FORMS) else super().refusal(observable)
+
     def _draw(self, uniforms: Floats, replicas: Indices) -> tuple[Floats, Floats, Complexes, Floats]:
         return self.model.setup.initial.draw(uniforms)
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:
-        ensemble, plain = self.ensemble, self.plain
+        ensemble, plain = self.ensemble, not self.divides_by_norm
         linear: list[LinearSums] = []
-        on_grids: dict[Any, list[GridTrack]] = {}
-        in_pairs: list[PairTrack] = []
+        on_grids: dict[Any, list[CheckedObservable]] = {}
+        in_pairs: list[CheckedObservable] = []
         pausing: list[Measurement] = []
         lists: list[Measurement] = []
-        for track in self.model.tracks:
-            match track:
-                case GridTrack():
-                    steps = schedule.steps_at(track.times).tobytes()
-                    grid = track.observable.grid
-                    on_grids.setdefault((grid.spans, grid.in_momentum, steps), []).append(track)
-                case FormulaTrack():
-                    pausing.append(GridIntegrals(track, ensemble, schedule, plain))
-                case PairTrack():
-                    in_pairs.append(track)
-                case MarginalTrack():
-                    pausing.append(MarginalSums(track, ensemble, schedule, plain))
-                case PacketsTrack():
-                    lists.append(PacketList(track, ensemble, schedule, self.model.job.sampling.seed))
-                case SeriesTrack():
-                    linear.append(SeriesSums(track, ensemble, schedule))
+        for observable in self.model.observables:
+            match observable.source:
+                case GridObservable():
+                    steps = schedule.steps_at(observable.times).tobytes()
+                    grid = observable.source.grid
+                    on_grids.setdefault((grid.spans, grid.in_momentum, steps), []).append(observable)
+                case FormulaObservable():
+                    pausing.append(GridIntegrals(observable, ensemble, schedule, plain))
+                case PairObservable() | PolynomialObservable():
+                    in_pairs.append(observable)
+                case MarginalObservable():
+                    pausing.append(MarginalSums(observable, ensemble, schedule, plain))
+                case PacketsObservable():
+                    lists.append(PacketList(observable, ensemble, schedule, self.model.job.sampling.seed))
+                case SeriesObservable():
+                    linear.append(SeriesSums(observable, ensemble, schedule))
                 case _:
-                    linear.append(LinearSums(track, ensemble, schedule))
-        pausing += [GridSums(tracks, ensemble, schedule, plain) for tracks in on_grids.values()]
+                    linear.append(LinearSums(observable, ensemble, schedule))
+        pausing += [GridSums(observables, ensemble, schedule, plain) for observables in on_grids.values()]
         pausing += [PairSums(in_pairs, ensemble, schedule, plain)] if in_pairs else []
         return [*self._checks(linear, [*lists, *pausing], schedule), *linear, *lists, *pausing]
 
@@ -112,13 +151,13 @@ class HermanKluk(Method):
             *(some_steps(m.recorded) for m in (*linear, *others) if len(m.recorded)),
         ]
         pauses = np.unique(np.concatenate(steps))
-        overlaps = [m.steps for m in linear if m.track.observable.is_autocorrelation]
+        overlaps = [m.steps for m in linear if m.observable.source.is_autocorrelation]
         self._method_error = self._method_error_at(pauses, schedule)
         checks: list[Measurement] = [
             self._method_error,
             StepError(pauses, ensemble, schedule),
             Diagnostics(
-                pauses, ensemble, schedule, not model.depends_on_time, len(overlaps) == len(model.tracks)
+                pauses, ensemble, schedule, not model.depends_on_time, len(overlaps) == len(model.observables)
             ),
         ]
         if overlaps:
@@ -127,57 +166,23 @@ class HermanKluk(Method):
         return checks + kink_checks(ensemble, schedule)
 
     def _method_error_at(self, pauses: Indices, schedule: Schedule) -> Measurement:
-        ensemble, tracks = self.ensemble, self.model.tracks
+        ensemble, observables = self.ensemble, self.model.observables
         if self.model.job.sampling.order == 2:
             return SecondOrderError(pauses, ensemble, schedule)
         if self._is_exact:
             return MethodError(pauses, ensemble, schedule, 0, True)
         likely = min(ensemble.size, _LIKELY_FOR_A_TOLERANCE) if self.tolerances else ensemble.size
-        self._followers = accuracy.affordable_followers(ensemble, schedule, tracks, likely)
-        sees_phase = not all(getattr(track, "is_quadratic", False) for track in tracks)
-        return MethodError(pauses, ensemble, schedule, self._followers, sees_phase)
+        self._probes = accuracy.affordable_probes(ensemble, schedule, observables, likely)
+        sees_phase = not all(observable.is_quadratic for observable in observables)
+        return MethodError(pauses, ensemble, schedule, self._probes, sees_phase)
 
     def conclude(self, findings: Findings) -> None:
         if self._is_exact:
             findings.diagnostics["method_error"] = np.zeros(len(findings.diagnostics["time"]))
         by_order, order = getattr(self._method_error, "by_order", None), self.model.job.sampling.order
         accuracy.report(
-            findings, self.model.tracks, by_order, order, skipped=order == 1 and not self._followers
+            findings, self.model.observables, by_order, order, skipped=order == 1 and not self._probes
         )
-        accuracy.advise_on_width(findings, self.model.tracks)
 
-    def foreseen_warnings(self) -> list[str]:
+    def expected_warnings(self) -> list[str]:
         return noise_forecast(self.ensemble) if self._sums_pairs else []
-
-    def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
-        from fgsmpi.reference.solve import Reference  # Its imports take as long as a small job.
-
-        return Reference(self, normalised=not self.plain).solve(solver, tolerance)
-
-
-class PlainHermanKluk(HermanKluk):
-    """The paper's estimator, which sums all pairs."""
-
-    plain = True
-
-    @classmethod
-    def problems(cls, document: Mapping[str, Any], tables: Mapping[str, Any]) -> list[str]:
-        has_batch = tables["sampling"] and isinstance(tables["sampling"].batch, int)
-        text = 'sampling.batch: estimator = "plain" sums all pairs. Leave batch out, or the estimator.'
-        return [text] if has_batch else []
-
-    @classmethod
-    def settled(cls, job: Job, team: Team) -> tuple[Job, Job]:
-        job = replace(job, sampling=job.sampling.model_copy(update={"batch": "all"}))
-        return job, job
-
-
-def _require_servable(key: str, track: Track) -> None:
-    classical = 'sampling.estimator = "classical"'
-    if isinstance(track, MarginalTrack) and len(track.shape) > 2:
-        raise JobError(f"{key}: a marginal along more than two axes needs {classical}.")
-    if isinstance(track, FormulaTrack) and track.observable.grid is None:
-        raise JobError(
-            f"{key}: formula must be a polynomial in x and p, within the limits on degree and terms. For any "
-            f"other formula of x, give a grid; for any of x and p, use {classical}."
-        )

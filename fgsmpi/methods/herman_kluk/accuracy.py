@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,18 +12,26 @@ from fgsmpi.diagnostics.noise import first_time
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings
 from fgsmpi.formula.higher import operations
-from fgsmpi.model.observed import GridTrack, MarginalTrack, PacketsTrack, PairTrack, SeriesTrack, Track
+from fgsmpi.model.checked_observable import CheckedObservable
+from fgsmpi.plugin_api.observables import (
+    GridObservable,
+    MarginalObservable,
+    PacketsObservable,
+    PairObservable,
+    PolynomialObservable,
+    SeriesObservable,
+)
 from fgsmpi.propagation.correction import products_a_drift
 from fgsmpi.propagation.schedule import Schedule
 
 from .second_order import LARGEST_BLOCK
 
 LIMIT = 0.2
-_FOLLOWERS = (32, 16, 8)
+_PROBES = (32, 16, 8)
 _LEAD = "the method's own error"
 _REMEDY = (
     "The series in ε fails near a barrier's top, on structure finer than a packet, and after many periods. "
-    "Try an earlier time.stop or another sampling.frozen_exponent, and check against fgs-mpi reference."
+    "Try {} or another sampling.frozen_exponent, and check against fgs-mpi reference."
 )
 # Seconds on a typical core: of a run's start; of an instruction of a formula, in a stage and in compiling it;
 # of a product for the tangent and for the second order; of a pair; and of a packet on a grid.
@@ -31,10 +40,12 @@ _TANGENT, _PRODUCT, _PAIR, _PACKET = 1e-10, 4e-10, 1.5e-9, 3e-7
 _PYTHON_CALL, _PYTHON_NUMBER = 1e-4, 1e-8
 
 
-def affordable_followers(ensemble: Ensemble, schedule: Schedule, tracks: Sequence[Track], count: int) -> int:
+def affordable_probes(
+    ensemble: Ensemble, schedule: Schedule, observables: Sequence[CheckedObservable], count: int
+) -> int:
     """As many as add at most a tenth to a run of `count` trajectories, or half a second to one that takes
     under a second. No clock is read, so a job decides the same on any machine and any number of ranks."""
-    stepper, setup = ensemble.stepper, ensemble.setup
+    stepper, setup = cast(Any, ensemble.stepper), ensemble.setup
     sizes = [len(block) for block in stepper.layout.groups]
     if (largest := max(sizes)) > LARGEST_BLOCK:
         return 0
@@ -47,26 +58,36 @@ def affordable_followers(ensemble: Ensemble, schedule: Schedule, tracks: Sequenc
     else:
         point = _PYTHON_NUMBER * stepper.layout.force_rows
         first, second, fixed = first + point, second + point * hessians, _PYTHON_CALL * stages
-    run = _START + count * (stages * first + _observing(ensemble, schedule, tracks, count))
+    run = _START + count * (stages * first + _observing(ensemble, schedule, observables, count))
     allowed = run / 10 if run > 1 else _START
     # A plugin may be slow beyond all this, and then only its calls count.
     most = math.inf if ensemble.compiled else count / 10 / hessians
-    return next((n for n in _FOLLOWERS if n <= most and fixed + n * stages * second <= allowed), 0)
+    return next((n for n in _PROBES if n <= most and fixed + n * stages * second <= allowed), 0)
 
 
-def _observing(ensemble: Ensemble, schedule: Schedule, tracks: Sequence[Track], count: int) -> float:
+def _observing(
+    ensemble: Ensemble, schedule: Schedule, observables: Sequence[CheckedObservable], count: int
+) -> float:
     """Seconds for each trajectory."""
 
-    def times(form: type) -> int:
-        return max((len(schedule.steps_at(t.times)) for t in tracks if isinstance(t, form)), default=0)
+    def times(form: Any) -> int:
+        return max(
+            (len(schedule.steps_at(t.times)) for t in observables if isinstance(t.source, form)), default=0
+        )
 
     # In up to three dimensions, pairs may be summed in a cheaper way.
     partners = min(ensemble.batch or count, count, math.inf if ensemble.setup.dimension > 3 else 512) / 2
-    return _PAIR * partners * (times(PairTrack) + 4 * times(MarginalTrack)) + _PACKET * times(GridTrack)
+    return _PAIR * partners * (
+        times(PairObservable | PolynomialObservable) + 4 * times(MarginalObservable)
+    ) + _PACKET * times(GridObservable)
 
 
 def report(
-    findings: Findings, tracks: Sequence[Track], by_order: Floats | None, order: int, skipped: bool
+    findings: Findings,
+    observables: Sequence[CheckedObservable],
+    by_order: Floats | None,
+    order: int,
+    skipped: bool,
 ) -> None:
     """Warn of a large error, and set it beside the error bars. `by_order` has both orders' estimates."""
     times = findings.diagnostics["time"]
@@ -75,49 +96,57 @@ def report(
         errors[:] = np.nan  # The series knows only the smooth pieces of V.
     elif np.isnan(errors).all():
         why = "that would add over a tenth to the run" if skipped else "no trajectory for that has got so far"
-        findings.notes.append(f"{_LEAD} is not estimated: {why}. A short run with order = 2 would show it")
+        findings.note("method", f"{_LEAD} is not estimated: {why}. A short run with order = 2 would show it")
     if np.isnan(errors).all() or by_order is None:
         return
-    counts = np.max([_weights(track, times) for track in tracks], axis=0)
+    counts = np.max([_weights(observable, times) for observable in observables], axis=0)
     errors, first, second = counts * np.nan_to_num([errors, *by_order])
     stalled, worst = (second > LIMIT) | ((second > 0.8 * first) & (second > 0.01)), float(errors.max())
     helps = order == 1 and not stalled.any()
     if (time := first_time(times, errors > LIMIT if order == 1 else stalled)) is not None:
         what = f"{_LEAD} passes {LIMIT}" if order == 1 else "the second order has stopped helping"
+        advice = "Set sampling.order = 2." if helps else _REMEDY.format(findings.shorter_run)
         findings.warn(
             "method",
-            f"{what} by t = {time:.4g}: ψ is off by about {worst:.2g} of itself, which no error bar includes "
-            f"and more trajectories do not lower. {'Set sampling.order = 2.' if helps else _REMEDY}",
+            "{what} by t = {time:.4g time}: ψ is off by about {worst:.2g} of itself, which no error bar "
+            "includes and more trajectories do not lower. {advice}",
+            what=what,
+            time=time,
+            worst=worst,
+            advice=advice,
         )
-    findings.notes.append(_verdict(worst, _sampling_error(findings, tracks), helps))
+    findings.note("method", _verdict(worst, _sampling_error(findings, observables), helps))
 
 
-def advise_on_width(findings: Findings, tracks: Sequence[Track]) -> None:
-    """A band's time follows from its width."""
-    if any(getattr(track.observable, "fading", None) for track in tracks):
-        for topic, text in findings.warnings.items():
-            findings.warnings[topic] = text.replace("an earlier time.stop", "a larger width")
-
-
-def _weights(track: Track, times: Floats) -> Floats:
+def _weights(observable: CheckedObservable, times: Floats) -> Floats:
     """How much each time counts for an observable. A spectrum's window leaves little of the second half."""
-    if isinstance(track, SeriesTrack) and track.observable.fading:
-        return track.observable.fading(times)
-    last = track.setup.stop if track.times is None else track.times.max()
-    return 1.0 * (times <= (last / 2 if isinstance(track, SeriesTrack) else last) * (1 + 1e-9))
+    if isinstance(observable.source, SeriesObservable) and observable.source.fading:
+        return observable.source.fading(times)
+    last = observable.setup.stop if observable.times is None else observable.times.max()
+    return 1.0 * (
+        times <= (last / 2 if isinstance(observable.source, SeriesObservable) else last) * (1 + 1e-9)
+    )
 
 
-def _sampling_error(findings: Findings, tracks: Sequence[Track]) -> float:
+def _sampling_error(findings: Findings, observables: Sequence[CheckedObservable]) -> float:
     """The largest relative error bar. An expectation value may be zero, so the norm's stands for it."""
-    found = [findings.observations[track.name] for track in tracks if not isinstance(track, PairTrack)]
+    found = [
+        findings.observations[observable.name]
+        for observable in observables
+        if not isinstance(observable.source, PairObservable | PolynomialObservable)
+    ]
     ratios = [float(np.linalg.norm(each.stderr) / (np.linalg.norm(each.value) or 1)) for each in found]
-    ratios += [findings.weight_noise for track in tracks if isinstance(track, PacketsTrack)]
+    ratios += [
+        findings.weight_noise
+        for observable in observables
+        if isinstance(observable.source, PacketsObservable)
+    ]
     return max(findings.norm_noise, float(np.max(ratios, initial=0)))
 
 
 def _verdict(error: float, sampling: float, second_order_helps: bool) -> str:
     if error == 0:
-        return f"{_LEAD} is nil here"
+        return f"{_LEAD} is zero here"
     text = f"{_LEAD} is about {error:.2g} of ψ, beside relative error bars of {sampling:.2g}"
     if error < sampling:
         return f"{text}: more trajectories would still help"

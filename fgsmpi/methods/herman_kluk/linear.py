@@ -13,10 +13,11 @@ from fgsmpi.engine.measurement import Findings, Sums, count_through
 from fgsmpi.engine.recorded import RecordedSums
 from fgsmpi.engine.replica_sums import Estimate
 from fgsmpi.engine.shard import Chunk, Shard, pieces
-from fgsmpi.model.observed import SeriesTrack, Track
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.guards import call, finite, shaped
 from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.units.messages import topic_of
 
 from .autocorrelation import GaussianAutocorrelation
 from .thermal_correlation import ThermalAutocorrelation
@@ -27,15 +28,15 @@ _CACHED_RECORD_DOUBLES = 2**19
 
 
 class LinearSums(RecordedSums):
-    def __init__(self, track: Track, ensemble: Ensemble, schedule: Schedule) -> None:
-        super().__init__(track, track.shape, ensemble, schedule)
+    def __init__(self, observable: CheckedObservable, ensemble: Ensemble, schedule: Schedule) -> None:
+        super().__init__(observable, observable.shape, ensemble, schedule)
         setup = ensemble.setup
         self._compiled = self._thermal = None
         if setup.initial.is_mixed:
             self._thermal = ThermalAutocorrelation(ensemble)
             self._times_a_leg = min(self._times_a_leg, self._thermal.times_a_leg)
             self.kept_columns, self.record_doubles = 2 * setup.dimension, _CACHED_RECORD_DOUBLES
-        elif track.observable.is_autocorrelation and setup.initial.exact_gaussian is not None:
+        elif observable.source.is_autocorrelation and setup.initial.exact_gaussian is not None:
             gaussian = setup.initial.exact_gaussian
             self._compiled = GaussianAutocorrelation(gaussian, setup.frozen_exponent, setup.epsilon)
             self.record_doubles = _CACHED_RECORD_DOUBLES
@@ -61,11 +62,13 @@ class LinearSums(RecordedSums):
                 sums += sum_by_replica(terms, chunk.numbers[rows.start], self.ensemble.replicas)
 
     def _terms(self, packets: Any, weight: Complexes) -> Complexes:
-        track = self.track
+        observable = self.observable
         values = shaped(
-            track.label, call(track.label, track.observable.values, packets), (len(packets), *track.shape)
+            observable.label,
+            call(observable.label, observable.source.values, packets),
+            (len(packets), *observable.shape),
         )
-        return (finite(track.label, values, packets.position, packets.time).T * weight).T
+        return (finite(observable.label, values, packets.position, packets.time).T * weight).T
 
     def estimates(self, means: Any) -> list[Estimate]:
         return [mean_and_error(means.swapaxes(0, 1))]
@@ -76,14 +79,14 @@ class LinearSums(RecordedSums):
         self._check(found.time, found.value, found.stderr, findings)
 
     def _check(self, times: Floats, value: Complexes, stderr: Floats, findings: Findings) -> None:
-        check = noise.check_autocorrelation if self.track.observable.is_autocorrelation else noise.check_noise
-        check(self.track, times, value, stderr, findings)
+        check = (
+            noise.check_autocorrelation if self.observable.source.is_autocorrelation else noise.check_noise
+        )
+        check(self.observable, times, value, stderr, findings)
 
 
 class SeriesSums(LinearSums):
     """A linear observable whose whole history is transformed at the end, so it always keeps its sums."""
-
-    track: SeriesTrack
 
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
         super().start(shard, team, keeps_sums=True)
@@ -94,21 +97,20 @@ class SeriesSums(LinearSums):
         times, said = self.schedule.times(steps), self.ensemble.setup.warnings
         # What the observable appends to the setup's warnings holds for these sums alone.
         before = len(said)
-        found = self.track.transformed(times, histories)
-        lists_levels = self.track.observable.is_autocorrelation and not self.track.observable.fading
-        if findings.energy_shift and lists_levels and "energy" in found.peaks:
+        found = self.observable.transformed(times, histories)
+        if findings.energy_shift and self.observable.source.lists_levels and "energy" in found.peaks:
             unit = (self.ensemble.setup.potential.energy_unit or ("", 1.0))[1]
             shift, error = np.outer(findings.energy_shift, np.full(len(found.peaks["energy"]), unit))
             found = replace(found, peaks={**found.peaks, "energy_shift": shift, "energy_shift_stderr": error})
-        findings.observations[self.track.name] = found
+        findings.observations[self.observable.name] = found
         own, said[before:] = said[before:], []
         for text in own if findings.step == self.schedule.steps else ():
-            findings.warn(text, text)
-        if not any("lost in noise" in text for text in own):
-            fading = self.track.observable.fading or np.ones_like
+            findings.warnings.setdefault(text, text)
+        if "noise" not in map(topic_of, own):
+            damping = self.observable.source.fading or np.ones_like
             self._check(
                 times,
-                *mean_and_error((histories.swapaxes(1, -1) * fading(times)).swapaxes(1, -1)),
+                *mean_and_error((histories.swapaxes(1, -1) * damping(times)).swapaxes(1, -1)),
                 findings,
             )
 

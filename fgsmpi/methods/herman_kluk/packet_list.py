@@ -7,9 +7,10 @@ from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Exchanging, Findings, Sums, count_through
 from fgsmpi.engine.shard import Chunk, Shard
 from fgsmpi.errors import JobError
-from fgsmpi.model.observed import PacketsTrack
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.result import Detail, Observation
 
 MOST_BYTES = 10**9
 
@@ -20,14 +21,16 @@ class PacketList(Exchanging):
     It is named "seed first end", so adding up rounds, or runs of other seeds, keeps them side by side.
     """
 
-    def __init__(self, track: PacketsTrack, ensemble: Ensemble, schedule: Schedule, seed: int) -> None:
-        super().__init__(f"observable {track.name}", ensemble, schedule)
-        self.track, self._seed, self.recorded = track, seed, schedule.steps_at(track.times)
+    def __init__(
+        self, observable: CheckedObservable, ensemble: Ensemble, schedule: Schedule, seed: int
+    ) -> None:
+        super().__init__(f"observable {observable.name}", ensemble, schedule)
+        self.observable, self._seed, self.recorded = observable, seed, schedule.steps_at(observable.times)
         self._columns, self._first = 2 * ensemble.setup.dimension + 2, 0
         self.held_bytes = self.value_bytes = 8 * len(self.recorded) * ensemble.size * self._columns
         if self.held_bytes > MOST_BYTES:
             raise JobError(
-                f"observe: {track.label} would take {self.held_bytes / 1e9:.3g} GB for {ensemble.size} "
+                f"observe: {observable.label} would take {self.held_bytes / 1e9:.3g} GB for {ensemble.size} "
                 f"trajectories at {len(self.recorded)} time(s), past the limit of {MOST_BYTES / 1e9:g} GB. "
                 "Give it fewer times, or set a lower sampling.trajectories."
             )
@@ -61,8 +64,23 @@ class PacketList(Exchanging):
         times = self.schedule.times(self.recorded[: count_through(self.recorded, findings.step)])
         rows = self._in_order(sums, findings.count, len(times))
         position, momentum = np.split(rows[..., :-2], 2, axis=-1)
-        findings.observations[self.track.name] = self.track.listed(
-            times, position, momentum, rows[..., -2] + 1j * rows[..., -1], self.ensemble.replicas
+        setup, numbers, centres = (
+            self.ensemble.setup,
+            np.arange(findings.count),
+            ("time", "trajectory", "axis"),
+        )
+        details: dict[str, Detail] = {
+            "position": (centres, position),
+            "momentum": (centres, momentum),
+            "replica": (("trajectory",), numbers % self.ensemble.replicas),
+            "axis": (("axis",), np.arange(1, setup.dimension + 1)),
+            "frozen_exponent": (("axis",), setup.frozen_exponent),
+            "epsilon": ((), np.float64(setup.epsilon)),
+        }
+        name, weight = self.observable.name, rows[..., -2] + 1j * rows[..., -1]
+        axes = {"time": times, "trajectory": numbers}
+        findings.observations[name] = Observation(
+            name, self.observable.kind, weight, np.zeros(weight.shape), axes, times, details=details
         )
 
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:

@@ -1,12 +1,16 @@
 """An ensemble at second order. In a large block the correction is dear but small, so only a share has it."""
 
+from typing import cast
+
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.engine.ensemble import Draw, Ensemble
 from fgsmpi.errors import JobError
 from fgsmpi.job.tables import Sampling
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.stepper import Stepper
+from fgsmpi.sequences.streams import Keys
 
 LARGEST_BLOCK = 16
 _SHARED_FROM = 3
@@ -14,13 +18,18 @@ _SHARED_FROM = 3
 _ONE_IN = 4
 
 
-class _SharingStepper(Stepper):
+class _SharingStepper(CompiledStepper):
     """A trajectory whose jets are zero goes at first order, on the first of its columns."""
 
     first_order: Stepper
 
     def advance(
-        self, state: Floats, times: Floats, recorded: Floats | None = None, allow_nan: bool = False
+        self,
+        state: Floats,
+        times: Floats,
+        recorded: Floats | None = None,
+        allow_nan: bool = False,
+        keys: Keys | None = None,
     ) -> Floats:
         corrected, records = self.column(state, "jets") != 0, 0 if recorded is None else np.sum(recorded)
         record = np.empty((records, self.columns.recorded, len(state)))
@@ -43,17 +52,18 @@ class _SharingEnsemble(Ensemble):
 
 def second_order_ensemble(first: Ensemble, sampling: Sampling, draw: Draw, sums_pairs: bool) -> Ensemble:
     """The same trajectories as those of `first`."""
-    largest = max(map(len, first.stepper.layout.groups))
+    first_order = cast(CompiledStepper, first.stepper)
+    largest = max(map(len, first_order.layout.groups))
     if largest > LARGEST_BLOCK:
         raise JobError(
             f"sampling.order: V couples {largest} axes, and the second order takes up to {LARGEST_BLOCK}, "
             "since its cost grows as their fifth power. Leave this key out, or couple fewer. A plugin whose "
             "axes are uncoupled says so by giving only the diagonal of its Hessian."
         )
-    arguments = first.setup, first.stepper.integrator, sampling.max_prefactor, first.probe.position
+    arguments = first.setup, first_order.integrator, sampling.max_prefactor, first.probe.position
     if largest < _SHARED_FROM:
-        stepper = Stepper(*arguments, gain=1)
+        stepper = CompiledStepper(*arguments, gain=1)
         return Ensemble(sampling, stepper, first.probe, draw, first.uniforms, sums_pairs=sums_pairs)
     stepper = _SharingStepper(*arguments, gain=_ONE_IN)
-    stepper.first_order = first.stepper
+    stepper.first_order = first_order
     return _SharingEnsemble(sampling, stepper, first.probe, draw, first.uniforms + 1, sums_pairs=sums_pairs)

@@ -14,30 +14,24 @@ from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.common.statistics import sum_by_replica
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.shard import Chunk
-from fgsmpi.errors import JobError
 from fgsmpi.jit.code import Code, Memory
 from fgsmpi.jit.routine import COMPLEXES, FLOATS, Routine
 from fgsmpi.jit.target import PAIR, aligned_empty, aligned_zeros, round_up
 from fgsmpi.jit.vectors import Complex, Int
-from fgsmpi.model.observed import Track
+from fgsmpi.model.checked_observable import CheckedObservable
 
 _ENTRIES_A_LEG = 2**21
 
 
-def require_defined(key: str, track: Track) -> None:
-    initial = track.setup.initial
-    if not initial.is_mixed:
-        return
-    if not getattr(track.observable, "is_autocorrelation", False):
-        raise JobError(
-            f"{key}: {track.label} needs ψ, and a state with a temperature is mixed, so it has none. Observe "
-            'an autocorrelation, a spectrum or a band; for mean values, use sampling.estimator = "classical".'
+def why_not_thermal(observable: CheckedObservable) -> str | None:
+    if not getattr(observable.source, "is_autocorrelation", False):
+        return (
+            f"{observable.label} needs ψ, and a state with a temperature is mixed, so it has none. Observe "
+            'an autocorrelation, a spectrum or a band; for mean values, use method = "classical".'
         )
-    if not hasattr(initial.source, "oscillator"):
-        raise JobError(
-            f"{key}: a state with both quanta and a temperature has no thermal autocorrelation. "
-            "Leave one of them out."
-        )
+    if not hasattr(observable.setup.initial.source, "oscillator"):
+        return "a state with both quanta and a temperature has no thermal autocorrelation. Leave one out."
+    return None
 
 
 def _emit(code: Code, pattern: Any, entries: Memory, v: Memory, out: Memory, count: Int) -> None:

@@ -17,17 +17,19 @@ from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Measurement
 from fgsmpi.engine.method import Method
-from fgsmpi.errors import JobError
+from fgsmpi.errors import JobError as JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.result import Observation, Result
+from fgsmpi.sequences.streams import Keys
 
 from .level_list import NAME
 from .level_tables import Levels, LevelsSampling, LevelsTime
-from .time_averages import TimeAverages, UngroupedTimeAverages
+from .time_averages import TimeAverages
 from .view import LevelsView
 from .well import Well, settle_levels
 
@@ -36,11 +38,16 @@ _COSTLY_TANGENT = 24
 _SCOUTED_AT_ONCE, _SCOUTED_STEPS = 64, 32
 
 
-class _StepperOfSurvivors(Stepper):
+class _StepperOfSurvivors(CompiledStepper):
     """It spends no time on trajectories that are lost already."""
 
     def advance(
-        self, state: Floats, times: Floats, recorded: Floats | None = None, allow_nan: bool = False
+        self,
+        state: Floats,
+        times: Floats,
+        recorded: Floats | None = None,
+        allow_nan: bool = False,
+        keys: Keys | None = None,
     ) -> Floats:
         live = np.isfinite(self.position(state)).all(axis=1)
         if live.all():
@@ -56,7 +63,8 @@ class _StepperOfSurvivors(Stepper):
 
 class VibrationalLevels(Method):
     tables = {"sampling": LevelsSampling, "time": LevelsTime, NAME: Levels}
-    why_no_second_order = "[levels] has no second order"
+    evolves_a_state = False
+    solvers = "variational", "perturbative"
     first_check = 32
     judges_step_by_halving = False
     memory_remedy = NAME, "Use fewer states or replicas, or a shorter time.stop"
@@ -67,7 +75,6 @@ class VibrationalLevels(Method):
         unused = [key for key in ("initial", "observe") if key in document]
         if sampling := tables["sampling"]:
             unused += [f"sampling.{key}" for key in ("frozen_exponent", "power") if getattr(sampling, key)]
-            unused += ["sampling.estimator"] * (sampling.estimator != "unbiased")
         return [f"{key} has no meaning beside [levels]. Leave one of them out." for key in unused]
 
     @classmethod
@@ -116,17 +123,11 @@ class VibrationalLevels(Method):
         return float(np.fmax.reduce(observation.stderr, initial=0))
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:
-        averages = [
-            kind(self.model, self.ensemble, schedule) for kind in (TimeAverages, UngroupedTimeAverages)
-        ]
-        # A checkpoint of format 2 has no column for kinks.
-        return [*kink_checks(self.ensemble, schedule, since_format=3), *averages]
+        return [*kink_checks(self.ensemble, schedule), TimeAverages(self.model, self.ensemble, schedule)]
 
     def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
         from .level_references import solve_perturbatively, solve_variationally
 
         if solver == "perturbative":
             return solve_perturbatively(self.model)
-        if solver not in (None, "variational"):
-            raise JobError(f"--solver {solver} follows a state in time. For [levels], leave it out.")
         return solve_variationally(self.model, tolerance)

@@ -21,8 +21,10 @@ _SAME_SHIFT = 0.02
 def second_opinion(well: Well, findings: Findings, most_modes: int = _MOST_MODES) -> Estimate | None:
     """The perturbative levels, or a note of why there are none. Their failure must not cost a run."""
     if len(well.wanted.modes.frequencies) > most_modes:
-        findings.notes.append(
-            f"no perturbative levels past {most_modes} modes: ask for them by reference --solver perturbative"
+        findings.note(
+            "perturbative",
+            f"no perturbative levels past {most_modes} modes: ask for them by reference --solver "
+            "perturbative",
         )
         return None
     try:
@@ -30,7 +32,7 @@ def second_opinion(well: Well, findings: Findings, most_modes: int = _MOST_MODES
     except (FgsError, MemoryError) as error:
         estimate, cause = None, str(error) or "they need more memory than there is"
     if estimate is None:
-        findings.notes.append(f"no perturbative levels: {cause}")
+        findings.note("perturbative", f"no perturbative levels: {cause}")
         return None
     _warn_of_barriers(well, findings)
     if (lost := np.isnan([level.energy for level in estimate.levels])).any():

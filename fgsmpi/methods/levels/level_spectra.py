@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.formatting import as_text
-from fgsmpi.job.dataset_units import shown_unit
 from fgsmpi.result import Observation
+from fgsmpi.units.display import shown_unit
 
 from .level_list import assignment
 

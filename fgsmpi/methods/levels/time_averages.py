@@ -48,7 +48,6 @@ class TimeAverages(Measurement):
     """Its sums have a row for each state and replica. Where that is too much, replicas share rows."""
 
     record_doubles = 2**19
-    since_format = 3
 
     def __init__(self, well: Well, ensemble: Ensemble, schedule: Schedule) -> None:
         super().__init__(NAME, ensemble, schedule)
@@ -221,12 +220,13 @@ class TimeAverages(Measurement):
             "energy_drift": np.array([drift]),
             "discarded": np.array([sums["escaped"].sum()]),
         }
-        step, order = self.schedule.longest_step, self.ensemble.stepper.integrator.order
+        step, order = self.schedule.longest_step, self.ensemble.stepper.order
         if drift > _ENERGY_DRIFT[order] and "kink" not in findings.warnings:
             findings.warn(
                 "step",
                 f"the trajectories' energy drifts by {drift:.1g} of itself, which no error bar includes. "
-                f"Try time.step = {step * min((1e-4 / drift) ** (1 / order), 0.5):.1g}.",
+                "Try time.step = {step:.1g time!}.",
+                step=step * min((1e-4 / drift) ** (1 / order), 0.5),
             )
 
     def _escape_warning(self, enough: np.ndarray, escaped: np.ndarray, each: int) -> str:
@@ -247,12 +247,3 @@ class TimeAverages(Measurement):
             * bool(enough[1:].any() and enough[0])
             + ' A molecule has fewer holes with surface = "curvilinear".' * is_straight
         )
-
-
-class UngroupedTimeAverages(TimeAverages):
-    """For a run that began in format 2."""
-
-    since_format, until_format = 1, 2
-
-    def _groups(self, replicas: int) -> int:
-        return replicas

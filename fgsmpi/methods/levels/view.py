@@ -10,8 +10,8 @@ import numpy as np
 from fgsmpi.common.arrays import Floats
 from fgsmpi.common.formatting import aligned
 from fgsmpi.errors import JobError
-from fgsmpi.job.dataset_units import shown_unit, unit_of
 from fgsmpi.result import Detail, Observation
+from fgsmpi.units.display import shown_unit, unit_of
 
 from .infrared import infrared_spectrum
 from .level_list import assignment, disagrees

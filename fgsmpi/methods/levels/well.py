@@ -12,14 +12,15 @@ from fgsmpi.errors import JobError
 from fgsmpi.formula.function import Formula, substituted
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Time
-from fgsmpi.model.model import Model, own_setup
+from fgsmpi.model.model import Model
 from fgsmpi.plugin_api.checked import CheckedPotential
 from fgsmpi.plugin_api.guards import point_text
+from fgsmpi.plugin_api.interruption import InterruptiblePotential
 from fgsmpi.plugin_api.protocols import Packets, Potential
 from fgsmpi.plugin_api.setup import Setup
 from fgsmpi.propagation.integrators import INTEGRATORS
-from fgsmpi.propagation.interruption import InterruptiblePotential
 from fgsmpi.propagation.normal_modes import NormalModes, find_minimum, normal_modes
+from fgsmpi.units.messages import Message
 
 from . import perturbative, taylor
 from .dipole import dipole_formulas, find_dipole
@@ -45,7 +46,7 @@ def sampling_interval(frequencies: Floats) -> float:
 
 def settle_levels(job: Job) -> tuple[Levels, Time]:
     """The tables with `position` at the minimum, and with the times that the modes there call for."""
-    setup, levels = own_setup(job), job.own_tables[NAME]
+    setup, levels = job.setup(), job.own_tables[NAME]
     minimum = setup.per_axis(levels.position)
     minimum = find_minimum(setup.potential, minimum, setup.mass, setup.epsilon)
     if _fit_differences(setup, job, minimum):
@@ -115,7 +116,7 @@ class Well(Model):
     quantities = QUANTITIES
 
     def __init__(self, job: Job) -> None:
-        own, levels = own_setup(job), job.own_tables[NAME]
+        own, levels = job.setup(), job.own_tables[NAME]
         minimum = own.per_axis(levels.position)
         _fit_differences(own, job, minimum)
         modes = normal_modes(own.potential, minimum, own.mass, own.epsilon)
@@ -138,8 +139,9 @@ class Well(Model):
         if minimum.any() or modes.vectors is not None:
             lowest = own.energy_text(modes.energy, 6)
             order = "along the axes" if modes.vectors is None else "counted from the softest"
+            template = "minimum at x = {x}, where V = {lowest}; the modes are {order}"
             setup.notes.append(
-                f"minimum at x = {point_text(minimum)}, where V = {lowest}; the modes are {order}"
+                Message("minimum", template, x=point_text(minimum), lowest=lowest, order=order)
             )
         if epsilon != own.epsilon:
             setup.notes.append(

@@ -1,4 +1,4 @@
-"""Interference in a few quantum axes, among many classical ones.
+"""Mixed quantum–classical dynamics: interference in a few quantum axes, among many classical ones.
 
 A group of trajectories shares one point of the classical axes' Wigner function. The quantum axes are drawn
 and weighted as for Herman–Kluk, with R from their own block of the tangent, and S the whole action. Pairs
@@ -15,17 +15,19 @@ from pydantic import BeforeValidator, Field
 from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
 from fgsmpi.engine.measurement import Measurement
-from fgsmpi.engine.method import Method
-from fgsmpi.errors import JobError
+from fgsmpi.engine.method import Method as Method
+from fgsmpi.errors import JobError as JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Sampling
 from fgsmpi.methods.classical.local_error import LocalStepError, LocalStepSearch
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.evolution import Evolution
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.key_types import Count
 from fgsmpi.propagation.schedule import Schedule
-from fgsmpi.result import Result
+from fgsmpi.result import Result as Result
 
+from ..wave_packet import WavePacketMethod
 from .coupling import Coupling
 from .group_sums import GroupSums, why_not_served
 from .groups import Groups
@@ -44,11 +46,10 @@ class MixedSampling(Sampling):
     ]
 
 
-class Mixed(Method):
+class MixedQuantumClassical(WavePacketMethod):
     """A group is a batch."""
 
     tables = {"sampling": MixedSampling}
-    why_no_second_order = 'estimator = "mixed" has no second order'
     step_search = LocalStepSearch
     ensemble: Groups
 
@@ -60,7 +61,7 @@ class Mixed(Method):
         if sampling and sampling.batch not in [2**power for power in range(4, 13)]:
             problems.append("sampling.batch: here it is the size of a group, a power of two from 16 to 4096.")
         if tables["time"] and tables["time"].integrator == "rk4":
-            problems.append('time.integrator: estimator = "mixed" takes "symplectic4" or "verlet".')
+            problems.append('time.integrator: method = "mixed" takes "symplectic4" or "verlet".')
         return problems
 
     @classmethod
@@ -77,15 +78,17 @@ class Mixed(Method):
         self.model = model = Evolution(job, power=2.0, uses_hessian=False)
         self.ensemble = Groups(job, model)
         self.first_check = self.ensemble.replicas * self.ensemble.batch
-        for index, track in enumerate(model.tracks, 1):
-            if reason := why_not_served(track, self.ensemble):
-                raise JobError(
-                    f'observe[{index}]: estimator = "mixed" cannot give {track.label}, {reason}. It gives '
-                    "position and momentum on all axes, and polynomials and marginals on the quantum ones."
-                )
+
+    def refusal(self, observable: CheckedObservable) -> str | None:
+        if not (reason := why_not_served(observable, self.ensemble)):
+            return None
+        return (
+            f'method = "mixed" cannot give {observable.label}, {reason}. It gives position and momentum on '
+            "all axes, and polynomials and marginals on the quantum ones."
+        )
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:
-        ensemble, sums = self.ensemble, GroupSums(self.model.tracks, self.ensemble, schedule)
+        ensemble, sums = self.ensemble, GroupSums(self.model.observables, self.ensemble, schedule)
         pauses = np.unique([0, schedule.steps, *some_steps(sums.pauses)])
         diagnostics = Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, False)
         diagnostics.harmless_loss = 0.005  # Probabilities miss that much, where ψ would miss its root.
@@ -96,8 +99,3 @@ class Mixed(Method):
             Coupling(pauses, ensemble, schedule),
             sums,
         ]
-
-    def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
-        from fgsmpi.reference.solve import Reference
-
-        return Reference(self).solve(solver, tolerance)

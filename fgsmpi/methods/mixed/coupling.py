@@ -22,7 +22,7 @@ _MOST_PHASE_ERROR = 0.2
 _PAIRS = 256
 COUPLING_ADVICE = (
     "If a few axes are coupled most, add them to sampling.quantum_axes. If many are, classical transport, "
-    'sampling.estimator = "classical", is the better method.'
+    'method = "classical", is the better method.'
 )
 
 
@@ -80,6 +80,9 @@ class Coupling(ByGroup):
             if (time := first_time(self.schedule.times(self.pauses), shows)) is not None:
                 findings.warn(
                     "coupling",
-                    f'the coupling is too strong for estimator = "mixed" by t = {time:.4g}: {sign}, and no '
-                    f"error bar includes that. {COUPLING_ADVICE}",
+                    'the coupling is too strong for method = "mixed" by t = {time:.4g time}: {sign}, and no '
+                    "error bar includes that. {advice}",
+                    time=time,
+                    sign=sign,
+                    advice=COUPLING_ADVICE,
                 )

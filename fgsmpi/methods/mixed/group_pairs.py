@@ -14,7 +14,7 @@ from fgsmpi.jit.target import PAIR
 from fgsmpi.jit.vectors import Int
 from fgsmpi.methods.herman_kluk.momentum_space import in_momentum
 from fgsmpi.methods.herman_kluk.pairs.ordering import NormalOrder
-from fgsmpi.model.observed import MarginalTrack, PolynomialTrack
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.protocols import Packets
 
 from .groups import Groups
@@ -51,11 +51,11 @@ def half_overlaps(
 
 
 class Polynomials:
-    """A track's at one time: a matrix for the affine terms, and the others in the quantum axes' variables."""
+    """An observable at one time: a matrix for its affine terms, and its others in the quantum axes."""
 
-    def __init__(self, track: PolynomialTrack, groups: Groups, time: float) -> None:
+    def __init__(self, observable: CheckedObservable, groups: Groups, time: float) -> None:
         m, self._groups = groups.setup.dimension, groups
-        polynomials = track.polynomials(Packets(groups.probe.position, groups.probe.momentum, time))
+        polynomials = observable.polynomials(Packets(groups.probe.position, groups.probe.momentum, time))
         own = {variable: k for k, variable in enumerate([*groups.quantum, *(m + groups.quantum)])}
         self._affine = np.zeros((len(polynomials), 2 * m + 1))
         self._higher: dict[int, Any] = {}
@@ -84,14 +84,14 @@ class Polynomials:
         return values
 
 
-def marginal(track: MarginalTrack, groups: Groups, packets: Packets, weight: Complexes) -> Floats:
+def marginal(observable: CheckedObservable, groups: Groups, packets: Packets, weight: Complexes) -> Floats:
     """Σ ḡⱼ(x) Eⱼₖ gₖ(x), where E has the other axes' overlaps, averaged over each cell by Gauss's rule."""
     setup, half, tables, rules = groups.setup, len(weight) // 2, [], []
-    along, m = np.array(track.observable.along), setup.dimension
+    along, m = np.array(observable.source.along), setup.dimension
     turned = np.isin(np.arange(m), along - m)
     packets, weight = in_momentum(packets, weight, setup.epsilon, turned)
     exponents = np.where(turned, 1 / setup.frozen_exponent, setup.frozen_exponent)
-    for axis, (low, high, points) in zip(along % m, track.observable.grid.spans, strict=True):
+    for axis, (low, high, points) in zip(along % m, observable.source.grid.spans, strict=True):
         q, p, exponent = packets.position[:, axis], packets.momentum[:, axis], exponents[axis]
         width, spacing = math.sqrt(setup.epsilon / exponent), (high - low) / (points - 1)
         radians = spacing * (np.ptp(p[weight != 0]) / setup.epsilon + 4 / width) if weight.any() else 0
@@ -107,7 +107,7 @@ def marginal(track: MarginalTrack, groups: Groups, packets: Packets, weight: Com
     lines = (last * column[:, None] for column in leading[0].T) if leading else [last]
     density = np.array([np.einsum("jx,jx->x", g[:half].conj(), overlaps @ g[half:]).real for g in lines])
     cells = density.reshape(
-        [size for pair in zip(track.shape, map(len, rules), strict=True) for size in pair]
+        [size for pair in zip(observable.shape, map(len, rules), strict=True) for size in pair]
     )
     for place, rule in enumerate(rules, 1):
         cells = np.tensordot(cells, rule, (place, 0))

@@ -11,7 +11,8 @@ from fgsmpi.diagnostics import noise
 from fgsmpi.engine.measurement import Cost, Findings, Sums, count_through, position_in
 from fgsmpi.engine.rounds import Round
 from fgsmpi.engine.shard import Shard
-from fgsmpi.model.observed import MarginalTrack, PolynomialTrack, Track
+from fgsmpi.model.checked_observable import CheckedObservable
+from fgsmpi.plugin_api.observables import MarginalObservable, PolynomialObservable
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import cell
 
@@ -22,12 +23,16 @@ from .groups import ByGroup, Group, Groups
 _MISSED_LIMIT = 0.03
 
 
-def why_not_served(track: Track, groups: Groups) -> str | None:
+def why_not_served(observable: CheckedObservable, groups: Groups) -> str | None:
     m, quantum = groups.setup.dimension, set(groups.quantum.tolist())
-    if isinstance(track, MarginalTrack):
-        terms = [(variable, variable) for variable in track.observable.along]
-    elif isinstance(track, PolynomialTrack) and not track.observable.is_energy and track.has_exact_value:
-        terms = [term for polynomial in track.polynomials(groups.probe) for term in polynomial]
+    if isinstance(observable.source, MarginalObservable):
+        terms = [(variable, variable) for variable in observable.source.along]
+    elif (
+        isinstance(observable.source, PolynomialObservable)
+        and not observable.source.is_energy
+        and observable.is_fixed_polynomial
+    ):
+        terms = [term for polynomial in observable.polynomials(groups.probe) for term in polynomial]
     else:
         return "which needs all axes to be quantum"
     strays = {variable % m for term in terms if len(term) > 1 for variable in term} - quantum
@@ -35,13 +40,17 @@ def why_not_served(track: Track, groups: Groups) -> str | None:
 
 
 class GroupSums(ByGroup):
-    """For each track, (time, replica, value); and the norm, (pause, replica)."""
+    """For each observable, (time, replica, value); and the norm, (pause, replica)."""
 
-    def __init__(self, tracks: Sequence[Track], ensemble: Groups, schedule: Schedule) -> None:
+    def __init__(
+        self, observables: Sequence[CheckedObservable], ensemble: Groups, schedule: Schedule
+    ) -> None:
         super().__init__("groups", ensemble, schedule)
-        self._steps = {track: schedule.steps_at(track.times) for track in tracks}
+        self._steps = {observable: schedule.steps_at(observable.times) for observable in observables}
         self.pauses = np.unique(np.concatenate(list(self._steps.values())))
-        self._forms = functools.lru_cache(len(tracks))(lambda track, time: Polynomials(track, ensemble, time))
+        self._forms = functools.lru_cache(len(observables))(
+            lambda observable, time: Polynomials(observable, ensemble, time)
+        )
 
     def zeros(self) -> Sums:
         replicas = self.ensemble.replicas
@@ -56,29 +65,33 @@ class GroupSums(ByGroup):
         overlaps = half_overlaps(q, p, weight, setup.frozen_exponent, setup.epsilon, groups.quantum)
         shares = np.concatenate([overlaps.sum(axis=1).conj(), overlaps.sum(axis=0)])
         self.sums["norm"][position_in(self.pauses, step), replica] += shares.real.sum() / 2
-        for track, steps in self._steps.items():
+        for observable, steps in self._steps.items():
             if (index := position_in(steps, step)) is None:
                 continue
-            if isinstance(track, MarginalTrack):
-                found = marginal(track, groups, packets, weight)
+            if isinstance(observable.source, MarginalObservable):
+                found = marginal(observable, groups, packets, weight)
             else:
-                found = self._forms(track, packets.time).sums(packets, overlaps, shares)
-            self.sums[f"of {track.name}"][index, replica] += found.reshape(track.shape)
+                found = self._forms(observable, packets.time).sums(packets, overlaps, shares)
+            self.sums[f"of {observable.name}"][index, replica] += found.reshape(observable.shape)
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         each = findings.count / self.ensemble.batch / self.ensemble.replicas
-        for track, steps in self._steps.items():
+        for observable, steps in self._steps.items():
             done = steps[: count_through(steps, findings.step)]
-            values = np.moveaxis(sums[f"of {track.name}"][: len(done)], 1, 0)
+            values = np.moveaxis(sums[f"of {observable.name}"][: len(done)], 1, 0)
             norms = sums["norm"][self.pauses.searchsorted(done)].T
-            norms = (norms if getattr(track, "normalised", True) else np.full(norms.shape, each)).reshape(
-                *norms.shape, *[1] * len(track.shape)
+            norms = (norms if observable.normalised else np.full(norms.shape, each)).reshape(
+                *norms.shape, *[1] * len(observable.shape)
             )
             with np.errstate(all="ignore"):
                 value = values.sum(axis=0) / norms.sum(axis=0)
                 error = jackknife_error((values.sum(axis=0) - values) / (norms.sum(axis=0) - norms))
-            findings.observations[track.name] = track.observation(self.schedule.times(done), value, error)
-        for found in (findings.observations[t.name] for t in self._steps if isinstance(t, MarginalTrack)):
+            findings.observations[observable.name] = observable.observation(
+                self.schedule.times(done), value, error
+            )
+        for found in (
+            findings.observations[t.name] for t in self._steps if isinstance(t.source, MarginalObservable)
+        ):
             missed = 1 - found.value.sum(tuple(range(1, found.value.ndim))) * cell(found)
             noise.check_missed(found, missed, _MISSED_LIMIT, findings)
         norm, error = mean_and_error(sums["norm"][: count_through(self.pauses, findings.step)].T / each)

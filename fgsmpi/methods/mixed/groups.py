@@ -21,8 +21,8 @@ from fgsmpi.model.model import Model
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.plugin_api.setup import Setup
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
-from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.sequences.blocks import shuffled_blocks
 from fgsmpi.sequences.streams import Streams
 
@@ -42,7 +42,7 @@ def _part(setup: Setup, state: dict[str, Any], axes: Indices) -> Setup:
 
 def _require_product(state: dict[str, Any], quantum: Indices, classical: Indices, setup: Setup) -> None:
     if state["kind"] != "gaussian":
-        raise JobError(f'initial.kind: estimator = "mixed" starts from a gaussian, not from {state["kind"]}.')
+        raise JobError(f'initial.kind: method = "mixed" starts from a gaussian, not from {state["kind"]}.')
     if np.ndim(state["exponent"]) == 2 and np.array(state["exponent"])[np.ix_(quantum, classical)].any():
         raise JobError(
             "initial.exponent: it couples a quantum axis to a classical one. Make those entries 0."
@@ -67,7 +67,7 @@ class Groups(Ensemble):
         if self.quantum[-1] >= setup.dimension or not len(self.classical):
             raise JobError(
                 f"sampling.quantum_axes: the dimension is {setup.dimension}, and these must be some of its "
-                'axes, but not all. For all, use estimator = "unbiased".'
+                'axes, but not all. For all, use method = "herman-kluk".'
             )
         _require_product(state, self.quantum, self.classical, setup)
         self.centre = setup.per_axis(state["position"])
@@ -76,7 +76,9 @@ class Groups(Ensemble):
         self._bath = wigner_points(_part(setup, state, self.classical))
         self._split = self.quantum_setup.initial.uniforms
         integrator, few = INTEGRATORS[job.time.integrator], tuple(self.quantum.tolist())
-        stepper = Stepper(setup, integrator, sampling.max_prefactor, model.probe.position, False, few=few)
+        stepper = CompiledStepper(
+            setup, integrator, sampling.max_prefactor, model.probe.position, False, few=few
+        )
         super().__init__(sampling, stepper, model.probe, self._points, self._split + self._bath.uniforms)
         sobol = sampling.sequence == "sobol"
         self._halves, self._baths = (

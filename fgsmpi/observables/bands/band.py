@@ -15,6 +15,7 @@ from pydantic import Field
 from fgsmpi import (
     Count,
     Formula,
+    Message,
     ObservableOptions,
     Positive,
     SeriesObservable,
@@ -59,6 +60,8 @@ class _Line:
 
 
 class Band(Autocorrelation, SeriesObservable):
+    shorter_run, needs_static_potential = "a larger width", True
+
     def __init__(self, options: "BandOptions", setup: Setup) -> None:
         super().__init__(setup)
         self._setup, self._name, self.fading = setup, options.name or "band", _Line(options, setup)
@@ -224,23 +227,24 @@ class Band(Autocorrelation, SeriesObservable):
                 f"the lines of '{name}' are {setup.energy_text(self.fading.width)} wide, which is over a "
                 'hundred quanta and hides all else. Is a unit missing, as in "200 cm^-1"?'
             )
+        lead, named = "{name}: vertical energy {vertical}", {"name": name, "vertical": photon(vertical)}
         if final is None:
-            setup.notes.append(
-                f"{name}: vertical energy {photon(vertical)}. The final surface has no minimum nearby, so "
-                "there is no 0–0 energy and no harmonic band"
-            )
+            rest = ". The final surface has no minimum nearby, so there is no 0–0 energy and no harmonic band"
+            setup.notes.append(Message("band", lead + rest, **named))
             return
         mixing, shift = first.in_modes_of(final)
         factors, turn = shift**2 / 2, mixing * np.sqrt(first.frequencies / final.frequencies[:, None])
         largest = ", ".join(
-            f"{factors[mode]:.3g} at {setup.energy_text(setup.epsilon * final.frequencies[mode])}"
+            f"{factors[mode]:.3g} at {setup.frequency_text(final.frequencies[mode])}"
             for mode in np.argsort(-factors, kind="stable")[:4]
             if factors[mode] > 1e-4
         )
         purity = np.max(turn**2, axis=1)
         setup.notes += [
-            f"{name}: vertical energy {photon(vertical)}; harmonic 0–0 energy {photon(final.ground_level)}",
-            f"{name}: largest Huang–Rhys factors {largest or 'all nil'}; their sum is {factors.sum():.3g}",
+            Message(
+                "band", lead + "; harmonic 0–0 energy {origin}", origin=photon(final.ground_level), **named
+            ),
+            f"{name}: largest Huang–Rhys factors {largest or 'all zero'}; their sum is {factors.sum():.3g}",
             f"{name}: the modes mix (Duschinsky) by {1 - purity.mean():.0%} on average, and by at most "
             f"{1 - purity.min():.0%}",
         ]

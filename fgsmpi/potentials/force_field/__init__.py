@@ -10,9 +10,10 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from fgsmpi import FilePath, Formula, Options, Setup, SystemDefaults, read_text
+from fgsmpi.units.quantities import WAVENUMBERS_PER_HARTREE
 
 from . import gaussian_log, mctdh, vhci
-from .constants import WAVENUMBERS_PER_HARTREE, ForceConstants, LineError, Modes, factorials
+from .constants import ForceConstants, LineError, Modes, factorials
 
 
 class ForceField(Formula):

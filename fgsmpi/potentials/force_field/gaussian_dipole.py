@@ -9,7 +9,9 @@ import re
 
 import numpy as np
 
-from .constants import WAVENUMBERS_PER_HARTREE, Line, Modes
+from fgsmpi.units.quantities import WAVENUMBERS_PER_HARTREE
+
+from .constants import Line, Modes
 
 _KM_PER_MOL = 3.554195e6
 _LABEL = r"(-?\d+[a-z]?)"

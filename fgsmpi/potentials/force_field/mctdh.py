@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fgsmpi import Formula, JobError
+from fgsmpi.units.quantities import WAVENUMBERS_PER_HARTREE
 
 from .constants import (
     NUMBER,
-    WAVENUMBERS_PER_HARTREE,
     ForceConstants,
     Line,
     LineError,

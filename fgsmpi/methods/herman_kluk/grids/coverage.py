@@ -6,7 +6,7 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine.measurement import Findings
-from fgsmpi.model.observed import GridTrack
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.observables import Grid
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.plugin_api.setup import Setup
@@ -43,23 +43,31 @@ class Coverage:
         whole = total > 0 and self._resolves_packets and not self._sliced.any()
         return whole and (too_large or missed <= _MISSED_LIMIT * total)
 
-    def check(self, track: GridTrack, times: Floats, sums: Floats, findings: Findings) -> None:
-        where = f"the grid of '{track.name}'"
+    def check(self, observable: CheckedObservable, times: Floats, sums: Floats, findings: Findings) -> None:
+        where = f"the grid of '{observable.name}'"
         for time, (total, *parts) in zip(times, sums, strict=False):
             missed, off_slice, aliased = np.array(parts) / (total or 1)
             if missed > _MISSED_LIMIT:
                 findings.warn(
-                    f"missed {track.name}",
-                    f"{where} misses about {missed:.0%} of the packet at t = {time:.4g}. Widen or move it.",
+                    f"missed {observable.name}",
+                    "{where} misses about {missed:.0%} of the packet at t = {time:.4g time}. Widen or move "
+                    "it.",
+                    where=where,
+                    missed=missed,
+                    time=time,
                 )
             elif off_slice > 1 - 1e-3:
                 findings.warn(
-                    f"missed {track.name}",
-                    f"{where} is a slice that misses the packet at t = {time:.4g}. Move it.",
+                    f"missed {observable.name}",
+                    "{where} is a slice that misses the packet at t = {time:.4g time}. Move it.",
+                    where=where,
+                    time=time,
                 )
-            if not self._resolves_packets or (aliased > _MISSED_LIMIT and not track.is_quadratic):
+            if not self._resolves_packets or (aliased > _MISSED_LIMIT and not observable.is_quadratic):
                 findings.warn(
-                    f"coarse {track.name}",
-                    f"{where} is too coarse at t = {time:.4g}: its values are right, but it does not resolve "
-                    "ψ between them. Use more points, or a narrower range.",
+                    f"coarse {observable.name}",
+                    "{where} is too coarse at t = {time:.4g time}: its values are right, but it does not "
+                    "resolve ψ between them. Use more points, or a narrower range.",
+                    where=where,
+                    time=time,
                 )

@@ -11,7 +11,7 @@ from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Findings, Sums, position_in
 from fgsmpi.engine.replica_sums import Estimate
 from fgsmpi.engine.shard import Chunk
-from fgsmpi.model.observed import FormulaTrack
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.propagation.schedule import Schedule
 
 from .wavefunction import GridSums
@@ -24,17 +24,22 @@ _COARSE = 1.25
 class GridIntegrals(GridSums):
     """Beside ψ, it sums over the probability: |f| in all and outside the grid, and 1, x, p, x², xp and p²."""
 
-    def __init__(self, track: FormulaTrack, ensemble: Ensemble, schedule: Schedule, plain: bool) -> None:
-        super().__init__([track], ensemble, schedule, plain)  # type: ignore[list-item]
-        self.track, self._weights = track, track.grid_weights.ravel()
-        self._low, self._high, points = np.transpose(track.observable.grid.spans)
+    def __init__(
+        self, observable: CheckedObservable, ensemble: Ensemble, schedule: Schedule, plain: bool
+    ) -> None:
+        super().__init__([observable], ensemble, schedule, plain)
+        self.observable, self._weights = (
+            observable,
+            observable.formula_weights(range(ensemble.setup.dimension), observable.source.grid.spans).ravel(),
+        )
+        self._low, self._high, points = np.transpose(observable.source.grid.spans)
         self._spacing = (self._high - self._low) / (points - 1)
 
     @cached_property
     def _range(self) -> tuple[float, float]:
         """Of the formula, which counts as zero outside the grid."""
-        mesh = np.meshgrid(*self.track.observable.grid.coordinates().values(), indexing="ij", copy=False)
-        values = self.track.observable.formula.value(np.moveaxis(np.stack(mesh), 0, -1))
+        mesh = np.meshgrid(*self.observable.source.grid.coordinates().values(), indexing="ij", copy=False)
+        values = self.observable.source.formula.value(np.moveaxis(np.stack(mesh), 0, -1))
         return np.nanmin(values, initial=0), np.nanmax(values, initial=0)
 
     def zeros(self) -> Sums:
@@ -47,7 +52,7 @@ class GridIntegrals(GridSums):
             packets, weight = self.ensemble.packets(chunk.state, chunk.origin, chunk.times[-1])
             x, p, probability = packets.position, packets.momentum, chunk.probability * (weight != 0)
             size = probability * np.abs(
-                np.nan_to_num(self.track.observable.formula.value(x), posinf=0, neginf=0)
+                np.nan_to_num(self.observable.source.formula.value(x), posinf=0, neginf=0)
             )
             self.sums["sizes"][index] += size.sum(), size @ ((x < self._low) | (x > self._high)).any(axis=1)
             self.sums["moments"][index] += probability @ np.array(
@@ -67,22 +72,26 @@ class GridIntegrals(GridSums):
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         (found,) = self.observations(sums, findings)
-        name, times = self.track.name, found.time
+        name, times = self.observable.name, found.time
         findings.observations[name] = found
-        noise.check_noise(self.track, times, found.value, found.stderr, findings)
+        noise.check_noise(self.observable, times, found.value, found.stderr, findings)
         self._check_norms(times, sums, findings)
         size, missed = sums["sizes"][: len(times)].T
         if (time := noise.first_time(times, missed > _MISSED_LIMIT * size.max(initial=0))) is not None:
             findings.warn(
                 f"missed {name}",
-                f"the grid of '{name}' misses a part of the packet where the formula is not zero, "
-                f"from t = {time:.4g}. Widen or move it.",
+                "the grid of '{name}' misses a part of the packet where the formula is not zero, "
+                "from t = {time:.4g time}. Widen or move it.",
+                name=name,
+                time=time,
             )
         if (time := noise.first_time(times, self._too_coarse(sums["moments"][: len(times)]))) is not None:
             findings.warn(
                 f"coarse {name}",
-                f"the grid of '{name}' is too coarse to integrate |ψ|² at t = {time:.4g}, and no error bar "
-                "includes that. Use more points, or a narrower range.",
+                "the grid of '{name}' is too coarse to integrate |ψ|² at t = {time:.4g time}, and no error "
+                "bar includes that. Use more points, or a narrower range.",
+                name=name,
+                time=time,
             )
         norm, error = findings.initial_norm
         least, most = (end * norm for end in self._range)
@@ -90,8 +99,12 @@ class GridIntegrals(GridSums):
         if (time := noise.first_time(times, excess > (0.05 + 4 * error / norm) * (most - least))) is not None:
             findings.warn(
                 f"bound {name}",
-                f"'{name}' is beyond its bounds {least:.3g} and {most:.3g} from t = {time:.4g}. "
-                + noise.method_advice(time),
+                "'{name}' is beyond its bounds {least:.3g} and {most:.3g} from t = {time:.4g time}. {advice}",
+                name=name,
+                least=least,
+                most=most,
+                time=time,
+                advice=noise.method_advice(time, findings),
             )
         if abs(norm - 1) > 0.02 + 5 * error:
             findings.warn(

@@ -17,7 +17,7 @@ from fgsmpi.engine.measurement import Cost, Findings, Sums, Task, position_in
 from fgsmpi.engine.replica_sums import Estimate, ReplicaSums, finished_count
 from fgsmpi.engine.rounds import Round
 from fgsmpi.engine.shard import Chunk, Shard, pieces
-from fgsmpi.model.observed import GridTrack
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.observables import Field
 from fgsmpi.plugin_api.protocols import Packets
@@ -38,15 +38,14 @@ class GridSums(ReplicaSums):
     """Observables that share a grid and their times. A replica's sum is (ψ or a derivative, point)."""
 
     phase = "grids"
-    tracks: Sequence[GridTrack]
 
     def __init__(
-        self, tracks: Sequence[GridTrack], ensemble: Ensemble, schedule: Schedule, plain: bool
+        self, observables: Sequence[CheckedObservable], ensemble: Ensemble, schedule: Schedule, plain: bool
     ) -> None:
-        self._grid, self._plain = tracks[0].observable.grid, plain
-        uses_gradient = any(getattr(track.observable, "uses_gradient", False) for track in tracks)
+        self._grid, self._plain = observables[0].source.grid, plain
+        uses_gradient = any(getattr(observable.source, "uses_gradient", False) for observable in observables)
         self._derivatives = [None, *range(ensemble.setup.dimension * uses_gradient)]
-        super().__init__(tracks, (len(self._derivatives), *self._grid.shape), ensemble, schedule)
+        super().__init__(observables, (len(self._derivatives), *self._grid.shape), ensemble, schedule)
         self.pauses, self._points = self.steps, math.prod(self._grid.shape)
         self._setup = setup = ensemble.setup
         if self._grid.in_momentum:
@@ -132,24 +131,26 @@ class GridSums(ReplicaSums):
 
     def estimates(self, means: Any) -> list[Estimate]:
         estimates = []
-        for track in self.tracks:
-            value = np.empty((len(means), *track.shape), float if track.is_quadratic else complex)
+        for observable in self.observables:
+            value = np.empty((len(means), *observable.shape), float if observable.is_quadratic else complex)
             stderr = np.empty(value.shape)
             for index, fields in enumerate(means):
                 value[index], stderr[index] = (
-                    self._quadratic(track, fields) if track.is_quadratic else mean_and_error(fields[:, 0])
+                    self._quadratic(observable, fields)
+                    if observable.is_quadratic
+                    else mean_and_error(fields[:, 0])
                 )
             estimates.append((value, stderr))
         return estimates
 
-    def _quadratic(self, track: GridTrack, fields: Complexes) -> tuple[Floats, Floats]:
+    def _quadratic(self, observable: CheckedObservable, fields: Complexes) -> tuple[Floats, Floats]:
         def form(*sides: Complexes) -> Floats:
             gradients = [np.moveaxis(side[1:], 0, -1) if len(side) > 1 else None for side in sides]
-            return track.form(
+            return observable.form(
                 *(Field(side[0], gradient) for side, gradient in zip(sides, gradients, strict=True))
             )
 
-        total, cross = fields.sum(axis=0), np.empty((len(fields), *track.shape))
+        total, cross = fields.sum(axis=0), np.empty((len(fields), *observable.shape))
         for replica, field in enumerate(fields):
             others = total - field
             cross[replica] = form(field, others) + form(others, field)
@@ -165,15 +166,15 @@ class GridSums(ReplicaSums):
         return float(value), float(jackknife_error(left_out))
 
     def finish(self, sums: Sums, findings: Findings) -> None:
-        for track, found in zip(self.tracks, self.observations(sums, findings), strict=True):
-            findings.observations[track.name] = found
-            check = noise.check_noise if track.is_quadratic else noise.check_wavefunction
-            self._coverage.check(track, found.time, sums["coverage"], findings)
-            check(track, found.time, found.value, found.stderr, findings)
+        for observable, found in zip(self.observables, self.observations(sums, findings), strict=True):
+            findings.observations[observable.name] = found
+            check = noise.check_noise if observable.is_quadratic else noise.check_wavefunction
+            self._coverage.check(observable, found.time, sums["coverage"], findings)
+            check(observable, found.time, found.value, found.stderr, findings)
         self._check_norms(found.time, sums, findings)
 
     def _check_norms(self, times: Floats, sums: Sums, findings: Findings) -> None:
-        first = finished_count(self.tracks[0], sums)
+        first = finished_count(self.observables[0], sums)
         for index, time in enumerate(times):
             norm, error = (
                 sums["norms"][index]
@@ -181,11 +182,13 @@ class GridSums(ReplicaSums):
                 else self._norm(sums["replicas"][index - first], findings.count)
             )
             if norm and self._coverage.shows_norm(sums["coverage"][index], norm > findings.initial_norm[0]):
-                noise.check_unitarity(time, norm, error, noise.METHOD_ADVICE, findings)
+                noise.check_unitarity(time, norm, error, findings)
 
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:
         field = self.bytes_a_time / self.ensemble.replicas
-        forms = sum(24 * self.ensemble.replicas * math.prod(t.shape) for t in self.tracks if t.is_quadratic)
+        forms = sum(
+            24 * self.ensemble.replicas * math.prod(t.shape) for t in self.observables if t.is_quadratic
+        )
         sums = 2 * self.held_bytes if keeps_sums else self.bytes_a_time
         in_hand = min(self._replicas_a_task, self.ensemble.replicas)
         return field * (2 + in_hand), self.value_bytes + sums + forms + 3 * field

@@ -40,7 +40,7 @@ def _follow(sample: Shard, schedule: Schedule, steps: Indices) -> Iterator[tuple
         yield order.alpha(q, p).T * left, weight
 
 
-def foreseen_choices(
+def expected_choices(
     way: HermiteWay, sample: Shard, schedule: Schedule, pauses: Indices
 ) -> list[Choice | None]:
     """For some evenly spaced pauses. None stands for the ring."""

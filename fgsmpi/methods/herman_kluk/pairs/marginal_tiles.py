@@ -16,7 +16,7 @@ import numpy as np
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.shard import pieces
 from fgsmpi.jit.target import WIDTH
-from fgsmpi.model.observed import MarginalTrack
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.protocols import Packets
 
 from ..grids.grid_kernel import add_factors
@@ -114,19 +114,19 @@ class MarginalTiles:
     has_only_polynomials = False
     mixed_count = 0
 
-    def __init__(self, track: MarginalTrack, order: NormalOrder, probe: Packets) -> None:
-        self.order, self.probe, setup = order, probe, track.setup
-        self._epsilon, m, along = setup.epsilon, setup.dimension, np.array(track.observable.along)
+    def __init__(self, observable: CheckedObservable, order: NormalOrder, probe: Packets) -> None:
+        self.order, self.probe, setup = order, probe, observable.setup
+        self._epsilon, m, along = setup.epsilon, setup.dimension, np.array(observable.source.along)
         self._axes, self._turned = along % m, np.isin(np.arange(m), along - m)
         self._width = np.where(self._turned, setup.epsilon / setup.width, setup.width)[self._axes]
-        low, high, points = np.transpose(track.observable.grid.spans)
+        low, high, points = np.transpose(observable.source.grid.spans)
         self._cell = np.prod(spacing := (high - low) / (points - 1))
         self._edges = [
             (first + step * (np.arange(count + 1) - 0.5)) / width
             for first, step, count, width in zip(low, spacing, points, self._width, strict=True)
         ]
-        self.output_count = 1 + math.prod(track.shape)
-        self.outputs = {track.name: slice(1, self.output_count)}
+        self.output_count = 1 + math.prod(observable.shape)
+        self.outputs = {observable.name: slice(1, self.output_count)}
         self._packet, self.row_length = slice(m + 1), m + 1 + len(along)
         self.relative_cost = 3.0 ** len(along)
 

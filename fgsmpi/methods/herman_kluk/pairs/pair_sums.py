@@ -15,22 +15,21 @@ from fgsmpi.engine.measurement import Cost, Exchanging, Findings, Sums, Task, co
 from fgsmpi.engine.replica_sums import Estimate, finished_count, observation
 from fgsmpi.engine.rounds import Round
 from fgsmpi.engine.shard import Shard
-from fgsmpi.model.observed import MarginalTrack, PairTrack
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.propagation.schedule import Schedule
 
-from .hermite_forecast import foreseen_choices
+from .hermite_forecast import expected_choices
 from .hermite_sum import HermiteWay
 from .ordering import NormalOrder
 from .ring import NUMBERS_PER_TURN, SHORT, RingSum, kind_of, turn_sizes
 from .tiles import PairTiles
 
 CLASSICAL_ADVICE = (
-    'For expectation values alone, sampling.estimator = "classical" has no such noise, and '
-    'estimator = "mixed" keeps the interference in a few quantum axes among many.'
+    'For expectation values alone, method = "classical" has no such noise, and '
+    'method = "mixed" keeps the interference in a few quantum axes among many.'
 )
-Paired = PairTrack | MarginalTrack
 
 
 class PairSums(Exchanging):
@@ -40,21 +39,23 @@ class PairSums(Exchanging):
     phase = "pairs"
     needs_whole_batches = True
 
-    def __init__(self, tracks: Sequence[Paired], ensemble: Ensemble, schedule: Schedule, plain: bool) -> None:
+    def __init__(
+        self, observables: Sequence[CheckedObservable], ensemble: Ensemble, schedule: Schedule, plain: bool
+    ) -> None:
         super().__init__("pairs", ensemble, schedule)
-        self.tracks = tracks
-        self._steps = {track: schedule.steps_at(track.times) for track in tracks}
+        self.observables = observables
+        self._steps = {observable: schedule.steps_at(observable.times) for observable in observables}
         self.pauses, self._plain = np.unique(np.concatenate(list(self._steps.values()))), plain
         self._outputs, outputs = {}, 1  # The first is the norm.
-        for track in tracks:
-            self._outputs[track] = slice(outputs, outputs := outputs + math.prod(track.shape))
+        for observable in observables:
+            self._outputs[observable] = slice(outputs, outputs := outputs + math.prod(observable.shape))
         self._shape = (2, len(self.pauses), 2, ensemble.replicas, outputs)
 
     def zeros(self) -> Sums:
         return {"sums": np.zeros(self._shape), "pairs": np.zeros(2)}
 
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
-        self._from_format_1: Sums = {}
+        self._finished_values: Sums = {}
         if team.leads:
             size, replicas = len(shard.round.numbers), self.ensemble.replicas
             whole, rest = divmod(size, self.ensemble.batch) if self.ensemble.batch else (0, size)
@@ -64,21 +65,25 @@ class PairSums(Exchanging):
             )
 
     def save(self, team: Team) -> Sums:
-        return self._from_format_1
+        return self._finished_values
 
     def restore(self, saved: Sums, team: Team) -> None:
-        self._from_format_1 = {key: array for key, array in saved.items() if key not in self.sums}
+        self._finished_values = {key: array for key, array in saved.items() if key not in self.sums}
 
     def reopen(self, sums: Sums) -> None:
         sums["sums"][SHORT], sums["pairs"][SHORT] = 0, 0
 
-    def _tiles_of(self, tracks: Sequence[Paired], order: NormalOrder, probe: Packets) -> PairTiles:
-        return PairTiles(tracks, order, probe)
+    def _tiles_of(
+        self, observables: Sequence[CheckedObservable], order: NormalOrder, probe: Packets
+    ) -> PairTiles:
+        return PairTiles(observables, order, probe)
 
-    def _tiles(self, tracks: Sequence[Paired], centre: Sequence[Floats], time: float) -> PairTiles:
+    def _tiles(
+        self, observables: Sequence[CheckedObservable], centre: Sequence[Floats], time: float
+    ) -> PairTiles:
         probe = self.ensemble.probe
         order = NormalOrder(self.ensemble.setup, *centre)
-        return self._tiles_of(tracks, order, Packets(probe.position, probe.momentum, time))
+        return self._tiles_of(observables, order, Packets(probe.position, probe.momentum, time))
 
     def _hermite_way(self, tiles: PairTiles, round_: Round) -> HermiteWay:
         return HermiteWay(tiles, round_, self.ensemble.replicas, self._plain)
@@ -97,11 +102,13 @@ class PairSums(Exchanging):
         if (index := position_in(self.pauses, step)) is None:
             return
         time = self.schedule.time(step)
-        due = [track for track, steps in self._steps.items() if position_in(steps, step) is not None]
+        due = [
+            observable for observable, steps in self._steps.items() if position_in(steps, step) is not None
+        ]
         tiles = self._tiles(due, self._centre(shard, time, team), time)
         columns = np.zeros(tiles.output_count, dtype=int)
-        for track in due:
-            columns[tiles.outputs[track.name]] = np.arange(self._shape[-1])[self._outputs[track]]
+        for observable in due:
+            columns[tiles.outputs[observable.name]] = np.arange(self._shape[-1])[self._outputs[observable]]
         sums = self.sums["sums"][:, index]
 
         def add(batch: int, added: Floats) -> None:
@@ -127,14 +134,16 @@ class PairSums(Exchanging):
             return value, jackknife_error(values)
 
     def finish(self, sums: Sums, findings: Findings) -> None:
-        for track, steps in self._steps.items():
+        for observable, steps in self._steps.items():
             indices = np.searchsorted(
-                self.pauses, steps[finished_count(track, sums) : count_through(steps, findings.step)]
+                self.pauses, steps[finished_count(observable, sums) : count_through(steps, findings.step)]
             )
-            value, stderr = self._estimate(sums, indices, self._outputs[track], track.normalised)
-            rest = value.reshape(-1, *track.shape), stderr.reshape(-1, *track.shape)
-            findings.observations[track.name] = observation(track, self.schedule.times(steps), sums, rest)
-        # A checkpoint of format 1 has the values of its first times, and not their sums.
+            value, stderr = self._estimate(sums, indices, self._outputs[observable], observable.normalised)
+            rest = value.reshape(-1, *observable.shape), stderr.reshape(-1, *observable.shape)
+            findings.observations[observable.name] = observation(
+                observable, self.schedule.times(steps), sums, rest
+            )
+        # A checkpoint may have the values of its first times in place of their sums.
         indices = np.arange(np.sum(sums.get("finished", 0)), count_through(self.pauses, findings.step))
         norms, errors = self._estimate(sums, indices, slice(0, 1), normalised=False)
         for time, (norm,), (error,) in zip(
@@ -145,15 +154,20 @@ class PairSums(Exchanging):
     def _check_norm(self, time: float, norm: float, error: float, findings: Findings) -> None:
         findings.norm_noise = max(findings.norm_noise, error / abs(norm or 1))
         if error < noise.NOISE_LIMIT * norm:
-            advice = 'That is the bias of estimator = "plain".' if self._plain else noise.METHOD_ADVICE
-            noise.check_unitarity(time, norm, error, advice, findings)
+            advice = 'That is the bias of estimator = "plain".' if self._plain else ""
+            noise.check_unitarity(time, norm, error, findings, advice)
             return
-        names = ", ".join(f"'{track.name}'" for track in self._steps)
+        names = ", ".join(f"'{observable.name}'" for observable in self._steps)
         findings.warn(
             "norm",
-            f"the norm is lost in noise from t = {time:.4g} ({norm:.3g} ± {error:.2g}), and {names} with it. "
-            "Use more trajectories, a larger sampling.batch, or a sampling.frozen_exponent nearer to the "
-            f"state's own. {CLASSICAL_ADVICE}",
+            "the norm is lost in noise from t = {time:.4g time} ({norm:.3g} ± {error:.2g}), and {names} with "
+            "it. Use more trajectories, a larger sampling.batch, or a sampling.frozen_exponent nearer to the "
+            "state's own. {advice}",
+            time=time,
+            norm=norm,
+            error=error,
+            names=names,
+            advice=CLASSICAL_ADVICE,
         )
 
     @functools.cached_property
@@ -201,7 +215,7 @@ class PairSums(Exchanging):
         unit = a_pair / tiles.relative_cost * round_.most_held * group / batch
         each_time = [
             [choice.cost * unit, 4, 0, hops * choice.sum_bytes] if choice else by_ring
-            for choice in foreseen_choices(way, sample, self.schedule, self.pauses)
+            for choice in expected_choices(way, sample, self.schedule, self.pauses)
         ]
         choosing = [0, 7 if round_.batches < round_.ranks else 2, 2 * hops, 0] if way.may_pay else 0
         return Cost(*len(self.pauses) * (np.mean(each_time, axis=0) + choosing + [setting_up, 0, 0, 0]))

@@ -12,9 +12,9 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.formula.polynomial import Polynomial
-from fgsmpi.model.observed import PolynomialTrack, Track
+from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.guards import call, finite, shaped
-from fgsmpi.plugin_api.observables import PairObservable
+from fgsmpi.plugin_api.observables import PairObservable, PolynomialObservable
 from fgsmpi.plugin_api.protocols import Packets
 
 from . import pair_kernel
@@ -51,17 +51,23 @@ def _is_affine(polynomial: Polynomial) -> bool:
 class PairTiles:
     """The pair observables of one time. `outputs` says where each one's values are in a sum."""
 
-    def __init__(self, tracks: Sequence[Track], order: NormalOrder, probe: Packets) -> None:
+    def __init__(self, observables: Sequence[CheckedObservable], order: NormalOrder, probe: Packets) -> None:
         self.order, self.probe = order, probe
         self._time, self._dimension = probe.time, probe.position.shape[1]
-        self._polynomial = [track for track in tracks if isinstance(track, PolynomialTrack)]
-        self._general = [track for track in tracks if isinstance(track.observable, PairObservable)]
+        self._polynomial = [
+            observable for observable in observables if isinstance(observable.source, PolynomialObservable)
+        ]
+        self._general = [
+            observable for observable in observables if isinstance(observable.source, PairObservable)
+        ]
         self.has_only_polynomials = not self._general
         self.outputs: dict[str, slice] = {}
         self.output_count = 1
-        for track in self._polynomial + self._general:
-            self.outputs[track.name] = slice(self.output_count, self.output_count + math.prod(track.shape))
-            self.output_count += math.prod(track.shape)
+        for observable in self._polynomial + self._general:
+            self.outputs[observable.name] = slice(
+                self.output_count, self.output_count + math.prod(observable.shape)
+            )
+            self.output_count += math.prod(observable.shape)
         polynomials = self.polynomials(probe)
         is_affine = np.array([_is_affine(polynomial) for polynomial in polynomials])
         self._affine_output, self._single_output = np.flatnonzero(is_affine), np.flatnonzero(~is_affine)
@@ -82,7 +88,10 @@ class PairTiles:
 
     def polynomials(self, packets: Packets) -> list[Polynomial]:
         """Those of the first outputs."""
-        return [{(): 1.0}, *(each for track in self._polynomial for each in track.polynomials(packets))]
+        return [
+            {(): 1.0},
+            *(each for observable in self._polynomial for each in observable.polynomials(packets)),
+        ]
 
     def _factors(self, packets: Packets, alpha: Complexes) -> Factors:
         """Of the outputs that are not affine."""
@@ -93,8 +102,8 @@ class PairTiles:
         if not np.isfinite(single.sum() + self._affine.sum()):
             terms = np.zeros((len(single), self.output_count), dtype=complex)
             terms[:, self._single_output], terms[:, self._affine_output] = single, self._affine.sum(axis=0)
-            for track in self._polynomial:
-                finite(track.label, terms[:, self.outputs[track.name]], position, self._time)
+            for observable in self._polynomial:
+                finite(observable.label, terms[:, self.outputs[observable.name]], position, self._time)
 
     def rows(self, packets: Packets, weight: Complexes) -> tuple[Complexes, Complexes]:
         """The rows that travel, and the bra factors, which stay."""
@@ -170,20 +179,22 @@ class PairTiles:
         added[:, self._affine_output] = (terms[:, self._packet] @ self._affine).real
         added[:, self._single_output] = terms[:, self._singles].real
         added[:, self._mixed_output] += mixed_sums
-        for track in self._general:
-            by_row = self._general_sums(track, bras.rows[rows], kets, tile)
-            added[:, self.outputs[track.name]] = np.add.reduceat(by_row, starts)
+        for observable in self._general:
+            by_row = self._general_sums(observable, bras.rows[rows], kets, tile)
+            added[:, self.outputs[observable.name]] = np.add.reduceat(by_row, starts)
         sums[replica[starts]] += added
 
-    def _general_sums(self, track: Track, bras: Complexes, kets: Complexes, tile: Floats) -> Floats:
+    def _general_sums(
+        self, observable: CheckedObservable, bras: Complexes, kets: Complexes, tile: Floats
+    ) -> Floats:
         """(bra, output), for an observable that gives its own ratios ⟨g_j|Ô|g_k⟩/⟨g_j|g_k⟩."""
         bra, ket = (
             Packets(*self.order.centres(side[:, : self._dimension]), self._time) for side in (bras, kets)
         )
-        returned = call(track.label, track.observable.ratios, bra, ket)
-        ratios = shaped(track.label, returned, (len(bra), len(ket), *track.shape))
+        returned = call(observable.label, observable.source.ratios, bra, ket)
+        ratios = shaped(observable.label, returned, (len(bra), len(ket), *observable.shape))
         ratios, overlaps = ratios.reshape(len(bra), len(ket), -1), tile[0] + 1j * tile[1]
         if not overlaps.all():
             # Between distant packets a ratio may overflow where the overlap has long vanished.
             ratios = np.where(overlaps[:, :, None] == 0, 0, ratios)
-        return (overlaps[:, None] @ finite(track.label, ratios, time=self._time))[:, 0].real
+        return (overlaps[:, None] @ finite(observable.label, ratios, time=self._time))[:, 0].real
