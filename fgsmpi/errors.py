@@ -27,7 +27,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def report(error: BaseException) -> str:
-    """The message of a failure that we foresaw; for any other, the end of the traceback too."""
+    """The message of a failure that has its own text; for any other, the end of the traceback too."""
     if isinstance(error, FgsError):
         return str(error)
     if isinstance(error, MemoryError):

@@ -1,1 +1,1 @@
-"""Runs that survive: checkpoints, resuming, early stops, going on, and merging."""
+"""Runs that survive: checkpoints, resuming, early stops, extending and merging."""

@@ -85,7 +85,7 @@ class Continuation:
             self._existing.refuse(record, changed)
         return not changed
 
-    def go_on(self, simulation: Simulation, reporter: Reporter) -> None:
+    def extend(self, simulation: Simulation, reporter: Reporter) -> None:
         """If the job asks for more of a finished result, give the simulation that result's sums."""
         output, record = self._existing.output, self._finished
         if record:

@@ -81,7 +81,7 @@ class Runner:
             simulation = self._start(job, method, continuation.choose(method.ensemble.states))
             checkpointer = Checkpointer(simulation, existing, fingerprint, self.reporter)
             if not checkpointer.resume(continuation.checkpoints, continuation.kept):
-                continuation.go_on(simulation, self.reporter)
+                continuation.extend(simulation, self.reporter)
             return self._work(checkpointer)
 
     def _hand_over(self, result: Result, fingerprint: dict[str, Any], output: Path | None) -> Outcome:

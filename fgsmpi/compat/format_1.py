@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.engine.measurement import Sums, count_through
+from fgsmpi.engine import Shard, Sums
+from fgsmpi.engine.measurement import count_through
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.engine.replica_sums import finished_key
 from fgsmpi.engine.round_run import Place
-from fgsmpi.engine.shard import Shard
 from fgsmpi.job.definition import Job
 from fgsmpi.methods.herman_kluk.pairs.ring import SHORT
 from fgsmpi.model.checked_observable import CheckedObservable

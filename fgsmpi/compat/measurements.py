@@ -7,15 +7,13 @@ import numpy as np
 from fgsmpi.diagnostics.crossings import KinkCrossings
 from fgsmpi.diagnostics.method_error import MethodError
 from fgsmpi.diagnostics.turns import FullTurns
-from fgsmpi.engine.measurement import Findings, Measurement, Sums
-from fgsmpi.engine.method import Method
+from fgsmpi.engine import Findings, Measurement, Method, Sums, Team
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.methods.classical.averages import PolynomialAverages
 from fgsmpi.methods.classical.fine_structure import FineStructure
 from fgsmpi.methods.classical.high_powers import HighPowerAverages
 from fgsmpi.methods.levels import VibrationalLevels
 from fgsmpi.methods.levels.time_averages import TimeAverages
-from fgsmpi.parallel.team import Team
 
 
 class _UncorrectedAverages(PolynomialAverages):

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Measurement, Sums, count_through
-from fgsmpi.engine.shard import Chunk
+from fgsmpi.engine import Chunk, Ensemble, Findings, Measurement, Schedule, Sums
+from fgsmpi.engine.measurement import count_through
 from fgsmpi.formula.function import Formula
 from fgsmpi.formula.graph import Program
 from fgsmpi.formula.kinks import switching_program
-from fgsmpi.propagation.schedule import Schedule
 
 from .noise import first_time
 

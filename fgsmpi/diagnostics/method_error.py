@@ -10,12 +10,10 @@ from typing import Any, cast
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Measurement, Sums, count_through, position_in
-from fgsmpi.engine.shard import Chunk
+from fgsmpi.engine import Chunk, Ensemble, Findings, Measurement, Schedule, Sums
+from fgsmpi.engine.measurement import count_through, position_in
 from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.layout import Layout
-from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
 
 from .probes import Probes

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.engine.measurement import Findings
+from fgsmpi.engine import Findings
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.result import Observation
 

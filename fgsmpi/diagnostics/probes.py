@@ -1,15 +1,11 @@
-"""A few more trajectories, which a check takes along with the first of the ensemble."""
+"""Probe trajectories: a few more, which a diagnostic propagates beside the first of the ensemble."""
 
 from typing import Any
 
 import numpy as np
 
 from fgsmpi.common.arrays import Indices
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Exchanging, Sums
-from fgsmpi.engine.shard import Shard
-from fgsmpi.parallel.team import Team
-from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.engine import Ensemble, Exchanging, Schedule, Shard, Sums, Team
 
 _AMONG = 1024
 """The first trajectories, among which those with a probe are."""

@@ -3,11 +3,9 @@
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Sums, count_through, position_in
-from fgsmpi.engine.shard import Chunk
+from fgsmpi.engine import Chunk, Ensemble, Findings, Schedule, Sums
+from fgsmpi.engine.measurement import count_through, position_in
 from fgsmpi.engine.step_search import distance
-from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.sequences.streams import Keys
 from fgsmpi.units.messages import Message
 

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Measurement, Sums, count_through
-from fgsmpi.engine.shard import Chunk
-from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.engine import Chunk, Ensemble, Findings, Measurement, Schedule, Sums
+from fgsmpi.engine.measurement import count_through
 from fgsmpi.units.messages import Message
 
 from .crossings import SHARE_LIMIT, watched

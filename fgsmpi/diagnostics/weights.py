@@ -5,10 +5,8 @@ import math
 import numpy as np
 
 from fgsmpi.common.arrays import Indices
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Measurement, Sums, count_through, position_in
-from fgsmpi.engine.shard import Chunk
-from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.engine import Chunk, Ensemble, Findings, Measurement, Schedule, Sums
+from fgsmpi.engine.measurement import count_through, position_in
 
 from .noise import first_time, noise_advice
 

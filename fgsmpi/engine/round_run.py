@@ -1,4 +1,4 @@
-"""One round's way through time: draw its trajectories, then advance and measure them in turn."""
+"""The propagation of one round: draw its trajectories, then advance and measure them in turn."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -25,7 +25,7 @@ def saved_sums(measurements: Sequence[Measurement], team: Team) -> dict[str, Sum
                 small.append((m.name, key, part))
             else:
                 totals[m.name][key] = team.max(part) if key == _MAXIMUM else team.collect(part)
-    # On many ranks each exchange is dear, so the small arrays travel as one.
+    # On many ranks each exchange is expensive, so the small arrays travel as one.
     parcel = team.collect(np.concatenate([np.zeros(0), *(part.ravel() for *_, part in small)]))
     for name, key, part in small if team.leads else ():
         totals[name][key], parcel = parcel[: part.size].reshape(part.shape), parcel[part.size :]

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from fgsmpi.engine.method import Method, View
+from fgsmpi.engine import Method
+from fgsmpi.engine.method import View
 from fgsmpi.job.tables import COMMON_TABLES
 from fgsmpi.plugin_api.key_types import shown
 from fgsmpi.plugin_api.options import same_name

@@ -1,6 +1,6 @@
 """What the methods share that follow a state on one real surface."""
 
-from fgsmpi.engine.method import Method
+from fgsmpi.engine import Method
 from fgsmpi.result import Result
 
 

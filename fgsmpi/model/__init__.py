@@ -1,1 +1,1 @@
-"""A job's potential, initial state and observables, built and checked."""
+"""A job's model: its potential, initial state and observables, built and checked."""

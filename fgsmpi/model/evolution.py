@@ -8,15 +8,10 @@ import numpy as np
 
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.job.definition import Job
+from fgsmpi.plugin_api import observables as forms
 from fgsmpi.plugin_api.checked import CheckedSampler
 from fgsmpi.plugin_api.conformance import check_form
 from fgsmpi.plugin_api.guards import call
-from fgsmpi.plugin_api.observables import (
-    MarginalObservable,
-    PairObservable,
-    PolynomialObservable,
-    SeriesObservable,
-)
 from fgsmpi.plugin_api.options import Component, ObservableOptions, tolerance_of
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.plugin_api.setup import build
@@ -31,7 +26,7 @@ _PROBE_SIZE = 5
 
 def _best_power(source: Any) -> float:
     """The k for which Gaussian data is best drawn from |⟨g|ψ₀⟩|^k."""
-    if isinstance(source, PairObservable | PolynomialObservable | MarginalObservable):
+    if isinstance(source, forms.PairObservable | forms.PolynomialObservable | forms.MarginalObservable):
         return 1.3
     # Only in an overlap with ψ₀ does a far trajectory's large weight meet its small overlap again.
     return 2.0 if getattr(source, "is_autocorrelation", False) else 1.0
@@ -61,7 +56,7 @@ class Evolution(Model):
             except (AssertionError, RunError) as error:
                 raise JobError(f"observe[{index}]: {observable.label} fails its check: {error}") from error
             observable.check()
-            if isinstance(source := observable.source, SeriesObservable):
+            if isinstance(source := observable.source, forms.SeriesObservable):
                 self.shorter_run = source.shorter_run or self.shorter_run
                 self._check_static(f"observe[{index}]", observable)
 
@@ -77,7 +72,7 @@ class Evolution(Model):
     def closed_form(self) -> Result | None:
         setup, found = self.setup, {}
         for observable in self.observables:
-            if not isinstance(observable.source, SeriesObservable):
+            if not isinstance(observable.source, forms.SeriesObservable):
                 return None
             if (history := call(observable.label, observable.source.closed_form)) is None:
                 return None
@@ -124,7 +119,7 @@ class Evolution(Model):
             tolerance_of(options),
         )
         every = options.every or observable.source.every
-        every = 0.0 if every is None and isinstance(observable.source, SeriesObservable) else every
+        every = 0.0 if every is None and isinstance(observable.source, forms.SeriesObservable) else every
         if options.times is None and every is not None:
             observable.times = multiples(every, self.setup.stop) if every else None
         if (options.every or 0) > self.setup.stop > 0:

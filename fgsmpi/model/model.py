@@ -61,7 +61,7 @@ class Model:
             try:
                 check()
             except AssertionError as error:
-                setup.warnings.append(f"in {label}, {error}. Mend it before trusting this run.")
+                setup.warnings.append(f"in {label}, {error}. Fix it before trusting this run.")
             except RunError:
                 continue  # The run may never go where this check does; if it does, it says so.
 

@@ -387,3 +387,18 @@ def test_a_long_run_warns_of_its_step_before_it_ends(cli, stop_after, monkeypatc
         stop_after(30)
         done = cli(write(job))
     assert (done.returncode, done.stderr.count("is too long")) == (75, 1), done.stderr
+
+
+def test_a_declared_numerics_version_stands_for_the_code(cli):
+    def plugin(version, comment):
+        Path("own.py").write_text(
+            f"import fgsmpi  # {comment}\nnumerics_version = {version}\n"
+            "@fgsmpi.hookimpl\ndef fgsmpi_potentials(): return {}\n"
+        )
+
+    plugin(1, "first")
+    assert cli(write(small_job({"plugins": ["own.py"]})), "--walltime", "0").returncode == 75
+    plugin(2, "other numbers")
+    assert "the code has changed" in cli("job.toml").stderr
+    plugin(1, "only reworded")
+    assert "resuming" in cli("job.toml").stderr

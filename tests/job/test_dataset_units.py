@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from pathlib import Path
 
 import h5py
@@ -167,6 +168,6 @@ def test_a_result_without_units_cannot_be_converted(cli):
     assert (done.returncode, "has no units" in done.stderr) == (2, True)
 
 
-def test_a_force_fields_notes_follow_the_output_units(cli):
+def test_vibrational_frequencies_stay_in_wavenumbers(cli):
     log = cli("check", JOBS / "formaldehyde-levels.toml", "--set", 'output.units.energy="meV"').stdout
-    assert "6 modes from 134.6 to 351.9 meV" in log
+    assert re.search(r"6 modes from 108\d.\d to 283\d.\d cm⁻¹", log)

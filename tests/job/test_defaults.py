@@ -56,3 +56,31 @@ def test_a_kind_with_a_tolerance_of_its_own_keeps_it():
         pass
 
     assert [tolerance_of(kind(tolerance=0.1)) for kind in (Own, Heir, Ordinary)] == [None, None, 0.1]
+
+
+@pytest.mark.parametrize(
+    ("name", "older"),
+    [
+        ("Herman_Kluk", {}),
+        ("classical", {"sampling.estimator": "classical"}),
+        ("mixed", {"sampling.estimator": "mixed"}),
+    ],
+)
+def test_both_ways_to_name_a_method_are_one_job(name, older):
+    common = {"sampling.quantum_axes": [1], "system.dimension": 2} if name == "mixed" else {}
+    first, second = (read_job(small_job(common | each), Path()) for each in ({"method": name}, older))
+    assert (first.method, first.fingerprint()) == (second.method, second.fingerprint())
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"method": "wigner"}, "method: must be 'herman-kluk', 'classical'"),
+        ({"method": "classical", "sampling.estimator": "plain"}, 'no meaning for method = "classical"'),
+        ({"method": "classical", "levels": {}}, r"\[levels\] has no meaning"),
+        ({"method": "levels"}, "initial has no meaning"),
+    ],
+)
+def test_a_method_that_does_not_fit_is_refused(settings, cause):
+    with pytest.raises(fgsmpi.JobError, match=cause):
+        read_job(small_job(settings), Path())

@@ -7,9 +7,7 @@ import numpy as np
 
 import fgsmpi
 from fgsmpi.common.statistics import mean_and_error, sum_by_replica
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Measurement
-from fgsmpi.engine.method import Method
+from fgsmpi.engine import Ensemble, Measurement, Method
 from fgsmpi.job.tables import MethodTable
 from fgsmpi.methods import METHODS
 from fgsmpi.methods.classical.wigner import wigner_points

@@ -10,27 +10,13 @@ import numpy as np
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Measurement
-from fgsmpi.engine.method import Method as Method
-from fgsmpi.errors import JobError as JobError
+from fgsmpi.engine import Ensemble, Findings, Measurement, Schedule
 from fgsmpi.job.definition import Job
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.evolution import Evolution
-from fgsmpi.plugin_api.observables import (
-    FormulaObservable,
-    GridObservable,
-    LinearObservable,
-    MarginalObservable,
-    PacketsObservable,
-    PolynomialObservable,
-)
+from fgsmpi.plugin_api import observables as forms
 from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
-from fgsmpi.propagation.schedule import Schedule
-from fgsmpi.propagation.stepper import Stepper as Stepper
-from fgsmpi.result import Result as Result
-from fgsmpi.sequences.streams import Keys as Keys
 
 from ..wave_packet import WavePacketMethod
 from .averages import (
@@ -83,7 +69,7 @@ class ClassicalTransport(WavePacketMethod):
         if sharp := [
             f"'{observable.name}'"
             for observable in self.model.observables
-            if not isinstance(observable.source, PolynomialObservable)
+            if not isinstance(observable.source, forms.PolynomialObservable)
         ]:
             setup.warnings.append(
                 f"{text}, so {' and '.join(sharp)} will lack their fringes, and no error bar includes that. "
@@ -93,9 +79,9 @@ class ClassicalTransport(WavePacketMethod):
             setup.notes.append(f"{text}, which these observables do not show")
 
     def _averages(self, observable: CheckedObservable, schedule: Schedule) -> Averages:
-        if isinstance(observable.source, MarginalObservable):
+        if isinstance(observable.source, forms.MarginalObservable):
             return Histograms(observable, self.ensemble, schedule, checks_blur=not self._points.is_exact)
-        if not isinstance(observable.source, PolynomialObservable):
+        if not isinstance(observable.source, forms.PolynomialObservable):
             return FormulaAverages(observable, self.ensemble, schedule, checks_blur=not self._points.is_exact)
         if observable.source.is_energy:
             return EnergyAverages(observable, self.ensemble, schedule)
@@ -124,10 +110,10 @@ class ClassicalTransport(WavePacketMethod):
 
 def _why_not(observable: CheckedObservable) -> str | None:
     match observable.source:
-        case FormulaObservable() | MarginalObservable() | PolynomialObservable():
+        case forms.FormulaObservable() | forms.MarginalObservable() | forms.PolynomialObservable():
             return None
-        case GridObservable() if observable.is_quadratic:
+        case forms.GridObservable() if observable.is_quadratic:
             return 'since it has no ψ on a grid. For a density it has kind = "marginal"'
-        case GridObservable() | LinearObservable() | PacketsObservable():
+        case forms.GridObservable() | forms.LinearObservable() | forms.PacketsObservable():
             return "since that needs the phase of ψ, and its trajectories carry none"
     return "since that is not defined at points of phase space"

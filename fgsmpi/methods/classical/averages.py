@@ -11,16 +11,15 @@ import numpy as np
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.common.statistics import jackknife_error, sum_by_replica
 from fgsmpi.diagnostics import noise
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import NO_STEPS, Findings, Measurement, Sums
+from fgsmpi.engine import Chunk, Ensemble, Findings, Measurement, Schedule, Sums
+from fgsmpi.engine.measurement import NO_STEPS
 from fgsmpi.engine.recorded import RecordedSums
 from fgsmpi.engine.replica_sums import Estimate, finished_count
-from fgsmpi.engine.shard import Chunk, pieces
+from fgsmpi.engine.shard import pieces
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.guards import finite
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.propagation.named_columns import Record
-from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import Observation
 
 from . import tails

@@ -8,10 +8,7 @@ fine structure, and times y/ε it is the rate at which the phase goes wrong.
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Measurement, Sums
-from fgsmpi.engine.shard import Chunk
-from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.engine import Chunk, Ensemble, Findings, Measurement, Schedule, Sums
 
 _MOST_STEPS = 128
 _VALUES = 2**18

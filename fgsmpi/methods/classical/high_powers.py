@@ -6,10 +6,8 @@ of ⟨x⁴⟩ for a state that is one packet wide.
 
 from typing import Any
 
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.shard import Chunk
+from fgsmpi.engine import Chunk, Ensemble, Schedule
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.propagation.schedule import Schedule
 
 from .averages import PolynomialAverages
 from .wigner import CorrectedHusimiPoints
@@ -23,7 +21,7 @@ _MOST_AXES = 4
 class HighPowerAverages(PolynomialAverages):
     """A trajectory keeps its twice corrected weight.
 
-    Where even that is not exact, or is too dear, the size of the last correction decides on a warning.
+    Where even that is not exact, or is too expensive, the size of the last correction decides on a warning.
     """
 
     kept_columns = 1

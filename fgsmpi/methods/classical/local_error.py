@@ -10,11 +10,8 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.diagnostics.step_error import StepError
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Sums
-from fgsmpi.engine.shard import Chunk
+from fgsmpi.engine import Chunk, Ensemble, Schedule, Sums
 from fgsmpi.engine.step_search import TRIAL_TRAJECTORIES, StepSearch
-from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
 
 _STEPS_APART = 16

@@ -1,7 +1,9 @@
-"""The Herman–Kluk propagator: ψ(t) ≈ (1/M) Σ w(0) R(t) exp(iS(t)/ε) g(t).
+"""The Herman–Kluk propagator, a semiclassical initial value representation (SC-IVR):
+
+    ψ(t) ≈ (1/M) Σ w(0) R(t) exp(iS(t)/ε) g(t).
 
 Points z follow the sampler's density π, and w(0) = ⟨g_z|ψ₀⟩ / ((2πε)^m π(z)). Each trajectory carries
-the matrices A and B that give R.
+the blocks A and B of the monodromy matrix, which give R.
 """
 
 from collections.abc import Mapping
@@ -17,32 +19,16 @@ from fgsmpi.diagnostics.method_error import MethodError, SecondOrderError
 from fgsmpi.diagnostics.step_error import StepError
 from fgsmpi.diagnostics.turns import FullTurns
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Measurement
-from fgsmpi.engine.method import Method as Method
-from fgsmpi.errors import JobError as JobError
+from fgsmpi.engine import Ensemble, Findings, Measurement, Schedule, Team
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Sampling
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.evolution import Evolution
-from fgsmpi.parallel.team import Team
+from fgsmpi.plugin_api import observables as forms
 from fgsmpi.plugin_api.attributes import PUBLIC_FORMS
 from fgsmpi.plugin_api.key_types import Count
-from fgsmpi.plugin_api.observables import (
-    FormulaObservable,
-    GridObservable,
-    MarginalObservable,
-    PacketsObservable,
-    PairObservable,
-    PolynomialObservable,
-    SeriesObservable,
-)
 from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
-from fgsmpi.propagation.schedule import Schedule
-from fgsmpi.propagation.stepper import Stepper as Stepper
-from fgsmpi.result import Result as Result
-from fgsmpi.sequences.streams import Keys as Keys
 
 from ..wave_packet import WavePacketMethod
 from . import accuracy
@@ -88,7 +74,10 @@ class HermanKluk(WavePacketMethod):
         integrator = INTEGRATORS[job.time.integrator]
         stepper = CompiledStepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
         self._sums_pairs = any(
-            isinstance(observable.source, PairObservable | PolynomialObservable | MarginalObservable)
+            isinstance(
+                observable.source,
+                forms.PairObservable | forms.PolynomialObservable | forms.MarginalObservable,
+            )
             for observable in model.observables
         )
         uniforms, pairs = model.setup.initial.uniforms, self._sums_pairs
@@ -100,9 +89,9 @@ class HermanKluk(WavePacketMethod):
         if self.model.setup.initial.is_mixed:
             return why_not_thermal(observable)
         match source := observable.source:
-            case MarginalObservable() if len(source.along) > 2:
+            case forms.MarginalObservable() if len(source.along) > 2:
                 return 'a marginal along more than two axes needs method = "classical".'
-            case FormulaObservable() if source.grid is None:
+            case forms.FormulaObservable() if source.grid is None:
                 return (
                     "formula must be a polynomial in x and p, within the limits on degree and terms. For any "
                     'other formula of x, give a grid; for any of x and p, use method = "classical".'
@@ -121,19 +110,19 @@ class HermanKluk(WavePacketMethod):
         lists: list[Measurement] = []
         for observable in self.model.observables:
             match observable.source:
-                case GridObservable():
+                case forms.GridObservable():
                     steps = schedule.steps_at(observable.times).tobytes()
                     grid = observable.source.grid
                     on_grids.setdefault((grid.spans, grid.in_momentum, steps), []).append(observable)
-                case FormulaObservable():
+                case forms.FormulaObservable():
                     pausing.append(GridIntegrals(observable, ensemble, schedule, plain))
-                case PairObservable() | PolynomialObservable():
+                case forms.PairObservable() | forms.PolynomialObservable():
                     in_pairs.append(observable)
-                case MarginalObservable():
+                case forms.MarginalObservable():
                     pausing.append(MarginalSums(observable, ensemble, schedule, plain))
-                case PacketsObservable():
+                case forms.PacketsObservable():
                     lists.append(PacketList(observable, ensemble, schedule, self.model.job.sampling.seed))
-                case SeriesObservable():
+                case forms.SeriesObservable():
                     linear.append(SeriesSums(observable, ensemble, schedule))
                 case _:
                     linear.append(LinearSums(observable, ensemble, schedule))

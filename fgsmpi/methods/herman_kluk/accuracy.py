@@ -9,20 +9,11 @@ import numpy as np
 from fgsmpi.common.arrays import Floats
 from fgsmpi.diagnostics.method_error import NAME
 from fgsmpi.diagnostics.noise import first_time
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings
+from fgsmpi.engine import Ensemble, Findings, Schedule
 from fgsmpi.formula.higher import operations
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.plugin_api.observables import (
-    GridObservable,
-    MarginalObservable,
-    PacketsObservable,
-    PairObservable,
-    PolynomialObservable,
-    SeriesObservable,
-)
+from fgsmpi.plugin_api import observables as forms
 from fgsmpi.propagation.correction import products_a_drift
-from fgsmpi.propagation.schedule import Schedule
 
 from .second_order import LARGEST_BLOCK
 
@@ -78,8 +69,8 @@ def _observing(
     # In up to three dimensions, pairs may be summed in a cheaper way.
     partners = min(ensemble.batch or count, count, math.inf if ensemble.setup.dimension > 3 else 512) / 2
     return _PAIR * partners * (
-        times(PairObservable | PolynomialObservable) + 4 * times(MarginalObservable)
-    ) + _PACKET * times(GridObservable)
+        times(forms.PairObservable | forms.PolynomialObservable) + 4 * times(forms.MarginalObservable)
+    ) + _PACKET * times(forms.GridObservable)
 
 
 def report(
@@ -120,11 +111,11 @@ def report(
 
 def _weights(observable: CheckedObservable, times: Floats) -> Floats:
     """How much each time counts for an observable. A spectrum's window leaves little of the second half."""
-    if isinstance(observable.source, SeriesObservable) and observable.source.fading:
+    if isinstance(observable.source, forms.SeriesObservable) and observable.source.fading:
         return observable.source.fading(times)
     last = observable.setup.stop if observable.times is None else observable.times.max()
     return 1.0 * (
-        times <= (last / 2 if isinstance(observable.source, SeriesObservable) else last) * (1 + 1e-9)
+        times <= (last / 2 if isinstance(observable.source, forms.SeriesObservable) else last) * (1 + 1e-9)
     )
 
 
@@ -133,13 +124,13 @@ def _sampling_error(findings: Findings, observables: Sequence[CheckedObservable]
     found = [
         findings.observations[observable.name]
         for observable in observables
-        if not isinstance(observable.source, PairObservable | PolynomialObservable)
+        if not isinstance(observable.source, forms.PairObservable | forms.PolynomialObservable)
     ]
     ratios = [float(np.linalg.norm(each.stderr) / (np.linalg.norm(each.value) or 1)) for each in found]
     ratios += [
         findings.weight_noise
         for observable in observables
-        if isinstance(observable.source, PacketsObservable)
+        if isinstance(observable.source, forms.PacketsObservable)
     ]
     return max(findings.norm_noise, float(np.max(ratios, initial=0)))
 

@@ -8,15 +8,13 @@ import numpy as np
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.common.statistics import mean_and_error, sum_by_replica
 from fgsmpi.diagnostics import noise
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Sums, count_through
+from fgsmpi.engine import Chunk, Ensemble, Findings, Schedule, Shard, Sums, Team
+from fgsmpi.engine.measurement import count_through
 from fgsmpi.engine.recorded import RecordedSums
 from fgsmpi.engine.replica_sums import Estimate
-from fgsmpi.engine.shard import Chunk, Shard, pieces
+from fgsmpi.engine.shard import pieces
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.guards import call, finite, shaped
-from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.units.messages import topic_of
 
 from .autocorrelation import GaussianAutocorrelation

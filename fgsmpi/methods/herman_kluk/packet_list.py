@@ -3,13 +3,10 @@
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Exchanging, Findings, Sums, count_through
-from fgsmpi.engine.shard import Chunk, Shard
+from fgsmpi.engine import Chunk, Ensemble, Exchanging, Findings, Schedule, Shard, Sums, Team
+from fgsmpi.engine.measurement import count_through
 from fgsmpi.errors import JobError
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.parallel.team import Team
-from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import Detail, Observation
 
 MOST_BYTES = 10**9

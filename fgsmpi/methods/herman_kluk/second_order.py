@@ -1,11 +1,12 @@
-"""An ensemble at second order. In a large block the correction is dear but small, so only a share has it."""
+"""An ensemble at second order. In a large block, only a share carries the small but expensive correction."""
 
 from typing import cast
 
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.engine.ensemble import Draw, Ensemble
+from fgsmpi.engine import Ensemble
+from fgsmpi.engine.ensemble import Draw
 from fgsmpi.errors import JobError
 from fgsmpi.job.tables import Sampling
 from fgsmpi.propagation.compiled_stepper import CompiledStepper

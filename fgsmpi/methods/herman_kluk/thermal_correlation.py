@@ -12,8 +12,7 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.common.statistics import sum_by_replica
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.shard import Chunk
+from fgsmpi.engine import Chunk, Ensemble
 from fgsmpi.jit.code import Code, Memory
 from fgsmpi.jit.routine import COMPLEXES, FLOATS, Routine
 from fgsmpi.jit.target import PAIR, aligned_empty, aligned_zeros, round_up

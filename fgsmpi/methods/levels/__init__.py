@@ -17,7 +17,6 @@ from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Measurement
 from fgsmpi.engine.method import Method
-from fgsmpi.errors import JobError as JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.compiled_stepper import CompiledStepper

@@ -1,8 +1,8 @@
 """Mixed quantum–classical dynamics: interference in a few quantum axes, among many classical ones.
 
 A group of trajectories shares one point of the classical axes' Wigner function. The quantum axes are drawn
-and weighted as for Herman–Kluk, with R from their own block of the tangent, and S the whole action. Pairs
-are summed within a group, where the classical axes give only the phase of their overlap.
+and weighted as for Herman–Kluk, with R from their own block of the monodromy matrix, and S the whole
+action. Pairs are summed within a group, where the classical axes give only the phase of their overlap.
 """
 
 from collections.abc import Mapping
@@ -14,18 +14,13 @@ from pydantic import BeforeValidator, Field
 
 from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
-from fgsmpi.engine.measurement import Measurement
-from fgsmpi.engine.method import Method as Method
-from fgsmpi.errors import JobError as JobError
+from fgsmpi.engine import Measurement, Schedule, Team
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Sampling
 from fgsmpi.methods.classical.local_error import LocalStepError, LocalStepSearch
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.evolution import Evolution
-from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.key_types import Count
-from fgsmpi.propagation.schedule import Schedule
-from fgsmpi.result import Result as Result
 
 from ..wave_packet import WavePacketMethod
 from .coupling import Coupling

@@ -10,9 +10,8 @@ import numpy as np
 
 from fgsmpi.common.arrays import Indices
 from fgsmpi.diagnostics.noise import first_time
-from fgsmpi.engine.measurement import Findings, Sums, count_through, position_in
-from fgsmpi.engine.shard import Chunk
-from fgsmpi.propagation.schedule import Schedule
+from fgsmpi.engine import Chunk, Findings, Schedule, Sums
+from fgsmpi.engine.measurement import count_through, position_in
 
 from .group_pairs import half_overlaps
 from .groups import ByGroup, Group, Groups

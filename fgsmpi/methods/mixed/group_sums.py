@@ -8,12 +8,10 @@ import numpy as np
 from fgsmpi.common.statistics import jackknife_error, mean_and_error
 from fgsmpi.common.timing import best_seconds
 from fgsmpi.diagnostics import noise
-from fgsmpi.engine.measurement import Cost, Findings, Sums, count_through, position_in
-from fgsmpi.engine.rounds import Round
-from fgsmpi.engine.shard import Shard
+from fgsmpi.engine import Findings, Round, Schedule, Shard, Sums
+from fgsmpi.engine.measurement import Cost, count_through, position_in
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.observables import MarginalObservable, PolynomialObservable
-from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import cell
 
 from .coupling import COUPLING_ADVICE

@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Exchanging, Task
-from fgsmpi.engine.shard import Shard, pieces
+from fgsmpi.engine import Ensemble, Exchanging, Shard, Team
+from fgsmpi.engine.measurement import Task
+from fgsmpi.engine.shard import pieces
 from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.methods.classical.wigner import wigner_points
 from fgsmpi.model.model import Model
-from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.plugin_api.setup import Setup
 from fgsmpi.propagation.compiled_stepper import CompiledStepper

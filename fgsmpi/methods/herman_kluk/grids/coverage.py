@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.engine.measurement import Findings
+from fgsmpi.engine import Findings
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.observables import Grid
 from fgsmpi.plugin_api.protocols import Packets

@@ -7,12 +7,10 @@ import numpy as np
 
 from fgsmpi.common.statistics import jackknife_error, pair_means
 from fgsmpi.diagnostics import noise
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Sums, position_in
+from fgsmpi.engine import Chunk, Ensemble, Findings, Schedule, Sums
+from fgsmpi.engine.measurement import position_in
 from fgsmpi.engine.replica_sums import Estimate
-from fgsmpi.engine.shard import Chunk
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.propagation.schedule import Schedule
 
 from .wavefunction import GridSums
 

@@ -12,17 +12,14 @@ from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.common.statistics import jackknife_error, mean_and_error, pair_means
 from fgsmpi.common.timing import best_seconds
 from fgsmpi.diagnostics import noise
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Cost, Findings, Sums, Task, position_in
+from fgsmpi.engine import Chunk, Ensemble, Findings, Round, Schedule, Shard, Sums, Team
+from fgsmpi.engine.measurement import Cost, Task, position_in
 from fgsmpi.engine.replica_sums import Estimate, ReplicaSums, finished_count
-from fgsmpi.engine.rounds import Round
-from fgsmpi.engine.shard import Chunk, Shard, pieces
+from fgsmpi.engine.shard import pieces
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.observables import Field
 from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.plugin_api.setup import Setup
-from fgsmpi.propagation.schedule import Schedule
 
 from ..momentum_space import in_momentum
 from .coverage import Coverage

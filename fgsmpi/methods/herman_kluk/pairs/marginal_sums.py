@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.diagnostics import noise
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Findings, Sums
+from fgsmpi.engine import Ensemble, Findings, Schedule, Sums
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.protocols import Packets
-from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.result import cell
 
 from .marginal_tiles import MarginalTiles

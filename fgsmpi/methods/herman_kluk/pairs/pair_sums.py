@@ -10,15 +10,11 @@ from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.common.statistics import jackknife_error, pair_means
 from fgsmpi.common.timing import best_seconds
 from fgsmpi.diagnostics import noise
-from fgsmpi.engine.ensemble import Ensemble
-from fgsmpi.engine.measurement import Cost, Exchanging, Findings, Sums, Task, count_through, position_in
+from fgsmpi.engine import Ensemble, Exchanging, Findings, Round, Schedule, Shard, Sums, Team
+from fgsmpi.engine.measurement import Cost, Task, count_through, position_in
 from fgsmpi.engine.replica_sums import Estimate, finished_count, observation
-from fgsmpi.engine.rounds import Round
-from fgsmpi.engine.shard import Shard
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.protocols import Packets
-from fgsmpi.propagation.schedule import Schedule
 
 from .hermite_forecast import expected_choices
 from .hermite_sum import HermiteWay

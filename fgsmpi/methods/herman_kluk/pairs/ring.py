@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.engine.rounds import Round
-from fgsmpi.engine.shard import Shard, pieces
-from fgsmpi.parallel.team import Team
+from fgsmpi.engine import Round, Shard, Team
+from fgsmpi.engine.shard import pieces
 
 from .tiles import Bras, PairTiles
 
