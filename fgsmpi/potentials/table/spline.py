@@ -31,7 +31,7 @@ _PIECES = (
 
 
 def _coefficients(values: Any) -> Any:
-    """With two more at each end of each axis. At a knot, c = s − s″/4 + s⁗/30 (de Boor and Fix)."""
+    """B-spline coefficients, two beyond each end. At a knot, c = s − s″/4 + s⁗/30 (de Boor and Fix)."""
     for axis, count in enumerate(values.shape):
         spline = make_interp_spline(np.arange(count), values, k=5, axis=axis)
         knots = np.arange(-2, count + 2)

@@ -1,17 +1,16 @@
 """Read V on a uniform grid, from a NumPy archive or from text."""
 
-import math
 import re
-import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fgsmpi.common.grid_files import read_once, require_even
+from fgsmpi.common.grid_files import MOST_DIMENSIONS, read_archive, read_once, require_even, rows_on_grid
 from fgsmpi.states.file.columns import read_rows
 
-_MOST_DIMENSIONS, _FEWEST_POINTS = 3, 7
+_COLUMNS = "x1, … and V"
+_FEWEST_POINTS = 7
 _ROUGH, _NOISY = 0.5, 0.02
 """The sixth difference over the second. A wave has the first with seven points to its length. The second
 holds where the differences grow with their order, as those of rounding do."""
@@ -30,11 +29,8 @@ class Table(NamedTuple):
 @read_once
 def read_table(path: Path) -> Table:
     """Raises ValueError for whatever is wrong with the file."""
-    with path.open("rb") as file:
-        opening = file.read(6)
-    if opening == b"\x93NUMPY":
-        raise ValueError(f"{path.name} is one array, with no grid. Use numpy.savez(file, V=…, x1=…).")
-    values, axes, warnings = (_from_archive if opening.startswith(b"PK\x03\x04") else _from_text)(path)
+    archive = read_archive(path, "V")
+    values, axes, warnings = (*archive, []) if archive else _from_text(path)
     if np.any(values.imag) or not np.isfinite(values).all():
         raise ValueError(f"V in {path.name} must be real and finite at every point.")
     for axis, x in enumerate(axes):
@@ -53,44 +49,20 @@ def read_table(path: Path) -> Table:
     return Table(path.name, values.real, low, high, warnings)
 
 
-def _from_archive(path: Path) -> tuple[Any, list[Any], list[str]]:
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            held, values = archive.files, np.asarray(archive.get("V", 0), complex)
-            axes = [np.asarray(archive.get(f"x{axis + 1}", 0), float) for axis in range(values.ndim)]
-            shapes = ", ".join(f"{name} {archive[name].shape}" for name in held[:8])
-    except (ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path.name} is no archive of numbers from numpy.savez: {error}.") from None
-    if not 1 <= values.ndim <= _MOST_DIMENSIONS or [x.shape for x in axes] != [(n,) for n in values.shape]:
-        raise ValueError(
-            f"{path.name} must hold V, of up to {_MOST_DIMENSIONS} dimensions, and for each of them in order "
-            f"a list of coordinates: x1, x2, …. It holds {shapes}. From a spreadsheet, save it as CSV."
-        )
-    return values[np.ix_(*map(np.argsort, axes))], list(map(np.sort, axes)), []
-
-
 def _from_text(path: Path) -> tuple[Any, list[Any], list[str]]:
     """The rows may come in any order, and so may columns that a heading names."""
-    rows, titles, _ = read_rows(path, "x1, … and V")
+    rows, titles, _ = read_rows(path, _COLUMNS)
     places = [_PLACES.get(name.lower()) for title in titles[-1:] for name in title][-rows.shape[1] :]
     if len(set(places) - {None}) == rows.shape[1]:
         rows = rows[:, np.argsort(np.array(places))]
-    if not 2 <= rows.shape[1] <= _MOST_DIMENSIONS + 1 or np.any(rows.imag):
+    if not 2 <= rows.shape[1] <= MOST_DIMENSIONS + 1 or np.any(rows.imag):
         raise ValueError(
             f"{path.name} has {rows.shape[1]} column(s). Expected x1, up to x3, and then V, all real."
         )
-    axes, indices = zip(*(np.unique(x, return_inverse=True) for x in rows.real.T[:-1]), strict=True)
-    shape = tuple(map(len, axes))
-    if math.prod(shape) != len(rows) or len(np.unique(np.transpose(indices), axis=0)) < len(rows):
-        raise ValueError(
-            f"{path.name} has {len(rows)} rows, but {' × '.join(map(str, shape))} different coordinates. "
-            "Give each point of an evenly spaced grid one row, with only the columns x1, … and V."
-        )
-    values = np.empty(shape)
-    values[indices] = rows.real[:, -1]
+    values, axes = rows_on_grid(path, rows.real[:, :-1], rows.real[:, -1], _COLUMNS)
     unit = _UNIT.search(" ".join(name for title in titles for name in title))
     warning = (
         f"{path.name} names the unit {unit and unit[0]}, but its numbers are taken to be in the job's own "
         "units. Convert them; or if those are the same, take the unit out of the file."
     )
-    return values, list(axes), [warning] if unit else []
+    return values, axes, [warning] if unit else []

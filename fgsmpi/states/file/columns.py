@@ -11,7 +11,7 @@ import numpy as np
 
 from fgsmpi import read_text
 
-from .headings import read_heading, split_names
+from .headings import split_names
 
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", "i": "j", " ": None})
 # A spreadsheet's failed cell is no comment.
@@ -24,14 +24,8 @@ _BARE_EXPONENT = re.compile(r"(\.\d+)([-+]\d{3})(?![\w.])")
 _SPACED_IMAGINARY = re.compile(rf"(?<=[\d.]) *([-+]) +({_UNSIGNED})(?:im|i|j)\b")
 
 
-def read_columns(path: Path) -> tuple[Any, list[str]]:
-    """(row, column), complex; and the columns' names, if a heading has one for each."""
-    table, titles, numbered = read_rows(path, "x1, …, Re ψ and Im ψ")
-    return table, read_heading(path, titles, table.shape[1], numbered)
-
-
 def read_rows(path: Path, expected: str) -> tuple[Any, list[list[str]], int]:
-    """(row, column), complex; the words of each line above them; and 1 if the rows were numbered.
+    """The table (row, column), complex; the words of each line above it; and 1 if its rows were numbered.
 
     Comments, empty rows, titles above the first row, and a column of row numbers are passed over.
     """

@@ -54,5 +54,5 @@ def _check_result(state: SavedState, setup: Setup) -> None:
     if not math.isclose(epsilon := state.job["system"]["epsilon"], setup.epsilon, rel_tol=1e-6):
         setup.warnings.append(
             f"{state.source} was computed with ε = {epsilon:.6g}, so its momenta are others in this job. "
-            "To go on from it, use the same system.epsilon."
+            "To continue from it, use the same system.epsilon."
         )

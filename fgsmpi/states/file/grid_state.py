@@ -32,10 +32,8 @@ class GridState(Sampler):
         self._epsilon, self._width = setup.epsilon, setup.width
         # The margin holds every packet that overlaps ψ₀.
         margin = np.ceil(_REACH * self._width / state.spacing).astype(int)
-        self._low, self._length = (
-            state.low - margin * state.spacing,
-            (state.psi.shape + 2 * margin) * state.spacing,
-        )
+        self._low = state.low - margin * state.spacing
+        self._length = (state.psi.shape + 2 * margin) * state.spacing
         bands = [
             _band(*shares, width) * length / (2 * math.pi)
             for shares, width, length in zip(state.wavenumber_shares, self._width, self._length, strict=True)
@@ -77,16 +75,9 @@ class GridState(Sampler):
         values, offsets = self._under_packets(q)
         axes = range(1, values.ndim)
         for axis, offset, width in zip(axes, offsets, self._width, strict=True):
-            values *= np.expand_dims(
-                np.exp(-((offset / width) ** 2) / 2), [other for other in axes if other != axis]
-            )
+            packet = np.exp(-((offset / width) ** 2) / 2)
+            values *= np.expand_dims(packet, [other for other in axes if other != axis])
         return _Cells(fft.fftshift(np.abs(fft.fftn(values, axes=axes, overwrite_x=True)), axes))
-
-    def _position_cells(self, q: Any) -> Any:
-        return (q - self._low) / self._spacing + 0.5
-
-    def _momentum_cells(self, p: Any) -> Any:
-        return (p / self._epsilon - self._carrier) / self._wavenumber_step + self._nodes // 2 + 0.5
 
     def points(self, u: Any) -> tuple[Any, Any]:
         q = self._low + (self._positions.points(u[:, ::2]) - 0.5) * self._spacing
@@ -96,9 +87,10 @@ class GridState(Sampler):
         return q, self._epsilon * (self._carrier + (cells - self._nodes // 2 - 0.5) * self._wavenumber_step)
 
     def log_density(self, q: Any, p: Any) -> Any:
-        result = self._positions.log_density(self._position_cells(q))
+        result = self._positions.log_density((q - self._low) / self._spacing + 0.5)
+        cells = (p / self._epsilon - self._carrier) / self._wavenumber_step + self._nodes // 2 + 0.5
         for rows in self._chunks(len(q)):
-            result[rows] += self._momenta(q[rows]).log_density(self._momentum_cells(p[rows]))
+            result[rows] += self._momenta(q[rows]).log_density(cells[rows])
         return result - np.log(self._spacing * self._wavenumber_step * self._epsilon).sum()
 
     def log_overlap(self, q: Any, p: Any) -> Any:
@@ -167,9 +159,8 @@ class _Cells:
                 beyond = ends[(*chosen, middle)] < target
                 cell, last = np.where(beyond, middle + 1, cell), np.where(beyond, last, middle)
             start = np.where(cell > 0, ends[(*chosen, cell - 1)], 0)
-            place[:, axis] = cell + np.clip(
-                (target - start) / (ends[(*chosen, cell)] - start), 1e-6, 1 - 1e-6
-            )
+            within = (target - start) / (ends[(*chosen, cell)] - start)
+            place[:, axis] = cell + np.clip(within, 1e-6, 1 - 1e-6)
             chosen.append(cell)
         return place
 

@@ -12,7 +12,6 @@ from fgsmpi.common.grid_files import require_even
 
 from ..exponents import spread
 
-MOST_DIMENSIONS = 3
 _FEWEST_POINTS = 8
 
 

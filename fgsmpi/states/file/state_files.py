@@ -3,32 +3,30 @@
 import dataclasses
 import math
 import tomllib
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fgsmpi import load
-from fgsmpi.common.grid_files import read_once
+from fgsmpi.common.grid_files import MOST_DIMENSIONS, read_archive, read_once, rows_on_grid
 
-from .columns import read_columns
-from .headings import names_imaginary_part
-from .saved_state import MOST_DIMENSIONS, SavedState
+from .columns import read_rows
+from .headings import names_imaginary_part, read_heading
+from .saved_state import SavedState
+
+_COLUMNS = "x1, …, Re ψ and perhaps Im ψ"
 
 
 @read_once
 def read_state(path: Path, name: str | None, time: float | None) -> SavedState:
     """Raises ValueError for whatever is wrong with the file."""
     with path.open("rb") as file:
-        opening = file.read(6)
-    if opening.startswith(b"\x89HDF"):
-        return _from_result(path, name, time)
+        if file.read(4) == b"\x89HDF":
+            return _from_result(path, name, time)
     if name is not None or time is not None:
         raise ValueError(f"name and time choose within a result, which {path.name} is not. Leave them out.")
-    if opening == b"\x93NUMPY":
-        raise ValueError(f"{path.name} is one array, with no grid. Use numpy.savez(file, psi=…, x1=…).")
-    return _from_archive(path) if opening.startswith(b"PK\x03\x04") else _from_text(path)
+    return SavedState(path.name, *archive) if (archive := read_archive(path, "psi")) else _from_text(path)
 
 
 def _is_psi_of_x(observation: Any) -> bool:
@@ -67,57 +65,21 @@ def _from_result(path: Path, name: str | None, time: float | None) -> SavedState
     )
 
 
-def _from_archive(path: Path) -> SavedState:
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            held, psi = archive.files, np.asarray(archive.get("psi", 0), complex)
-            names = [f"x{axis + 1}" for axis in range(psi.ndim)]
-            axes = [np.asarray(archive[name], float) for name in names if name in held]
-    except (ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path.name} is no archive of numbers from numpy.savez: {error}.") from None
-    if not 1 <= psi.ndim <= MOST_DIMENSIONS or len(axes) < psi.ndim:
-        raise ValueError(
-            f"{path.name} must hold psi, of up to {MOST_DIMENSIONS} dimensions, and x1, x2, … for its axes. "
-            f"It holds {', '.join(held[:8])}. From a spreadsheet, save it as CSV."
-        )
-    for axis, x in enumerate(axes):
-        if x.shape != (psi.shape[axis],):
-            raise ValueError(
-                f"in {path.name}, psi has the shape {psi.shape}, so x{axis + 1} must be a list of "
-                f"{psi.shape[axis]} coordinates, not of the shape {x.shape}."
-            )
-    orders = [np.argsort(x) for x in axes]
-    return SavedState(path.name, psi[np.ix_(*orders)], [np.sort(x) for x in axes])
-
-
 def _from_text(path: Path) -> SavedState:
     """The rows may come in any order. The coordinates are the first columns that tell them apart."""
-    table, heading = read_columns(path)
+    table, titles, numbered = read_rows(path, _COLUMNS)
     rows, columns = table.shape
+    heading = read_heading(path, titles, columns, numbered)
     for m in range(1, MOST_DIMENSIONS + 1):
-        points, counts = np.unique(table[:, :m].real, axis=0, return_counts=True)
-        if len(points) > rows / 2:
+        if len(np.unique(table[:, :m].real, axis=0)) > rows / 2:
             break
     if columns - m not in (1, 2) or np.any(table[:, : m + (columns - m == 2) * 2].imag):
         raise ValueError(
             f"{path.name} has {columns} column(s), of which {m} seem(s) to be coordinates. "
-            "Expected x1, …, Re ψ and perhaps Im ψ."
+            f"Expected {_COLUMNS}."
         )
-    if counts.max() > 1:
-        raise ValueError(
-            f"{path.name} has the point {points[np.argmax(counts)].tolist()} more than once. "
-            "Keep one row for each point, and save the coordinates with enough digits."
-        )
-    axes, indices = zip(*(np.unique(x, return_inverse=True) for x in table[:, :m].real.T), strict=True)
-    shape = tuple(map(len, axes))
-    if math.prod(shape) != rows:
-        raise ValueError(
-            f"the grid of {path.name} is uneven or has gaps: {' × '.join(map(str, shape))} different "
-            f"coordinates, but {rows} rows. Give ψ at every point of an evenly spaced grid."
-        )
-    psi = np.empty(shape, complex)
-    psi[indices] = table[:, m:] @ np.array([1, 1j])[: columns - m]
-    state = SavedState(path.name, psi, axes)
+    psi = table[:, m:] @ np.array([1, 1j])[: columns - m]
+    state = SavedState(path.name, *rows_on_grid(path, table[:, :m].real, psi, _COLUMNS))
     if columns - m == 2 and not names_imaginary_part(heading) and (other := _not_an_imaginary_part(state)):
         warning = (
             f"the last column of {path.name} is taken as Im ψ, but it looks like {other}. "
