@@ -8,12 +8,14 @@ from pydantic import Field
 from fgsmpi import Component, LinearObservable, ObservableOptions, Packets, Setup
 
 
-class Overlap(LinearObservable):
+class Projection(LinearObservable):
+    """⟨φ|ψ(t)⟩, for the sampler of φ."""
+
     def __init__(self, state: Any) -> None:
-        self.overlap_state = state
+        self._state = state
 
     def values(self, packets: Packets) -> Any:
-        return np.exp(self.overlap_state.log_overlap(packets.position, packets.momentum)).conj()
+        return np.exp(self._state.log_overlap(packets.position, packets.momentum)).conj()
 
 
 class OverlapOptions(ObservableOptions):
@@ -24,8 +26,10 @@ class OverlapOptions(ObservableOptions):
     def dataset_units(self, dimension: int) -> dict[str, str]:
         return {"value": "1"}
 
-    def build(self, setup: Setup) -> Overlap:
+    def build(self, setup: Setup) -> Projection:
         state = setup.build_initial(self.state)
         if state.is_mixed:
             raise ValueError("a state with a temperature has no φ to overlap with. Leave temperature out.")
-        return Overlap(state)
+        overlap = Projection(state)
+        overlap.overlap_state = state
+        return overlap

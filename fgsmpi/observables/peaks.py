@@ -6,7 +6,7 @@ the transform of the window. A peak is where the slope is zero, so its error is 
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,6 +28,13 @@ class WindowedTransform:
     delays: Any
     """t/ε, evenly spaced from 0."""
     weights: Any
+
+    @classmethod
+    def trapezoidal(cls, times: Any, window: Any, epsilon: float) -> Self:
+        """(1/πε) Re ∫ window(t) C(t) exp(iEt/ε) dt, from the window's values at evenly spaced times."""
+        weights = window * times[-1] / (len(times) - 1) / (math.pi * epsilon)
+        weights[[0, -1]] /= 2
+        return cls(times / epsilon, weights)
 
     @property
     def resolution(self) -> float:
@@ -64,6 +71,10 @@ class WindowedTransform:
         return float(np.average(self.delays**order, weights=self.weights))
 
 
+def local_maxima(curve: Any) -> Any:
+    return 1 + np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:]))
+
+
 def find_peaks(
     transform: WindowedTransform, series: Any, low: float, high: float, side_lobes: float
 ) -> dict[str, Any]:
@@ -72,12 +83,10 @@ def find_peaks(
     grid = spacing * np.arange(math.floor(low / spacing) - 1, math.ceil(high / spacing) + 2)
     mean = series.mean(axis=0)
     curve = transform.on_grid(mean, grid)
-    floor = np.maximum(
-        _noise_floor(transform.standard_error(series, grid), len(series)), side_lobes * curve.max()
-    )
-    maxima = 1 + np.flatnonzero(
-        (curve > floor)[1:-1] & (curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:])
-    )
+    noise = _noise_floor(transform.standard_error(series, grid), len(series))
+    floor = np.maximum(noise, side_lobes * curve.max())
+    maxima = local_maxima(curve)
+    maxima = maxima[(curve > floor)[maxima]]
 
     # Tallest first: a peak must stand clear of the lines that are already known.
     energies, lines = {}, np.zeros(len(mean), complex)
@@ -96,7 +105,7 @@ def find_peaks(
 
 
 def _pooled(noise: Any) -> Any:
-    """Its root mean square over the neighbouring energies, which a few replicas tell far better."""
+    """The noise's root mean square over the neighbouring energies, which a few replicas tell far better."""
     reach = _POOLED_RESOLUTIONS * _POINTS_PER_RESOLUTION // 2
     squares = np.pad(noise**2, reach, "symmetric")
     return np.sqrt(np.convolve(squares, np.ones(2 * reach + 1), "valid") / (2 * reach + 1))

@@ -10,17 +10,9 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from fgsmpi import (
-    Count,
-    LinearObservable,
-    Message,
-    ObservableOptions,
-    Packets,
-    SeriesObservable,
-    Setup,
-    SpectralEnergy,
-)
+from fgsmpi import Count, Message, ObservableOptions, SeriesObservable, Setup, SpectralEnergy
 
+from .overlap import Projection
 from .peaks import WindowedTransform, find_peaks
 
 # Each window, and a height, relative to the tallest peak, that its side lobes stay below.
@@ -37,21 +29,24 @@ _MOST_NOISE = 0.4
 """The error of C(t), averaged under the window, over |C(0)|. Past this, a few trajectories make the peaks."""
 
 
-class Autocorrelation(LinearObservable):
+EnergyRange = Annotated[list[SpectralEnergy], Field(min_length=2, max_length=2)]
+Points = Annotated[Count, Field(ge=3)]
+
+
+def energy_unit(setup: Setup) -> tuple[str, float]:
+    """The unit of a spectrum's energies, and how many of it make one unit of V."""
+    return setup.potential.energy_unit or ("", 1.0)
+
+
+class Autocorrelation(Projection):
     every: float | None = 0.0
     is_autocorrelation = True
-
-    def __init__(self, setup: Setup) -> None:
-        self._initial = setup.initial
-
-    def values(self, packets: Packets) -> Any:
-        return np.exp(self._initial.log_overlap(packets.position, packets.momentum)).conj()
 
 
 class Spectrum(Autocorrelation, SeriesObservable):
     def __init__(self, options: "SpectrumOptions", setup: Setup) -> None:
-        super().__init__(setup)
-        unit, self._per_unit = setup.potential.energy_unit or ("", 1.0)
+        super().__init__(setup.initial)
+        unit, self._per_unit = energy_unit(setup)
         self.units = dict.fromkeys(["energy", "peak_energy", "peak_energy_stderr"], unit) if unit else {}
         self._epsilon = setup.epsilon * self._per_unit
         self._name, self._setup = options.name or "spectrum", setup
@@ -87,13 +82,12 @@ class Spectrum(Autocorrelation, SeriesObservable):
         self.defaults = {"energy_range": [low, high], "points": points}
 
     def transform(self, times: Any, series: Any) -> Any:
-        weights = self._window(times / times[-1]) * times[-1] / (len(times) - 1) / (math.pi * self._epsilon)
-        weights[[0, -1]] /= 2
-        self._transform, self._series = WindowedTransform(times / self._epsilon, weights), series
+        self._transform = WindowedTransform.trapezoidal(times, self._window(times / times[-1]), self._epsilon)
+        self._series = series
         return self._transform.on_grid(series, self.axes["energy"])
 
     def peaks(self, replicas: Any) -> dict[str, Any]:
-        """Found in the history itself, at all energies. The drawn range only chooses which are listed."""
+        """The peaks of the history, at all energies. The drawn range only chooses which are listed."""
         found = find_peaks(self._transform, self._series, *self._searched, self._side_lobes)
         share = found["height"] / self._transform.weights.sum() / abs(self._series[:, 0].mean())
         unfolded = ~self._occupied.may_be_folded(found["energy"], share)
@@ -178,7 +172,7 @@ class AutocorrelationOptions(ObservableOptions):
         return {"value": "1"}
 
     def build(self, setup: Setup) -> Autocorrelation:
-        return Autocorrelation(setup)
+        return Autocorrelation(setup.initial)
 
 
 class SpectrumOptions(ObservableOptions):
@@ -187,12 +181,10 @@ class SpectrumOptions(ObservableOptions):
     best_power: ClassVar[float] = 2.0
 
     window: Literal["blackman", "hann", "gaussian", "none"] = Field("blackman", description="tapers C(t)")
-    energy_range: Annotated[list[SpectralEnergy], Field(min_length=2, max_length=2)] | None = Field(
+    energy_range: EnergyRange | None = Field(
         None, description="[low, high]; by default, the energies that the state occupies"
     )
-    points: Annotated[Count, Field(ge=3)] | None = Field(
-        None, description="energies; by default, 8 to each πε/stop"
-    )
+    points: Points | None = Field(None, description="energies; by default, 8 to each πε/stop")
 
     def dataset_units(self, dimension: int) -> dict[str, str]:
         densities = dict.fromkeys(["value", "peak_height"], "energy_unit^-1")

@@ -10,11 +10,8 @@ from fgsmpi import Formula, Number, Options, Parameters, PerAxis, PositivePerAxi
 
 def warn_of_m_as_mass(formula: str, setup: Setup) -> None:
     """Outside a series or an index, the dimension is seldom what is meant."""
-    if (
-        re.search(r"\bm\b", formula)
-        and not re.search(r"\b(sum|prod|x *\[|p *\[)", formula)
-        and any(setup.mass != setup.dimension)
-    ):
+    is_indexed = re.search(r"\b(sum|prod|x *\[|p *\[)", formula)
+    if re.search(r"\bm\b", formula) and not is_indexed and any(setup.mass != setup.dimension):
         setup.warnings.append(
             f"in {formula[:60]}, m is the dimension, {setup.dimension}. Give a mass another name."
         )

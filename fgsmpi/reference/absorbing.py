@@ -11,7 +11,7 @@ import numpy as np
 
 from fgsmpi.model.model import Model
 
-from .box import Box
+from .box import Box, leapfrog
 from .split_step import SplitStep
 
 _LAYER = 1 / 8
@@ -40,7 +40,7 @@ class AbsorbingSplitStep(SplitStep):
 
 
 def box_of_returns(model: Model, damping: Callable[[Any], Any]) -> tuple[Box, float]:
-    """Where classical trajectories go before they last meet the state; and its fastest frequency."""
+    """The box that holds classical trajectories until their last return to ψ₀; and the fastest frequency."""
     setup = model.setup
     q, p, _, _ = setup.initial.draw(setup.uniforms(256, setup.initial.uniforms))
     squares = np.abs(setup.potential.evaluate(q[:16])[2] / setup.mass).sum(axis=-1).max(axis=-1)
@@ -51,9 +51,7 @@ def box_of_returns(model: Model, damping: Callable[[Any], Any]) -> tuple[Box, fl
     needed = visited.max(axis=0)
     with np.errstate(all="ignore"):
         for time in (np.arange(steps) + 0.5) * step:
-            q = q + step / 2 * p / setup.mass
-            p = p - step * setup.potential.gradient(q, time)
-            q = q + step / 2 * p / setup.mass
+            q, p = leapfrog(setup, q, p, time, step)
             visited = np.maximum(visited, np.hstack([-q, -p, q, p]))
             back = overlap(q, p).real + np.log(damping(time)) > faintest
             needed = np.vstack([needed, visited[back]]).max(axis=0)

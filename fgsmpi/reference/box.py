@@ -8,6 +8,7 @@ from scipy.fft import next_fast_len
 
 from fgsmpi.common.arrays import Floats
 from fgsmpi.model.model import Model
+from fgsmpi.plugin_api.setup import Setup
 
 _FAINTEST = 1e-9
 """Of a classical point's probability, relative to the largest."""
@@ -15,7 +16,7 @@ _FAINTEST = 1e-9
 
 @dataclass(frozen=True)
 class Box:
-    """Both are (m, 2): low and high."""
+    """A grid's extent in phase space. The positions and the momenta are each (m, 2): low and high."""
 
     positions: Floats
     momenta: Floats
@@ -32,6 +33,10 @@ class Box:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(next_fast_len(math.ceil(points)) for points in self.least_points)
+
+    @property
+    def spacing(self) -> Floats:
+        return self.lengths / self.shape
 
     @property
     def carrier(self) -> Floats:
@@ -52,12 +57,19 @@ class Box:
         ]
 
     def widened(self, positions: Floats, momenta: Floats) -> "Box":
-        """At the ends that are marked true."""
+        """The box, extended by a quarter at the ends that are marked true."""
 
         def widen(ends: Floats, marked: Floats) -> Floats:
             return ends + marked * [-0.25, 0.25] * np.ptp(ends, axis=1, keepdims=True)
 
         return Box(widen(self.positions, positions), widen(self.momenta, momenta), self.epsilon)
+
+
+def leapfrog(setup: Setup, q: Floats, p: Floats, middle: float, step: float) -> tuple[Floats, Floats]:
+    """One classical step, whose midpoint is at the time `middle`."""
+    q = q + step / 2 * p / setup.mass
+    p = p - step * setup.potential.gradient(q, middle)
+    return q + step / 2 * p / setup.mass, p
 
 
 def first_guess(model: Model) -> Box:
@@ -75,15 +87,12 @@ def first_guess(model: Model) -> Box:
     step, low, high = setup.stop / steps, np.hstack([q, p]).min(axis=0), np.hstack([q, p]).max(axis=0)
     with np.errstate(all="ignore"):
         for index in range(steps):
-            q = q + step / 2 * p / setup.mass
-            p = p - step * setup.potential.gradient(q, (index + 0.5) * step)
-            q = q + step / 2 * p / setup.mass
+            q, p = leapfrog(setup, q, p, (index + 0.5) * step, step)
             low = np.minimum(low, np.hstack([q, p]).min(axis=0))
             high = np.maximum(high, np.hstack([q, p]).max(axis=0))
             if not np.isfinite(high - low).all():
                 break
     margin = 3 * np.concatenate([setup.width, setup.epsilon / setup.width])
-    ends = np.nan_to_num(
-        np.column_stack([low - margin, high + margin]), nan=np.inf, posinf=np.inf, neginf=-np.inf
-    )
+    ends = np.column_stack([low - margin, high + margin])
+    ends[np.isnan(ends)] = np.inf
     return Box(ends[: setup.dimension], ends[setup.dimension :], setup.epsilon)

@@ -39,14 +39,11 @@ class WavePacket:
             1j * action / epsilon - log_determinant / 2 - len(self.q) / 4 * math.log(math.pi * epsilon)
         )
         self._exponent = -1j * self.P @ np.linalg.inv(self.Q)
+        self._mean, self._stacked = np.concatenate([self.q, self.p]), np.vstack([self.Q, self.P])
         self.moment = functools.cache(self._moment)
 
     def field(self, grid: Grid, with_gradient: bool) -> Field:
-        points = np.meshgrid(*(np.linspace(*span) for span in grid.spans if span[2] > 1), indexing="ij")
-        coordinates = iter(points)
-        at = np.stack(
-            [next(coordinates) if size > 1 else np.full(grid.shape, low) for low, _, size in grid.spans], -1
-        )
+        at = _mesh(grid.spans).reshape(*grid.shape, -1)
         if grid.in_momentum:
             y, volume = at - self.p, -np.log(np.linalg.eigvals(self._exponent)).sum() / 2
             exponent = np.sum(y @ np.linalg.inv(self._exponent) * y, axis=-1) / 2 + 1j * at @ self.q
@@ -54,29 +51,24 @@ class WavePacket:
         y = at - self.q
         pull = y @ self._exponent
         value = np.exp(self._log_height + np.sum((1j * self.p - pull / 2) * y, axis=-1) / self._setup.epsilon)
-        return Field(
-            value, value[..., None] * (1j * self.p - pull) / self._setup.epsilon if with_gradient else None
-        )
+        gradient = value[..., None] * (1j * self.p - pull) / self._setup.epsilon if with_gradient else None
+        return Field(value, gradient)
 
     def _moment(self, monomial: tuple[int, ...]) -> float:
-        """Of the Wigner function, a normal distribution, by Isserlis's recursion."""
+        """A moment of the Wigner function, a normal distribution, by Isserlis's recursion."""
         if not monomial:
             return 1.0
-        mean, frame = np.concatenate([self.q, self.p]), np.vstack([self.Q, self.P])
         first, rest = monomial[0], monomial[1:]
-        covariances = self._setup.epsilon / 2 * (frame[list(rest)] @ frame[first].conj()).real
+        covariances = self._setup.epsilon / 2 * (self._stacked[list(rest)] @ self._stacked[first].conj()).real
         paired = sum(value * self.moment(rest[:k] + rest[k + 1 :]) for k, value in enumerate(covariances))
-        return float(mean[first] * self.moment(rest) + paired)
+        return float(self._mean[first] * self.moment(rest) + paired)
 
     def density(self, variables: Sequence[int]) -> tuple[tuple[Span, ...], Floats]:
-        mean = np.concatenate([self.q, self.p])[list(variables)]
-        frame = np.vstack([self.Q, self.P])[list(variables)]
-        covariance = self._setup.epsilon / 2 * (frame @ frame.conj().T).real
+        mean, rows = self._mean[list(variables)], self._stacked[list(variables)]
+        covariance = self._setup.epsilon / 2 * (rows @ rows.conj().T).real
         reach, points = 7 * np.sqrt(np.diag(covariance)), 257 if len(mean) < 3 else 65
-        spans = tuple(
-            (centre - half, centre + half, points) for centre, half in zip(mean, reach, strict=True)
-        )
-        y = np.stack(np.meshgrid(*(np.linspace(*span) for span in spans), indexing="ij"), axis=-1) - mean
+        spans = tuple((low, high, points) for low, high in zip(mean - reach, mean + reach, strict=True))
+        y = _mesh(spans) - mean
         form = np.sum(y @ np.linalg.inv(covariance) * y, axis=-1)
         return spans, np.exp(-form / 2) / math.sqrt(np.linalg.det(2 * math.pi * covariance))
 
@@ -99,21 +91,21 @@ class WavePacket:
         return complex(np.exp(np.conj(start._log_height) + self._log_height + exponent / epsilon + volume))
 
 
+def _mesh(spans: Sequence[Span]) -> Floats:
+    return np.stack(np.meshgrid(*(np.linspace(*span) for span in spans), indexing="ij"), axis=-1)
+
+
 def _unpack(packed: Complexes, m: int) -> tuple[Any, ...]:
-    return (
-        packed[:m].real,
-        packed[m : 2 * m].real,
-        *packed[2 * m : -2].reshape(2, m, m),
-        packed[-2].real,
-        packed[-1],
-    )
+    """q, p, Q, P, S and log det Q."""
+    centre, matrices = packed[: 2 * m].real.reshape(2, m), packed[2 * m : -2].reshape(2, m, m)
+    return *centre, *matrices, packed[-2].real, packed[-1]
 
 
 def _packed(state: Any) -> Complexes:
     *centre, exponent = state.exact_gaussian
     rates, directions = np.linalg.eigh(exponent)
-    frames = [(directions * rates**-0.5) @ directions.T, 1j * (directions * rates**0.5) @ directions.T]
-    return np.concatenate([*centre, np.ravel(frames), [0, -np.log(rates).sum() / 2]])
+    matrices = [(directions * rates**-0.5) @ directions.T, 1j * (directions * rates**0.5) @ directions.T]
+    return np.concatenate([*centre, np.ravel(matrices), [0, -np.log(rates).sum() / 2]])
 
 
 def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
@@ -132,15 +124,8 @@ def evolve(model: Model, times: Floats) -> Iterator[WavePacket]:
 
     start = packet_of(setup.initial)
     # A step limit keeps a short pulse in a potential that is otherwise at rest from being stepped over.
-    solver = DOP853(
-        slope,
-        0.0,
-        initial,
-        times[-1],
-        max_step=min(times[-1] / 200 or np.inf, 4 * model.resolving_step),
-        rtol=1e-12,
-        atol=1e-14,
-    )
+    longest = min(times[-1] / 200 or np.inf, 4 * model.resolving_step)
+    solver = DOP853(slope, 0.0, initial, times[-1], max_step=longest, rtol=1e-12, atol=1e-14)
     interpolant = None
     for time in times:
         while solver.t < time:

@@ -49,7 +49,7 @@ class Reference:
             observable: exact_value(observable, normalised) for observable in model.observables
         }
         self._observables = [observable for observable, way in self._exact.items() if callable(way)]
-        self._asked = {
+        self._asked: dict[str, Any] = {
             observable.name: every_step if observable.times is None else np.unique(observable.times)
             for observable in self._observables
         }
@@ -73,12 +73,9 @@ class Reference:
             )
         observations, said = {}, len(model.setup.warnings)
         for observable in self._observables:
-            times, value, error = (
-                np.asarray(self._asked[observable.name]),
-                values[observable.name],
-                errors[observable.name],
-            )
-            observations[observable.name] = (
+            name = observable.name
+            times, value, error = self._asked[name], values[name], errors[name]
+            observations[name] = (
                 observable.transformed(times, np.array([value - error, value + error]))
                 if isinstance(observable.source, SeriesObservable)
                 else observable.observation(times, value, np.abs(error))
@@ -94,7 +91,7 @@ class Reference:
         values: dict[str, list[Any]] = {observable.name: [] for observable in self._observables}
         for state in states:
             for observable in self._observables:
-                times, done = np.asarray(self._asked[observable.name]), len(values[observable.name])
+                times, done = self._asked[observable.name], len(values[observable.name])
                 if done < len(times) and times[done] == state.time:
                     values[observable.name].append(self._exact[observable](state))
         return {name: np.array(series) for name, series in values.items()}, state
@@ -108,16 +105,14 @@ class Reference:
         if points * _BYTES_A_POINT > memory.node_memory() or points * steps > _MOST_POINT_STEPS:
             raise JobError(
                 f"a split-step solution needs {points:.2g} grid points and at least {steps:.0f} steps, "
-                "which does not "
-                "fit this machine's memory or a few hours. "
+                "which does not fit this machine's memory or a few hours. "
                 "Try a larger system.epsilon or an earlier time.stop."
             )
 
     def _split_step(self, tolerance: float | None) -> tuple[Values, Values]:
-        if self._model.setup.dimension > 3:
+        if (dimension := self._model.setup.dimension) > 3:
             raise JobError(
-                "no exact solver fits: split-step takes up to 3 dimensions, "
-                f"not {self._model.setup.dimension}, "
+                f"no exact solver fits: split-step takes up to 3 dimensions, not {dimension}, "
                 "and hagedorn needs a gaussian state in a quadratic potential."
             )
         setup, longest = self._model.setup, min((self._times[-1] or 1) / 24, self._model.resolving_step)
@@ -138,7 +133,7 @@ class Reference:
             for observable in self._observables:
                 name, weight = observable.name, share
                 if energy and getattr(observable.source, "is_autocorrelation", False):
-                    weight = share * np.exp(1j * energy / setup.epsilon * np.asarray(self._asked[name]))
+                    weight = share * np.exp(1j * energy / setup.epsilon * self._asked[name])
                 values[name] += weight * found[name]
                 errors[name] += weight * deviations[name]
         self.notes.append(
@@ -178,7 +173,7 @@ class Reference:
         return np.max([observable.source.fading(times) for observable in self._observables], axis=0)
 
     def _absorbed(self, wavefunction: Any, tolerance: float) -> tuple[Values, Values, float]:
-        """The same for damped autocorrelations, whose change judges the box, and then the step."""
+        """As `_refined`, for damped autocorrelations. Their change judges the box, and then the step."""
 
         def solved(box: Box, splits: int) -> tuple[Floats, Any]:
             self._require_room(box, splits * self._counts.sum())
@@ -202,7 +197,7 @@ class Reference:
             better = (4 * fine - coarse) / 3
             best, change, coarse = better, (better - best) / 8, fine
         self._steps = max(self._steps, splits * self._counts.sum())
-        places = {name: np.isin(self._times, np.asarray(times)) for name, times in self._asked.items()}
+        places = {name: np.isin(self._times, times) for name, times in self._asked.items()}
         values, errors = (
             {name: series[at] for name, at in places.items()} for series in (best + outside, change + outside)
         )
@@ -210,7 +205,7 @@ class Reference:
 
 
 def _eigenstates(initial: CheckedSampler, left_out: float) -> list[tuple[float, float, Any]]:
-    """(probability, H₀, ψ) for the likeliest states of a mixed state; or for ψ₀ alone."""
+    """(probability, H₀, ψ) for the likeliest states of a thermal state; or for ψ₀ alone."""
     if not initial.is_mixed:
         return [(1.0, 0.0, initial.wavefunction)]
     states = sorted(initial.source.eigenstates(left_out / 10), key=lambda state: -state[0])

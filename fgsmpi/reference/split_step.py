@@ -31,9 +31,8 @@ class SplitStep:
     def __init__(self, model: Model, box: Box, tolerance: float, wavefunction: Any) -> None:
         self.box, self._setup, self._tolerance = box, model.setup, tolerance
         self.x, self.p = np.ix_(*box.x()), np.ix_(*box.p())
-        self.cell = float(np.prod(box.lengths / box.shape))
-        carrier = sum(x * momentum for x, momentum in zip(self.x, box.carrier, strict=True))
-        self.initial = self._on_grid(wavefunction) * np.exp(-1j * carrier / box.epsilon)
+        self.cell = float(np.prod(box.spacing))
+        self.initial = self._without_carrier(wavefunction, self.x)
         self._kinetic = sum(p**2 / (2 * mass) for p, mass in zip(self.p, model.setup.mass, strict=True))
         self.reached = np.zeros((2, len(self.x), 2), dtype=bool)
         """The ends of the box that the last run came near: (position or momentum, axis, low or high)."""
@@ -47,30 +46,33 @@ class SplitStep:
             lambda step: np.exp(-1j * step / box.epsilon * self._kinetic)
         )
 
-    def _on_grid(self, function: Any, x: Any = None) -> Any:
-        mesh = np.stack(np.broadcast_arrays(*(x or self.x)), axis=-1)
-        parts = np.array_split(mesh.reshape(-1, len(self.x)), mesh[..., 0].size // _POINTS_AT_ONCE + 1)
+    def _on_grid(self, function: Any, x: Any) -> Any:
+        mesh = np.stack(np.broadcast_arrays(*x), axis=-1)
+        parts = np.array_split(mesh.reshape(-1, len(x)), mesh[..., 0].size // _POINTS_AT_ONCE + 1)
         return np.concatenate([function(part) for part in parts]).reshape(mesh.shape[:-1])
+
+    def _without_carrier(self, wavefunction: Any, x: Any) -> Complexes:
+        carrier = sum(along * momentum for along, momentum in zip(x, self.box.carrier, strict=True))
+        return self._on_grid(wavefunction, x) * np.exp(-1j * carrier / self.box.epsilon)
 
     def _projected(self, state: Any) -> Complexes:
         """A state on the grid, from points so close that none of its momenta folds into the box."""
         box, momenta = self.box, state.draw(self._setup.uniforms(1024, state.uniforms))[1]
-        spacing, fastest = box.lengths / box.shape, np.abs(momenta - box.carrier).max(axis=0)
-        finer = np.ceil(fastest * spacing / (math.pi * box.epsilon)).astype(int)
-        shifts = itertools.product(*(np.arange(n) / n * h for n, h in zip(finer, spacing, strict=True)))
+        fastest = np.abs(momenta - box.carrier).max(axis=0)
+        finer = np.ceil(fastest * box.spacing / (math.pi * box.epsilon)).astype(int)
+        shifts = itertools.product(*(np.arange(n) / n * h for n, h in zip(finer, box.spacing, strict=True)))
         modes: Any = 0
         for shift in shifts:
             x = [x + step for x, step in zip(self.x, shift, strict=True)]
-            carrier = sum(x * momentum for x, momentum in zip(x, box.carrier, strict=True))
             delay = sum((p - p0) * step for p, p0, step in zip(self.p, box.carrier, shift, strict=True))
-            values = self._on_grid(state.wavefunction, x) * np.exp(-1j * carrier / box.epsilon)
+            values = self._without_carrier(state.wavefunction, x)
             modes = modes + fft.fftn(values) * np.exp(-1j * delay / box.epsilon)
         return fft.ifftn(modes) / finer.prod()
 
     def _potential(self, time: float) -> Floats:
-        potential = self._setup.potential
+        label, value = self._setup.potential.label, self._setup.potential.value
         advice = " The reference solver needs V on its whole grid."
-        return self._on_grid(lambda x: finite(potential.label, potential.value(x, time), x, time, advice))
+        return self._on_grid(lambda x: finite(label, value(x, time), x, time, advice), self.x)
 
     def potential(self, time: float) -> Floats:
         return self._potential_at(time * self._varies)
@@ -125,7 +127,7 @@ class GridState:
         return Field(self._interpolate(modes, grid), np.stack(slopes, axis=-1) if slopes else None)
 
     def _in_momentum(self, grid: Grid) -> Complexes:
-        """Zero beyond the box's momenta."""
+        """ψ(p) on `grid`; zero beyond the box's momenta."""
         box, values = self._solver.box, self.psi
         for x, span, carrier in zip(box.x(), grid.spans, box.carrier, strict=True):
             wavenumber, spacing = (np.linspace(*span) - carrier) / box.epsilon, x[1] - x[0]
@@ -142,9 +144,8 @@ class GridState:
             x = np.linspace(low, high, points) if points > 1 else np.array([low, low + box.lengths[axis]])
             turns = (x - box.positions[axis, 0]) / box.lengths[axis]
             values = zoom_fft(values, -turns[[0, -1]], len(x), fs=1, endpoint=True, axis=0)
-            factor = np.exp(
-                1j * (box.carrier[axis] * x / box.epsilon - 2 * math.pi * (box.shape[axis] // 2) * turns)
-            )
+            phase = box.carrier[axis] * x / box.epsilon - 2 * math.pi * (box.shape[axis] // 2) * turns
+            factor = np.exp(1j * phase)
             values = (np.moveaxis(values, 0, -1) * factor * ((turns >= 0) & (turns <= 1)))[..., :points]
         return values.reshape(grid.shape)
 
@@ -164,7 +165,7 @@ class GridState:
         return float(np.vdot(self.psi, result).real * solver.cell)
 
     def density(self, variables: Sequence[int]) -> tuple[tuple[Span, ...], Floats]:
-        """Both variables of one axis are for m = 1 only."""
+        """A marginal of the Wigner function. It takes both x and p of one axis only if m = 1."""
         from scipy.signal import resample
 
         box, psi, m = self._solver.box, self.psi, self.psi.ndim
@@ -172,25 +173,20 @@ class GridState:
         spans = tuple(self._span(variable, finer) for variable in variables)
         if len(set(axes)) < len(axes):
             return spans, self._wigner(resample(psi, 2 * len(psi)))
-        spacing = box.lengths / box.shape
         for variable, axis, (_, _, points) in zip(variables, axes, spans, strict=True):
             if variable < m:
                 psi = resample(psi, points, axis=axis)
             else:
                 psi = fft.fftshift(fft.fft(psi, points, axis), axis)
-                psi *= spacing[axis] / math.sqrt(2 * math.pi * box.epsilon)
+                psi *= box.spacing[axis] / math.sqrt(2 * math.pi * box.epsilon)
         others = [axis for axis in range(m) if axis not in axes]
         density = np.transpose(np.abs(psi) ** 2, others + axes).sum(axis=tuple(range(len(others))))
-        return spans, density * spacing[others].prod()
+        return spans, density * box.spacing[others].prod()
 
     def _span(self, variable: int, finer: int) -> Span:
         box, (is_momentum, axis) = self._solver.box, divmod(variable, self.psi.ndim)
         points = finer * box.shape[axis]
-        step = (
-            2 * math.pi * box.epsilon / box.lengths[axis]
-            if is_momentum
-            else box.lengths[axis] / box.shape[axis]
-        ) / finer
+        step = (2 * math.pi * box.epsilon / box.lengths if is_momentum else box.spacing)[axis] / finer
         low = box.carrier[axis] - step * (points // 2) if is_momentum else box.positions[axis, 0]
         return low, low + step * (points - 1), points
 

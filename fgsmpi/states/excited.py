@@ -31,7 +31,7 @@ class Rings:
         self._log_density = np.append(np.log(density / (density @ area)), -np.inf)
 
     def points(self, u: Any, v: Any) -> Any:
-        """As complex numbers."""
+        """Points of the plane, as complex numbers, from two uniform numbers each."""
         return np.sqrt(np.interp(u, self._cumulative, self._edges**2)) * np.exp(2j * math.pi * v)
 
     def log_density(self, z: Any) -> Any:
@@ -57,7 +57,7 @@ class ExcitedAxis:
         return log_hermite(self.quanta, xi, (1 - self._a) / (1 + self._a))
 
     def wigner(self, radii: Any) -> Any:
-        """In the coordinates (δq √a, δp/√a), where it is round."""
+        """The Wigner function in the coordinates (δq √a, δp/√a), where it is round."""
         return (-1) ** self.quanta / math.pi * np.exp(-(radii**2)) * eval_laguerre(self.quanta, 2 * radii**2)
 
     @functools.cached_property
@@ -115,11 +115,7 @@ class ExcitedGaussian(Sampler):
         z, weight = (ndtri(u[:, ::2]) + 1j * ndtri(u[:, 1::2])) / math.sqrt(2), np.ones(len(u))
         for axis, excited in self._axes.items():
             z[:, axis] = excited.wigner_density.points(u[:, 2 * axis], u[:, 2 * axis + 1])
-            weight *= excited.wigner(np.abs(z[:, axis])) / np.exp(
-                excited.wigner_density.log_density(z[:, axis])
-            )
-        return (
-            self._position + z.real * self._width,
-            self._momentum + z.imag * self._epsilon / self._width,
-            weight,
-        )
+            density = np.exp(excited.wigner_density.log_density(z[:, axis]))
+            weight *= excited.wigner(np.abs(z[:, axis])) / density
+        q, p = z.real * self._width, z.imag * self._epsilon / self._width
+        return self._position + q, self._momentum + p, weight

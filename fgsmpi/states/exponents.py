@@ -19,7 +19,7 @@ def spread(values: Any, weights: Any) -> float:
 
 
 def suited_exponent(own: Any, epsilon: float) -> Any:
-    """`own` is the state's spread in momentum over its spread in position.
+    """The frozen exponent for a state whose spread in momentum over its spread in position is `own`.
 
     At a small ε a smooth amplitude has a small exponent, yet the method is accurate only with packets
     that are narrow on the potential's scale. So they stay √ε times as wide as such a state.
@@ -31,6 +31,6 @@ def if_far_from_one(exponent: Any) -> list[float] | None:
     return None if np.all(np.abs(np.log(exponent)) < math.log(_FAR)) else list(map(float, exponent))
 
 
-def rounded(exponent: Any) -> Any:
-    """To two digits. The nudge keeps a round number such as 12.5 from falling either way by machine."""
-    return np.array([float(f"{value * 1.00003:.2g}") for value in exponent])
+def rounded(exponent: Any, digits: int = 2) -> list[float]:
+    """The nudge keeps a round number such as 12.5 from falling either way by machine."""
+    return [float(f"{value * 1.00003:.{digits}g}") for value in exponent]

@@ -47,7 +47,7 @@ class Gaussian(Sampler):
     def oscillator(self) -> Oscillator:
         return Oscillator(self.exact_gaussian, 0.0, self._setup, self._floor)
 
-    def warmed(self, temperature: Any) -> Sampler:
+    def at_temperature(self, temperature: Any) -> Sampler:
         """The thermal state of its oscillator."""
         if not np.any(temperature):
             return self
@@ -69,9 +69,8 @@ class Gaussian(Sampler):
         if self._to_q.ndim == 1:
             return self._position + dq * self._to_p, self._momentum + dp * self._to_q
         # Not a BLAS product, whose last bits would depend on the chunk and so on the number of ranks.
-        return self._position + np.einsum("nj,ij->ni", dq, self._to_p), self._momentum + np.einsum(
-            "nj,ij->ni", dp, self._to_q
-        )
+        dq, dp = np.einsum("nj,ij->ni", dq, self._to_p), np.einsum("nj,ij->ni", dp, self._to_q)
+        return self._position + dq, self._momentum + dp
 
     def log_density(self, q: Any, p: Any) -> Any:
         dq, dp = self._offsets(q, p)
@@ -118,9 +117,7 @@ class GaussianOptions(Options):
     @field_validator("quanta")
     @classmethod
     def _whole_numbers(cls, value: Any) -> Any:
-        if value is not None and any(
-            count % 1 or not 0 <= count <= _MOST_QUANTA for count in np.ravel(value)
-        ):
+        if value is not None and not np.isin(value, range(_MOST_QUANTA + 1)).all():
             raise ValueError(f"expected whole numbers from 0 to {_MOST_QUANTA}.")
         return value
 
@@ -145,9 +142,8 @@ class GaussianOptions(Options):
         return SystemDefaults(dimension=len(own) if isinstance(own, list) else None, frozen_exponent=own)
 
     def build(self, setup: Setup) -> Sampler:
-        matrix = (
-            np.array(self.exponent) if np.ndim(self.exponent) == 2 else np.diag(setup.per_axis(self.exponent))
-        )
+        exponent = np.array(self.exponent)
+        matrix = exponent if exponent.ndim == 2 else np.diag(setup.per_axis(exponent))
         position, momentum = setup.per_axis(self.position), setup.per_axis(self.momentum)
         quanta, temperature = setup.per_axis(self.quanta or 0), setup.per_axis(self.temperature or 0)
         if np.count_nonzero(matrix) > setup.dimension and (quanta.any() or np.ptp(temperature)):
@@ -156,7 +152,7 @@ class GaussianOptions(Options):
                 "exponent couples them. Write the job in normal coordinates, where the exponent is a list."
             )
         if not quanta.any():
-            return Gaussian(position, momentum, matrix, setup).warmed(temperature)
+            return Gaussian(position, momentum, matrix, setup).at_temperature(temperature)
         if len(both := np.flatnonzero(quanta * temperature)):
             raise ValueError(f"axis {both[0] + 1} has both quanta and a temperature. Set one of them to 0.")
         from .excited import ExcitedGaussian
@@ -170,4 +166,4 @@ class GaussianOptions(Options):
         excited = ExcitedGaussian(ground, quanta[cold], own)
         if not len(warm):
             return excited
-        return Product([(cold, excited), (warm, ground_state(warm)[0].warmed(temperature[warm]))])
+        return Product([(cold, excited), (warm, ground_state(warm)[0].at_temperature(temperature[warm]))])

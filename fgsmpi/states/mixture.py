@@ -13,10 +13,11 @@ from .exponents import if_far_from_one, rounded, suited_exponent
 from .wkb import WkbOptions
 
 
-def _log_sum(logarithms: Any) -> Any:
+def _log_sum(weights: Any, logarithms: list[Any]) -> Any:
+    """log Σ weight · exp(logarithm), over the parts."""
     from scipy.special import logsumexp  # Here, since every job imports this file.
 
-    return logsumexp(logarithms, axis=0)
+    return logsumexp(np.log(weights)[:, None] + logarithms, axis=0)
 
 
 class Superposition(Sampler):
@@ -41,12 +42,10 @@ class Superposition(Sampler):
         return q, p
 
     def log_density(self, q: Any, p: Any) -> Any:
-        return _log_sum(np.log(self.shares)[:, None] + [part.log_density(q, p) for part in self._parts])
+        return _log_sum(self.shares, [part.log_density(q, p) for part in self._parts])
 
     def log_overlap(self, q: Any, p: Any) -> Any:
-        return _log_sum(
-            np.log(self._coefficients)[:, None] + [part.log_overlap(q, p) for part in self._parts]
-        )
+        return _log_sum(self._coefficients, [part.log_overlap(q, p) for part in self._parts])
 
     def wavefunction(self, x: Any) -> Any:
         return self._coefficients @ [part.wavefunction(x) for part in self._parts]
@@ -132,7 +131,7 @@ class MixtureOptions(WkbOptions):
                 )
             if parts[-1].draws_weighted:
                 raise ValueError(
-                    f"components[{index}] has no density away from its own points, so it cannot be mixed."
+                    f"components[{index}] has no density away from its own points, so it cannot be added."
                 )
         mixture = Superposition([term.coefficient for term in terms.values()], parts, setup)
         for (index, term), share in zip(terms.items(), mixture.shares, strict=True):

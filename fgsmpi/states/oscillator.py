@@ -67,7 +67,7 @@ class Oscillator:
         return self.least_energy + y**2 @ (self.epsilon * self.frequencies / 2)
 
     def covariances(self) -> tuple[Any, Any]:
-        """Of q and of p in the Wigner function of ρ."""
+        """The covariances of q and of p in the Wigner function of ρ."""
         squares = self.mean_quanta + 0.5
         return self.from_y * squares @ self.from_y.T, self.epsilon**2 * self._to_y.T * squares @ self._to_y
 
@@ -82,11 +82,8 @@ class Oscillator:
         most = np.ceil(math.log(least) / np.log(self.ratios + 1e-300)).astype(int)
         for quanta in itertools.product(*map(range, most)):
             share = np.prod((1 - self.ratios) * self.ratios**quanta)
-            yield (
-                share,
-                self.epsilon * self.frequencies @ quanta,
-                functools.partial(self._wavefunction, quanta),
-            )
+            energy = self.epsilon * self.frequencies @ quanta
+            yield share, energy, functools.partial(self._wavefunction, quanta)
 
     def _wavefunction(self, quanta: Any, x: Any) -> Any:
         y = (x - self.position) @ self._to_y.T
@@ -108,22 +105,18 @@ class Oscillator:
         shape = self.from_y.T * self._gamma @ self.from_y / self.epsilon
         inverse, (first, last) = np.linalg.inv(np.eye(m) + shape), np.split(np.arange(1, 4 * m + 1), 2)
         # Of log ⟨g|ψ₀⟩, and of the β with |g⟩ = ⟨ψ₀|g⟩ |Z, β⟩.
-        overlap = np.block(
-            [
-                [-to_y.T @ shape @ inverse @ to_y / 2, 1j * to_y.T @ inverse @ to_k],
-                [np.zeros((m, m)), -to_k.T @ inverse @ to_k / 2],
-            ]
-        )
+        qq, qp = -to_y.T @ shape @ inverse @ to_y / 2, 1j * to_y.T @ inverse @ to_k
+        overlap = np.block([[qq, qp], [np.zeros((m, m)), -to_k.T @ inverse @ to_k / 2]])
         ket = math.sqrt(2) * inverse[self._warm] @ np.hstack([shape @ to_y, 1j * to_k])
         squeeze = (2 * inverse - np.eye(m))[np.ix_(self._warm, self._warm)]
         peak = np.linalg.slogdet(4 * inverse @ shape @ inverse)[1] / 2 + np.log1p(-self.ratios).sum()
         form, bra = np.zeros((4 * m + 1, 4 * m + 1), complex), ket.conj()
         form[0, first[:m]] = 1j * self.momentum / self.epsilon
         form[0, last[:m]] = -form[0, first[:m]]
-        for constant, bras, mixed, kets in _elements(squeeze, self._turns(times)):
+        for constant, bras, cross, kets in _elements(squeeze, self._turns(times)):
             form[0, 0] = peak + constant
             form[np.ix_(first, first)] = _folded(overlap + bra.T @ bras @ bra)
-            form[np.ix_(first, last)] = bra.T @ mixed @ ket
+            form[np.ix_(first, last)] = bra.T @ cross @ ket
             form[np.ix_(last, last)] = _folded(overlap.conj() + ket.T @ kets @ ket)
             yield form.copy()
 
@@ -140,11 +133,9 @@ class Oscillator:
         squeeze = (2 * spread @ both.T - np.eye(2 * m))[np.ix_(kept, kept)]
         beta = math.sqrt(2) * (spread @ pull + np.concatenate([np.zeros(m), shift]))[kept]
         turns = np.hstack([self._turns(times), np.exp(-1j * np.outer(times, final.frequencies))])
+        bra, elements = beta.conj(), _elements(squeeze, turns)
         logs = np.array(
-            [
-                constant + beta.conj() @ (bras @ beta.conj() + mixed @ beta) + beta @ kets @ beta
-                for constant, bras, mixed, kets in _elements(squeeze, turns)
-            ]
+            [log + bra @ (uu @ bra + ub @ beta) + beta @ bb @ beta for log, uu, ub, bb in elements]
         )
         return np.exp(logs - logs[0] - 1j * final.ground_level * times / self.epsilon)
 
@@ -170,7 +161,7 @@ def _folded(form: Any) -> Any:
 
 
 def _log_determinant(matrices: Any) -> Any:
-    """Of 1 − X with ‖X‖ ≤ 1. All its pivots lie in the right half-plane, which settles the branch."""
+    """log det(1 − X) for ‖X‖ ≤ 1. All its pivots lie in the right half-plane, which settles the branch."""
     if (half := matrices.shape[1] // 2) == 0:
         return np.log(matrices).sum(axis=(1, 2))
     first, upper, lower = matrices[:, :half, :half], matrices[:, :half, half:], matrices[:, half:, :half]

@@ -7,6 +7,7 @@ from pydantic import Field, PlainSerializer, PlainValidator
 
 from fgsmpi import Component, Number, Options, PerAxis, Sampler, Setup, Unit, harmonic_well
 
+from .exponents import rounded
 from .gaussian import Gaussian
 from .oscillator import exponent_of
 
@@ -47,10 +48,8 @@ class VibrationOptions(Options):
     def suggest_frozen_exponent(self, setup: Setup) -> list[float] | None:
         table = self.potential or setup.potential_table
         if table is None or (not self.potential and hasattr(table.options.build(setup), "frequencies")):
-            return None  # A potential that knows its modes has its own say.
-        exponent = exponent_of(self._well(setup, table), setup)
-        # The factor keeps round numbers off a tie, which a last bit would decide.
-        return [float(f"{value * 1.00003:.3g}") for value in np.diag(exponent)]
+            return None  # A potential that knows its modes suggests its own exponent.
+        return rounded(np.diag(exponent_of(self._well(setup, table), setup)), digits=3)
 
     def build(self, setup: Setup) -> Sampler:
         declared = None if self.potential else getattr(setup.potential.source, "frequencies", None)
@@ -63,7 +62,7 @@ class VibrationOptions(Options):
         position = minimum + modes @ (setup.per_axis(self.displacement) * root / stiffness) / masses
         momentum = modes @ (setup.per_axis(self.momentum) * root * stiffness) * masses
         ground = Gaussian(position, momentum, exponent_of(well, setup), setup, floor=energy)
-        state: Any = ground.warmed(self.temperature or 0.0)
+        state: Any = ground.at_temperature(self.temperature or 0.0)
         if not same_zero:
             state.oscillator.same_zero = False
         return state

@@ -1,6 +1,6 @@
 """An absorption, emission or photoelectron band: the spectrum of a state that has changed its surface.
 
-With the ground level E₀ of the state's own oscillator, and a line's shape f in time,
+With the ground level E₀ of the state's own oscillator, and the damping function f,
 
     I(E) = (1/πε) Re ∫₀ᵀ f(t) C(t) exp(i(E₀ ± E)t/ε) dt,    for a photon that is absorbed (+) or emitted (−).
 """
@@ -12,26 +12,15 @@ from typing import Annotated, Any, ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from fgsmpi import (
-    Count,
-    Formula,
-    Message,
-    ObservableOptions,
-    Positive,
-    SeriesObservable,
-    Setup,
-    SpectralEnergy,
-    Unit,
-    harmonic_well,
-)
+import fgsmpi
 from fgsmpi.states.normal import normal_quantiles
 from fgsmpi.states.oscillator import Oscillator, exponent_of
 
-from ..peaks import WindowedTransform
-from ..spectrum import MOST_POINTS, Autocorrelation
+from ..peaks import WindowedTransform, local_maxima
+from ..spectrum import MOST_POINTS, Autocorrelation, EnergyRange, Points, energy_unit
 
-_FADED = 1e-3
-"""What is left of f at the end."""
+_RESIDUE = 1e-3
+"""The damping function's value at time.stop."""
 _TAIL = 5e-4
 """The share of the band that may lie beyond each end of its axis."""
 _POINTS_A_WIDTH = 8
@@ -41,40 +30,41 @@ _LISTED = 0.1
 _MOST_LISTED = 12
 
 
-class _Line:
-    """A Gaussian, convolved with the Lorentzian of a lifetime. Energies are in units of V."""
+class _Damping:
+    """f(t) for a Gaussian line, convolved with the Lorentzian of a lifetime. Energies are in units of V."""
 
-    def __init__(self, options: "BandOptions", setup: Setup) -> None:
-        gaussian = setup.in_energy_unit(options.width) / (setup.potential.energy_unit or ("", 1.0))[1]
+    def __init__(self, options: "BandOptions", setup: fgsmpi.Setup) -> None:
+        gaussian = setup.in_energy_unit(options.width) / energy_unit(setup)[1]
         if gaussian <= 0:
             raise ValueError("width must be positive.")
         lorentzian = setup.epsilon / (options.lifetime or math.inf)
         self.width, self.reach = gaussian + lorentzian, 2 * gaussian + 16 * lorentzian
         self._square = (gaussian / setup.epsilon) ** 2 / (16 * math.log(2))
         self._linear = lorentzian / setup.epsilon / 2
-        depth = -math.log(_FADED)
+        depth = -math.log(_RESIDUE)
         self.duration = 2 * depth / (self._linear + math.sqrt(self._linear**2 + 4 * self._square * depth))
 
     def __call__(self, times: Any) -> Any:
         return np.exp(-times * (self._square * times + self._linear))
 
 
-class Band(Autocorrelation, SeriesObservable):
+class Band(Autocorrelation, fgsmpi.SeriesObservable):
     shorter_run, needs_static_potential = "a larger width", True
 
-    def __init__(self, options: "BandOptions", setup: Setup) -> None:
-        super().__init__(setup)
-        self._setup, self._name, self.fading = setup, options.name or "band", _Line(options, setup)
-        if self.fading(setup.stop) > 10 * _FADED:
+    def __init__(self, options: "BandOptions", setup: fgsmpi.Setup) -> None:
+        super().__init__(setup.initial)
+        self._setup, self._name = setup, options.name or "band"
+        self._damping = self.fading = _Damping(options, setup)
+        if self._damping(setup.stop) > 10 * _RESIDUE:
             raise ValueError(
-                f"lines this narrow need a time.stop of {self.fading.duration:.4g}. "
+                f"lines this narrow need a time.stop of {self._damping.duration:.4g}. "
                 "Leave time.stop out, or raise width."
             )
         self._first: Any = getattr(setup.initial.source, "oscillator", None)
         if not isinstance(self._first, Oscillator):
             raise ValueError('a band starts from kind = "vibration", or from a "gaussian" without quanta.')
         self._final = _harmonic_surface(setup, self._first)
-        self._per_unit = (setup.potential.energy_unit or ("", 1.0))[1]
+        self._per_unit = energy_unit(setup)[1]
         self._sign = 1 if options.direction == "absorption" else -1
         self._zero = self._level_of_no_photon(options.origin)
 
@@ -83,16 +73,15 @@ class Band(Autocorrelation, SeriesObservable):
         low, high = given or sorted(self._photon(shown).tolist())
         if low >= high:
             raise ValueError("energy_range must be [low, high].")
-        spacing = self.fading.width * self._per_unit / _POINTS_A_WIDTH
+        spacing = self._damping.width * self._per_unit / _POINTS_A_WIDTH
         spacing = float(f"{spacing:.2g}") / 2 ** max(math.ceil(math.log2(200 * spacing / (high - low))), 0)
         if not given:
             # On multiples of the spacing, so that surfaces which differ by a calculator's noise share points.
             low, high = (float(f"{round(end / spacing) * spacing:.14g}") for end in (low, high))
         points = options.points or round((high - low) / spacing) + 1
         # Sampling folds the band with the period 2πε/every, which must keep its copies off the axis.
-        self.every = setup.stop / self._intervals(
-            np.ptp([*held, *self._levels(np.array([low, high]))]), points
-        )
+        span = np.ptp([*held, *self._levels(np.array([low, high]))])
+        self.every = setup.stop / self._intervals(span, points)
         self.axes, self._shows_all = {"energy": np.linspace(low, high, points)}, not given
         self.defaults = {"energy_range": [low, high], "points": points}
         self._describe()
@@ -128,7 +117,7 @@ class Band(Autocorrelation, SeriesObservable):
     def _gaps(self) -> Any:
         """(surface, end): how low and high E₀ + V − V₀ goes in the state. The harmonic V is last."""
         setup, first = self._setup, self._first
-        count = _SAMPLE_SIZE if isinstance(setup.potential.source, Formula) else _SAMPLE_SIZE // 8
+        count = _SAMPLE_SIZE if isinstance(setup.potential.source, fgsmpi.Formula) else _SAMPLE_SIZE // 8
         normal = normal_quantiles(setup.uniforms(count, setup.dimension))
         x = first.position + normal * np.sqrt(first.mean_quanta + 0.5) @ first.from_y.T
         surfaces = [setup.potential.value, *([self._final.potential] if self._final else [])]
@@ -145,29 +134,27 @@ class Band(Autocorrelation, SeriesObservable):
         kinetic = first.momentum**2 @ (0.5 / self._setup.mass)
         boost = kinetic + 5 * math.sqrt(kinetic * quantum * (1 + 2 * first.mean_quanta.max()))
         ends, spread = np.array([gaps.min(), gaps.max()]), np.ptp(gaps)
-        held = ends + outward * (spread / 4 + self.fading.reach + boost) + np.array([-2, 4]) * quantum
+        held = ends + outward * (spread / 4 + self._damping.reach + boost) + np.array([-2, 4]) * quantum
         if final is None:
             # A slope skews the band upwards, as a displaced mode does.
             skew = np.array([0, 2 * quantum])
-            return held, ends + outward * (spread / 20 + self.fading.reach + boost) + skew
+            return held, ends + outward * (spread / 20 + self._damping.reach + boost) + skew
         times = np.linspace(0, self._setup.stop, self._intervals(np.ptp(held)) + 1)
         self._harmonic = times, first.autocorrelation(final, times)
         levels = np.linspace(held[0], held[1], 4 * len(times))
         # Without the Lorentzian, whose tails have no end.
-        gaussian = np.exp(np.log(_FADED / 10) * (times / times[-1]) ** 2)
+        gaussian = np.exp(np.log(_RESIDUE / 10) * (times / times[-1]) ** 2)
         shares = np.cumsum(self._transform(*self._harmonic, levels, gaussian))
         shown = levels[[np.argmax(shares > share * shares[-1]) for share in (_TAIL, 1 - _TAIL)]]
         beyond = np.maximum(outward * (gaps[0] - gaps[1]), 0)
-        return held, shown + outward * (beyond + self.fading.reach - self.fading.width)
+        return held, shown + outward * (beyond + self._damping.reach - self._damping.width)
 
-    def _transform(self, times: Any, series: Any, levels: Any, fading: Any) -> Any:
-        weights = fading * times[-1] / (len(times) - 1) / (math.pi * self._setup.epsilon)
-        weights[[0, -1]] /= 2
-        return WindowedTransform(times / self._setup.epsilon, weights).on_grid(series, levels)
+    def _transform(self, times: Any, series: Any, levels: Any, damping: Any) -> Any:
+        return WindowedTransform.trapezoidal(times, damping, self._setup.epsilon).on_grid(series, levels)
 
     def _band(self, times: Any, series: Any) -> Any:
         levels = self._levels(self.axes["energy"])
-        return self._transform(times, series, levels, self.fading(times)) / self._per_unit
+        return self._transform(times, series, levels, self._damping(times)) / self._per_unit
 
     @functools.cached_property
     def _harmonic_history(self) -> tuple[Any, Any]:
@@ -194,9 +181,9 @@ class Band(Autocorrelation, SeriesObservable):
     def peaks(self, replicas: Any) -> dict[str, Any]:
         """The tall maxima that noise cannot have made, from a parabola through three points."""
         energy, mean, root = self.axes["energy"], replicas.mean(axis=0), math.sqrt(len(replicas) - 1)
-        at = 1 + np.flatnonzero((mean[1:-1] > mean[:-2]) & (mean[1:-1] >= mean[2:]))
+        at = local_maxima(mean)
         spacing, at = energy[1] - energy[0], at[mean[at] > _LISTED * mean.max()]
-        half_width = math.ceil(self.fading.width * self._per_unit / spacing / 2)
+        half_width = math.ceil(self._damping.width * self._per_unit / spacing / 2)
         for side in (-half_width, half_width):
             drops = replicas[:, at] - replicas.take(at + side, axis=1, mode="clip")
             at = at[drops.mean(axis=0) > 3 * drops.std(axis=0) / root]
@@ -222,15 +209,15 @@ class Band(Autocorrelation, SeriesObservable):
             setup.warnings.append(
                 f"all of '{name}' lies at negative energies. Check its direction, or give its origin."
             )
-        if self.fading.width > 100 * setup.epsilon * first.frequencies.max():
+        if self._damping.width > 100 * setup.epsilon * first.frequencies.max():
             setup.warnings.append(
-                f"the lines of '{name}' are {setup.energy_text(self.fading.width)} wide, which is over a "
+                f"the lines of '{name}' are {setup.energy_text(self._damping.width)} wide, which is over a "
                 'hundred quanta and hides all else. Is a unit missing, as in "200 cm^-1"?'
             )
         lead, named = "{name}: vertical energy {vertical}", {"name": name, "vertical": photon(vertical)}
         if final is None:
             rest = ". The final surface has no minimum nearby, so there is no 0–0 energy and no harmonic band"
-            setup.notes.append(Message("band", lead + rest, **named))
+            setup.notes.append(fgsmpi.Message("band", lead + rest, **named))
             return
         mixing, shift = first.in_modes_of(final)
         factors, turn = shift**2 / 2, mixing * np.sqrt(first.frequencies / final.frequencies[:, None])
@@ -240,53 +227,48 @@ class Band(Autocorrelation, SeriesObservable):
             if factors[mode] > 1e-4
         )
         purity = np.max(turn**2, axis=1)
+        origin = photon(final.ground_level)
         setup.notes += [
-            Message(
-                "band", lead + "; harmonic 0–0 energy {origin}", origin=photon(final.ground_level), **named
-            ),
+            fgsmpi.Message("band", lead + "; harmonic 0–0 energy {origin}", origin=origin, **named),
             f"{name}: largest Huang–Rhys factors {largest or 'all zero'}; their sum is {factors.sum():.3g}",
             f"{name}: the modes mix (Duschinsky) by {1 - purity.mean():.0%} on average, and by at most "
             f"{1 - purity.min():.0%}",
         ]
 
 
-def _harmonic_surface(setup: Setup, first: Oscillator) -> Oscillator | None:
-    well = harmonic_well(setup, start=first.position)
+def _harmonic_surface(setup: fgsmpi.Setup, first: Oscillator) -> Oscillator | None:
+    well = fgsmpi.harmonic_well(setup, start=first.position)
     if well is None:
         return None
     gaussian = well.position, np.zeros(setup.dimension), exponent_of(well, setup)
     return Oscillator(gaussian, 0.0, setup, well.energy)
 
 
-class BandOptions(ObservableOptions):
+class BandOptions(fgsmpi.ObservableOptions):
     """An absorption, emission or photoelectron band of unit area, beside that of the harmonic surface."""
 
     best_power: ClassVar[float] = 2.0
     default_max_prefactor: ClassVar[float] = 1000.0
 
-    width: SpectralEnergy = Field(description="the full width at half height of a Gaussian line")
-    lifetime: Annotated[Positive | None, Unit("time")] = Field(
+    width: fgsmpi.SpectralEnergy = Field(description="the full width at half height of a Gaussian line")
+    lifetime: Annotated[fgsmpi.Positive | None, fgsmpi.Unit("time")] = Field(
         None, description="of the population, for a Lorentzian part"
     )
     direction: Literal["absorption", "emission"] = Field("absorption", description="of the photon")
-    origin: SpectralEnergy | None = Field(
+    origin: fgsmpi.SpectralEnergy | None = Field(
         None, description="the harmonic 0–0 energy; by default, from the surfaces' own energies"
     )
-    energy_range: Annotated[list[SpectralEnergy], Field(min_length=2, max_length=2)] | None = Field(
-        None, description="[low, high]; by default, the band itself"
-    )
-    points: Annotated[Count, Field(ge=3)] | None = Field(
-        None, description="energies; by default, 8 to a width"
-    )
+    energy_range: EnergyRange | None = Field(None, description="[low, high]; by default, the band itself")
+    points: Points | None = Field(None, description="energies; by default, 8 to a width")
 
     def dataset_units(self, dimension: int) -> dict[str, str]:
         densities = dict.fromkeys(["value", "harmonic", "peak_height"], "energy_unit^-1")
         return dict.fromkeys(["energy", "peak_energy"], "energy_unit") | densities
 
-    def suggest_stop(self, setup: Setup) -> float:
-        return float(f"{_Line(self, setup).duration:.3g}")
+    def suggest_stop(self, setup: fgsmpi.Setup) -> float:
+        return float(f"{_Damping(self, setup).duration:.3g}")
 
-    def build(self, setup: Setup) -> Band:
+    def build(self, setup: fgsmpi.Setup) -> Band:
         if self.times is not None:
             raise ValueError("a band chooses its own times. Leave times out.")
         band = Band(self, setup)

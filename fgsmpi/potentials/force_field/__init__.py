@@ -52,7 +52,7 @@ class ForceField(Formula):
         super().__init__(" + ".join(series), len(omega), 1.0, tables, definitions=definitions)
 
     def infrared_dipole(self, x: np.ndarray) -> np.ndarray | None:
-        """Less its value at the minimum: (n, 3), or None if it is not known."""
+        """The dipole, less its value at the minimum: (n, 3), or None if it is not known."""
         q, total = x * np.sqrt(self.frequencies), np.zeros((len(x), 3))
         for modes, value in self._dipole.items():
             total += np.outer(q[:, list(modes)].prod(axis=1), value) / factorials(modes)

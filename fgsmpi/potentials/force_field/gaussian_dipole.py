@@ -22,7 +22,7 @@ _STATE = rf"\s*{_LABEL}\((\d)\)(?:\s+{_LABEL}\(1\))?(?: active)?"
 def read_dipole(
     lines: list[Line], index_of: dict[str, int], omega: list[float], constants: dict[Modes, float]
 ) -> dict[Modes, np.ndarray]:
-    """Empty unless the log has them all, which it has not for degenerate modes."""
+    """The first and second derivatives. Empty if the log lacks a moment, as it does for degenerate modes."""
     moments: dict[Modes, np.ndarray] = {}
     for title in ("Fundamental Bands", "Overtones", "Combination Bands"):
         for first, count, second, *parts in _rows(lines, f"Electric dipole : {title}", _STATE + _REAL * 3):
@@ -57,7 +57,7 @@ def _numbers(words: list[str]) -> np.ndarray:
 
 
 def _rows(lines: list[Line], title: str, pattern: str) -> list[tuple[str, ...]]:
-    """Of the first table under this title, which a blank line ends."""
+    """The rows of the first table under this title, which a blank line ends."""
     texts = itertools.dropwhile(lambda text: title not in text, (text for _, text in lines))
     return [
         row.groups() for text in itertools.takewhile(str.strip, texts) if (row := re.match(pattern, text))

@@ -44,9 +44,8 @@ def read(lines: list[Line]) -> ForceConstants:
         if unknown := [label for label in labels if label not in index_of]:
             raise LineError(line, f"mode {unknown[0]} has no frequency in the quadratic block.")
         add_derivative(derivatives, [index_of[label] for label in labels], value, line)
-    return ForceConstants(
-        frequencies, derivatives, dipole=read_dipole(lines, index_of, frequencies, derivatives)
-    )
+    dipole = read_dipole(lines, index_of, frequencies, derivatives)
+    return ForceConstants(frequencies, derivatives, dipole=dipole)
 
 
 def _refuse_unfinished_job(lines: list[Line]) -> None:

@@ -3,23 +3,13 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 
 import numpy as np
 
 from fgsmpi import Formula, JobError
 from fgsmpi.units.quantities import WAVENUMBERS_PER_HARTREE
 
-from .constants import (
-    NUMBER,
-    ForceConstants,
-    Line,
-    LineError,
-    Modes,
-    factorials,
-    number,
-    real_frequency,
-)
+from .constants import NUMBER, ForceConstants, Line, LineError, Modes, factorials, number, real_frequency
 
 SIGNATURE = re.compile(r"^[ \t]*(hamiltonian|parameter|op_define)-section", re.I | re.M)
 _BOHR = 0.52917720859
@@ -143,7 +133,7 @@ def _evaluate(expression: str, parameters: dict[str, float], line: int) -> float
         raise LineError(line, f"{expression[:50]!r} is not a finite real number.") from None
 
 
-def _terms(rows: list[Line]) -> Iterator[tuple[int, str, list[str]]]:
+def _terms(rows: list[Line]) -> list[tuple[int, str, list[str]]]:
     """Each term's line, coefficient and cells. A row that starts with &&& continues the one before."""
     terms: list[tuple[int, str, list[str]]] = []
     for line, text in rows:
@@ -154,7 +144,7 @@ def _terms(rows: list[Line]) -> Iterator[tuple[int, str, list[str]]]:
             terms.append((line, coefficient, cells))
         elif text.lower() not in ("usediag", "nodiag"):
             raise LineError(line, f"expected a term such as `k |1 q |2 q^2`, not {text[:50]!r}.")
-    yield from terms
+    return terms
 
 
 def _factors(cells: list[str], count: int, labels: dict[str, str], line: int) -> list[tuple[int, str]]:
@@ -195,10 +185,8 @@ def _dimensionless(
         signed = math.copysign(2 * math.sqrt(a * abs(k)), k) * WAVENUMBERS_PER_HARTREE
         frequencies.append(real_frequency(signed, name, line))
         lengths.append((a / k) ** 0.25)
-    derivatives = {
-        modes: float(
-            value * factorials(modes) * WAVENUMBERS_PER_HARTREE * math.prod(lengths[mode] for mode in modes)
-        )
-        for modes, value in potential.items()
-    }
+    derivatives = {}
+    for modes, value in potential.items():
+        scale = math.prod(lengths[mode] for mode in modes)
+        derivatives[modes] = float(value * factorials(modes) * WAVENUMBERS_PER_HARTREE * scale)
     return ForceConstants(frequencies, derivatives)

@@ -30,10 +30,9 @@ def read(lines: list[Line]) -> ForceConstants:
                 line, f"there is no mode {max(modes)}: they count from 0 to {len(frequencies) - 1}."
             )
         add_derivative(derivatives, modes, number(rest[-1], line), line)
-    if rows and rows[-1][0] == last_line and re.fullmatch(r"[^#]*\S", last_text):
-        doubts = _judge_last_number([words[-1] for _, words in rows], last_line)
-        return ForceConstants(frequencies, derivatives, doubts)
-    return ForceConstants(frequencies, derivatives)
+    is_unended = rows and rows[-1][0] == last_line and re.fullmatch(r"[^#]*\S", last_text)
+    warnings = _judge_last_number([words[-1] for _, words in rows], last_line) if is_unended else ()
+    return ForceConstants(frequencies, derivatives, warnings)
 
 
 def _judge_last_number(constants: list[str], line: int) -> tuple[str, ...]:

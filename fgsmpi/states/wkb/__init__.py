@@ -25,9 +25,7 @@ class WkbOptions(Options):
     @field_validator("support")
     @classmethod
     def _intervals(cls, support: Any) -> Any:
-        if support is not None and not (
-            support and all(len(ends) == 2 and ends[0] < ends[1] for ends in support)
-        ):
+        if support == [] or not all(len(ends) == 2 and ends[0] < ends[1] for ends in support or ()):
             raise ValueError("expected [low, high] for each axis, as in [[-1, 1]].")
         return support
 

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.ndimage import label
 
 from .factors import Factor
+from .support import zero_unless_finite
 
 _SMALLEST_LISTED = 1e-4
 
 
 def _signature(factor: Factor, x: Any) -> Any:
     """The number of negative eigenvalues of ∇²S, which changes where ∇S folds."""
-    bend = np.nan_to_num(factor.phase.evaluate(factor.nearest_inside(x))[2], posinf=0, neginf=0)
-    rates = np.linalg.eigvalsh(bend)
+    rates = np.linalg.eigvalsh(zero_unless_finite(factor.phase.evaluate(factor.nearest_inside(x))[2]))
     return np.count_nonzero(rates < -1e-12 * np.abs(rates).max(), axis=1)
 
 
@@ -26,10 +26,8 @@ def describe_branches(factor: Factor, q: Any) -> list[str]:
         low, cells = q.min(axis=0), (4096 if size == 1 else 128,) * size
         spacing = np.ptp(q, axis=0) / (cells[0] - 1)
         places = low + np.moveaxis(np.indices(cells), 0, -1) * spacing
-        signature, regions = (
-            _signature(factor, places.reshape(-1, size)).reshape(cells),
-            np.zeros(cells, dtype=int),
-        )
+        signature = _signature(factor, places.reshape(-1, size)).reshape(cells)
+        regions = np.zeros(cells, dtype=int)
         for value in np.unique(signature):
             regions = np.where(signature == value, label(signature == value)[0] + regions.max(), regions)
         region = regions[tuple(np.rint((q - low) / spacing).astype(int).T)]

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fgsmpi import Formula, Setup
 
-from .support import log_derivatives, point_text
+from .support import log_derivatives, point_text, zero_unless_finite
 
 
 @dataclass
@@ -38,30 +38,23 @@ class Factor:
         return np.clip(x, self.box[:, 0] + margin, self.box[:, 1] - margin)
 
     def real_amplitude(self, x: Any) -> Any:
-        return self._checked("amplitude", self.amplitude, x) * self.inside(x)
+        return _finite_values("amplitude", self.amplitude, self.nearest_inside(x)) * self.inside(x)
 
     def wavefunction(self, x: Any) -> Any:
-        return self.real_amplitude(x) * np.exp(1j / self.epsilon * self._checked("phase", self.phase, x))
-
-    def _checked(self, name: str, formula: Formula, x: Any) -> Any:
-        x = self.nearest_inside(x)
-        values = formula.value(x)
-        if not np.isfinite(values).all():
-            raise not_finite(name, x[~np.isfinite(values)][0])
-        return values
+        amplitude, phase = self.real_amplitude(x), _finite_values("phase", self.phase, self.nearest_inside(x))
+        return amplitude * np.exp(1j / self.epsilon * phase)
 
     def momentum(self, x: Any) -> Any:
         """∇S, continued as a constant beyond the box."""
-        return np.nan_to_num(self.phase.evaluate(self.nearest_inside(x))[1], posinf=0, neginf=0)
+        return zero_unless_finite(self.phase.evaluate(self.nearest_inside(x))[1])
 
     @cached_property
     def gaussian_curvature(self) -> Any:
         """If the amplitude is a Gaussian, −∇² log|a|; else None."""
         curvature = log_derivatives(self.amplitude, self.peaks[:1])[1][0]
         offset = self.probes - self.peaks[0]
-        predicted = self.amplitude.value(self.peaks[0]) * np.exp(
-            -np.sum(offset @ curvature * offset, axis=1) / 2
-        )
+        form = np.sum(offset @ curvature * offset, axis=1)
+        predicted = self.amplitude.value(self.peaks[0]) * np.exp(-form / 2)
         matches = np.allclose(predicted, self.amplitude.value(self.probes), rtol=1e-6, atol=0)
         return curvature if matches and np.linalg.eigvalsh(curvature)[0] > 0 else None
 
@@ -80,31 +73,30 @@ def _same_phase(first: Any, second: Any, epsilon: float) -> bool:
     return bool(np.abs(first - second).max() <= 1e-6 * epsilon + 1e-10 * np.abs(first).max())
 
 
-def not_finite(name: str, point: Any) -> ValueError:
-    return ValueError(
-        f"the {name} is not finite at {point_text(point)}, where ψ₀ is not negligible. "
-        "Mend the formula, or leave that region out with support = [[low, high], …]."
-    )
+def _finite_values(name: str, formula: Formula, x: Any) -> Any:
+    values = formula.value(x)
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"the {name} is not finite at {point_text(x[~np.isfinite(values)][0])}, where ψ₀ is not "
+            "negligible. Fix the formula, or leave that region out with support = [[low, high], …]."
+        )
+    return values
 
 
 def _probes(amplitude: Formula, box: Any, peaks: Any, setup: Setup) -> Any:
-    """On lines from the peaks to all parts of the box, at every distance, down to a faint amplitude."""
+    """Points on lines from the peaks to all parts of the box, down to a faint amplitude."""
     count = max(8192 // max(setup.dimension // 8, 1) ** 2, 256)
     unit = setup.uniforms(count, setup.dimension + 1)
     starts = peaks[np.arange(count) % len(peaks)]
     x = starts + unit[:, :1] ** 2 * (box[:, 0] + unit[:, 1:] * (box[:, 1] - box[:, 0]) - starts)
-    values = amplitude.value(x)
-    if not np.isfinite(values).all():
-        raise not_finite("amplitude", x[~np.isfinite(values)][0])
+    values = _finite_values("amplitude", amplitude, x)
     return x[np.abs(values) > 1e-6 * np.abs(amplitude.value(peaks[0]))]
 
 
 def split(amplitude: Formula, phase: Formula, box: Any, peaks: Any, setup: Setup) -> list[Factor]:
     """ψ₀ is the product of these n factors, over the power n − 1 of its value at the tallest peak."""
     probes = _probes(amplitude, box, peaks, setup)
-    phases, _, phase_bend = phase.evaluate(probes)
-    if not np.isfinite(phases).all():
-        raise not_finite("phase", probes[~np.isfinite(phases)][0])
+    phases, phase_bend = _finite_values("phase", phase, probes), phase.evaluate(probes)[2]
     slope, curvature = log_derivatives(amplitude, probes)
     diagonal = np.abs(np.einsum("nii->ni", curvature)) + slope**2
     rounding = 1e-9 * np.sqrt(diagonal[:, :, None] * diagonal[:, None, :])

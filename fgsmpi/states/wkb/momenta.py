@@ -13,6 +13,7 @@ from fgsmpi import Setup
 
 from .factors import Factor
 from .positions import Positions
+from .support import zero_unless_finite
 
 _RADII = (1.7, 3.0)
 _LOGISTIC_SCALE = 0.62
@@ -25,9 +26,7 @@ class Momenta:
         # The amplitude's own momentum spread: 2ε² ⟨∇a ∇aᵀ⟩/⟨a²⟩.
         x = positions.points(setup.uniforms(2048, len(factor.axes)))
         x = x[factor.inside(x)]
-        value, gradient, _ = (
-            np.nan_to_num(part, posinf=0, neginf=0) for part in factor.amplitude.evaluate(x)
-        )
+        value, gradient, _ = map(zero_unless_finite, factor.amplitude.evaluate(x))
         log_density = positions.log_density(x)
         weights = np.exp(log_density.max() - log_density)
         slopes = (gradient.T * weights) @ gradient / (weights @ value**2)
@@ -35,33 +34,28 @@ class Momenta:
 
     def shape(self, q: Any) -> tuple[Any, Any]:
         """The centre, (n, b), and the covariance, (n, b, b)."""
-        factor = self._factor
+        factor, log_density = self._factor, self._positions.log_density
         middle = factor.momentum(q)
         centre, covariance = middle.copy(), np.tile(self._least_covariance, (len(q), 1, 1))
         for shift in np.diag(factor.width):
             # Where the amplitude rises, the window's weight lies this many widths further on.
-            rise = np.nan_to_num(
-                self._positions.log_density(q + shift) - self._positions.log_density(q - shift)
-            )
+            rise = np.nan_to_num(log_density(q + shift) - log_density(q - shift))
             for radius in _RADII:
                 up, down = (factor.momentum(q + side * radius * shift) - middle for side in (1, -1))
                 slope, bend = (up - down) / (2 * radius), 3 * (up + down) / (2 * radius**2)
                 centre += slope * np.clip(rise / 2, -4, 4)[:, None] / len(_RADII)
-                covariance += (
-                    slope[:, :, None] * slope[:, None, :] + bend[:, :, None] * bend[:, None, :]
-                ) / len(_RADII)
+                covariance += sum(each[:, :, None] * each[:, None, :] for each in (slope, bend)) / len(_RADII)
         return centre, covariance
 
-    def points(self, q: Any, u: Any) -> Any:
+    def _centre_and_root(self, q: Any) -> tuple[Any, Any]:
         centre, covariance = self.shape(q)
-        return centre + np.einsum(
-            "nij,nj->ni", _LOGISTIC_SCALE * np.linalg.cholesky(covariance), np.log(u / (1 - u))
-        )
+        return centre, _LOGISTIC_SCALE * np.linalg.cholesky(covariance)
+
+    def points(self, q: Any, u: Any) -> Any:
+        centre, root = self._centre_and_root(q)
+        return centre + np.einsum("nij,nj->ni", root, np.log(u / (1 - u)))
 
     def log_density(self, q: Any, p: Any) -> Any:
-        centre, covariance = self.shape(q)
-        root = _LOGISTIC_SCALE * np.linalg.cholesky(covariance)
-        distance = np.abs(np.linalg.solve(root, (p - centre)[..., None])[..., 0])
-        return -np.sum(
-            distance + 2 * np.log1p(np.exp(-distance)) + np.log(np.einsum("nii->ni", root)), axis=1
-        )
+        centre, root = self._centre_and_root(q)
+        z = np.abs(np.linalg.solve(root, (p - centre)[..., None])[..., 0])
+        return -np.sum(z + 2 * np.log1p(np.exp(-z)) + np.log(np.einsum("nii->ni", root)), axis=1)

@@ -10,7 +10,7 @@ from fgsmpi import Formula, Setup
 from ..exponents import spread
 from .factors import split
 from .positions import position_density
-from .support import survey
+from .support import survey, zero_unless_finite
 
 
 def own_exponent(amplitude: str, phase: str, parameters: Any, support: Any, setup: Setup) -> Any:
@@ -22,13 +22,12 @@ def own_exponent(amplitude: str, phase: str, parameters: Any, support: Any, setu
         x = positions.points(setup.uniforms(2**12 if len(factor.axes) <= 8 else 2**10, len(factor.axes)))
         x = factor.nearest_inside(x)
         log_density = positions.log_density(x)
-        value, slope = (np.nan_to_num(part, posinf=0, neginf=0) for part in factor.amplitude.evaluate(x)[:2])
+        value, slope, _ = map(zero_unless_finite, factor.amplitude.evaluate(x))
         volume, peak = np.exp(log_density.max() - log_density), np.abs(value).max()
         weights = volume * (value / peak) ** 2
         steepness = volume @ (slope / peak) ** 2 / weights.sum()
-        for axis, places, momenta, steep in zip(
-            factor.axes, x.T, factor.momentum(x).T, steepness, strict=True
-        ):
-            exponent[axis] = math.hypot(setup.epsilon * math.sqrt(steep), spread(momenta, weights))
-            exponent[axis] /= spread(places, weights)
+        momenta = factor.momentum(x)
+        for k, axis in enumerate(factor.axes):
+            sigma_p = math.hypot(setup.epsilon * math.sqrt(steepness[k]), spread(momenta[:, k], weights))
+            exponent[axis] = sigma_p / spread(x[:, k], weights)
     return exponent

@@ -7,6 +7,7 @@ import numpy as np
 
 from .factors import Factor
 from .momenta import Momenta
+from .support import zero_unless_finite
 
 _WINDOW = 7.0
 """Half of it, in widths."""
@@ -29,9 +30,8 @@ class Quadrature:
         """`q` is a sample of positions. Check `affordable` before use."""
         self._factor, self._table = factor, None
         centre, covariance = momenta.shape(q)
-        band = np.max(
-            np.abs(centre - factor.momentum(q)) + 6 * np.sqrt(np.einsum("nii->ni", covariance)), axis=0
-        )
+        deviations = np.sqrt(np.einsum("nii->ni", covariance))
+        band = np.max(np.abs(centre - factor.momentum(q)) + 6 * deviations, axis=0)
         self._set_band(band)
         self.affordable = self._nodes <= most_nodes
         self.error = math.inf
@@ -40,17 +40,13 @@ class Quadrature:
         q = q[:64]
         peak = np.abs(self._sum(q, centre[:64])).mean()
         for _ in range(6):
-            ends = [
-                np.abs(self._sum(q, factor.momentum(q) + shift)).mean() / peak
-                for shift in np.diag(self._band)
-            ]
+            edges = (factor.momentum(q) + shift for shift in np.diag(self._band))
+            ends = [np.abs(self._sum(q, p)).mean() / peak for p in edges]
             self.error = max(ends)
             if self.error < 1e-7 or self._nodes * 1.5 ** len(band) > most_nodes:
                 break
             self._set_band(self._band * np.where(np.array(ends) < 1e-7, 1, 1.5))
-        shape = (
-            np.ceil((factor.box[:, 1] - factor.box[:, 0]) / self._spacing).astype(int) + 4 * self._half + 3
-        )
+        shape = np.ceil(np.ptp(factor.box, axis=1) / self._spacing).astype(int) + 4 * self._half + 3
         if math.prod(shape.tolist()) <= _LARGEST_TABLE:
             table = np.empty(shape, dtype=complex)
             for rows in np.array_split(np.arange(shape[0]), table.size // _NODES_AT_ONCE + 1):
@@ -69,11 +65,8 @@ class Quadrature:
         return self._factor.wavefunction(self._factor.box[:, 0] + nodes * self._spacing)
 
     def _sum(self, q: Any, p: Any) -> Any:
-        factor, result, count = (
-            self._factor,
-            np.empty(len(q), dtype=complex),
-            max(_NODES_AT_ONCE // self._nodes, 1),
-        )
+        factor, result = self._factor, np.empty(len(q), dtype=complex)
+        count = max(_NODES_AT_ONCE // self._nodes, 1)
         for start in range(0, len(q), count):
             rows = slice(start, start + count)
             node = np.rint((q[rows] - factor.box[:, 0]) / self._spacing).astype(int)
@@ -116,39 +109,28 @@ class Local:
         self._factor, curvature = factor, factor.gaussian_curvature
         real_part = np.diag(factor.exponent) + (0 if curvature is None else factor.epsilon * curvature)
         self._whiten = np.linalg.inv(np.linalg.cholesky(real_part))
-        volume = (
-            len(factor.axes) / 2 * math.log(2 * math.pi * factor.epsilon)
-            + np.log(np.diag(self._whiten)).sum()
-        )
+        volume = len(factor.axes) / 2 * math.log(2 * math.pi * factor.epsilon)
+        volume += np.log(np.diag(self._whiten)).sum()
         self.is_exact = curvature is not None and factor.has_quadratic_phase
         self._log_constant = log_packet_norm(factor) + volume
 
     def __call__(self, q: Any, p: Any) -> Any:
         factor, epsilon, curvature = self._factor, self._factor.epsilon, self._factor.gaussian_curvature
         phase, slope, bend = factor.phase.evaluate(q)
-        rates, directions = np.linalg.eigh(
-            self._whiten @ np.where(np.isfinite(bend), bend, 0) @ self._whiten.T
-        )
+        rates, directions = np.linalg.eigh(self._whiten @ zero_unless_finite(bend) @ self._whiten.T)
         basis, pivots, linear = self._whiten.T @ directions, 1 - 1j * rates, 1j * (slope - p)
         if curvature is not None:
             offset = q - factor.peaks[0]
-            log_amplitude = (
-                np.log(factor.amplitude.value(factor.peaks[0]) + 0j)
-                - np.sum(offset @ curvature * offset, axis=1) / 2
-            )
+            log_peak = np.log(factor.amplitude.value(factor.peaks[0]) + 0j)
+            log_amplitude = log_peak - np.sum(offset @ curvature * offset, axis=1) / 2
             linear -= epsilon * offset @ curvature
         mean = np.einsum("nij,nj->ni", basis, np.einsum("nij,ni->nj", basis, linear) / pivots)
         if curvature is None:
             value, gradient, hessian = factor.amplitude.evaluate(q)
-            moments = (
-                epsilon * (basis / pivots[:, None, :]) @ basis.transpose(0, 2, 1)
-                + mean[:, :, None] * mean[:, None, :]
-            )
-            log_amplitude = np.log(
-                value + np.sum(gradient * mean, axis=1) + np.sum(hessian * moments, axis=(1, 2)) / 2
-            )
+            covariance = epsilon * (basis / pivots[:, None, :]) @ basis.mT
+            second_order = np.sum(hessian * (covariance + mean[:, :, None] * mean[:, None, :]), axis=(1, 2))
+            log_amplitude = np.log(value + np.sum(gradient * mean, axis=1) + second_order / 2)
         exponent = (1j * phase + np.sum(linear * mean, axis=1) / 2) / epsilon - np.log(pivots).sum(axis=1) / 2
         # An exact overlap holds wherever the window reaches; an expansion only where the data is.
-        return np.where(
-            self.is_exact or factor.inside(q), self._log_constant + log_amplitude + exponent, -np.inf
-        )
+        holds = self.is_exact or factor.inside(q)
+        return np.where(holds, self._log_constant + log_amplitude + exponent, -np.inf)

@@ -30,17 +30,15 @@ class Part:
         self.factor, self.axes = factor, factor.axes
         self.positions = position_density(factor, factor.width, setup)
         self.momenta = Momenta(factor, self.positions, setup)
-        sample = self.positions.points(
-            setup.uniforms(2**14 if len(self.axes) <= 8 else 2**10, len(self.axes))
-        )
+        m = len(self.axes)
+        sample = self.positions.points(setup.uniforms(2**14 if m <= 8 else 2**10, m))
         setup.notes += describe_branches(factor, sample)
         local = Local(factor)
         self.overlap: Any = local
-        exact = local.is_exact and not (is_cut and len(self.axes) <= 2)
-        if method == "quadrature" or (method == "auto" and not exact and len(self.axes) <= 2):
-            quadrature = Quadrature(
-                factor, self.momenta, sample[:512], _AFFORDABLE_NODES if method == "auto" else _MOST_NODES
-            )
+        exact = local.is_exact and not (is_cut and m <= 2)
+        if method == "quadrature" or (method == "auto" and not exact and m <= 2):
+            most_nodes = _AFFORDABLE_NODES if method == "auto" else _MOST_NODES
+            quadrature = Quadrature(factor, self.momenta, sample[:512], most_nodes)
             if quadrature.affordable:
                 self.overlap = quadrature
                 if quadrature.error > 1e-3:
@@ -56,7 +54,7 @@ class Part:
         if self.overlap is local and not local.is_exact:
             excess = self._excess_norm(setup)
             size = f" Its overlaps put ⟨ψ₀|ψ₀⟩ off by about {100 * excess:+.0f} %." if excess else ""
-            remedy = ' Or use overlap = "quadrature", which is exact.' if len(self.axes) <= 3 else ""
+            remedy = ' Or use overlap = "quadrature", which is exact.' if m <= 3 else ""
             setup.warnings.append(
                 f"the overlap over {_axes_text(factor)} comes from a local expansion, so the start carries "
                 f"an O(ε) error that no error bar includes.{size} Narrower packets reduce it: raise "
@@ -101,9 +99,8 @@ class Wkb(Sampler):
         return self._log_scale + sum(part.overlap(q[:, part.axes], p[:, part.axes]) for part in self._parts)
 
     def wavefunction(self, x: Any) -> Any:
-        return np.exp(
-            self._log_scale + sum(np.log(part.factor.wavefunction(x[:, part.axes])) for part in self._parts)
-        )
+        logarithms = (np.log(part.factor.wavefunction(x[:, part.axes])) for part in self._parts)
+        return np.exp(self._log_scale + sum(logarithms))
 
 
 class StationaryPhase(Wkb):
@@ -113,17 +110,14 @@ class StationaryPhase(Wkb):
         super().__init__(parts, log_scale)
         self._sources = [position_density(part.factor, 0 * part.factor.width, setup) for part in parts]
         for factor in (part.factor for part in parts):
-            if (
-                np.median(np.abs(np.linalg.eigvalsh(factor.phase.evaluate(factor.probes)[2])).min(axis=1))
-                < 1e-14
-            ):
+            rates = np.linalg.eigvalsh(factor.phase.evaluate(factor.probes)[2])
+            if np.median(np.abs(rates).min(axis=1)) < 1e-14:
                 raise ValueError(
                     'stationary-phase divides by det ∇²S, which is zero for this phase. Use overlap = "auto".'
                 )
         setup.warnings.append(
             'overlap = "stationary-phase" starts some 10 % from the true state, whatever M and ε, '
-            "and no error bar "
-            'shows it. It is for reproducing the paper; use "auto" for results.'
+            'and no error bar shows it. It is for reproducing the paper; use "auto" for results.'
         )
 
     def weighted_points(self, u: Any) -> tuple[Any, Any, Any, Any]:
@@ -137,13 +131,11 @@ class StationaryPhase(Wkb):
             log_determinant = np.log(np.maximum(np.abs(rates), 1e-300)).sum(axis=1)
             q[:, part.axes], p[:, part.axes] = y + factor.width * normal, slope
             log_window = -np.sum(normal**2, axis=1) / 2
-            turn = np.sum(slope * factor.width * normal, axis=1) / factor.epsilon + math.pi / 4 * np.sign(
-                rates
-            ).sum(axis=1)
+            maslov = math.pi / 4 * np.sign(rates).sum(axis=1)
+            turn = np.sum(slope * factor.width * normal, axis=1) / factor.epsilon + maslov
             log_overlap += np.log(factor.wavefunction(y)) + log_window + 1j * turn - log_determinant / 2
-            log_overlap += log_packet_norm(factor) + len(part.axes) / 2 * math.log(
-                2 * math.pi * factor.epsilon
-            )
+            log_volume = len(part.axes) / 2 * math.log(2 * math.pi * factor.epsilon)
+            log_overlap += log_packet_norm(factor) + log_volume
             log_density += source.log_density(y) + log_window - log_determinant
             log_density -= np.log(math.sqrt(2 * math.pi) * factor.width).sum()
         return q, p, log_overlap, log_density

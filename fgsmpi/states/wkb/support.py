@@ -16,6 +16,10 @@ def point_text(point: Any) -> str:
     return "x = [" + ", ".join(f"{value:.4g}" for value in point) + "]"
 
 
+def zero_unless_finite(values: Any) -> Any:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
 def log_derivatives(amplitude: Formula, x: Any) -> tuple[Any, Any]:
     """The gradient of log|a|, and minus its Hessian."""
     value, gradient, hessian = amplitude.evaluate(x)
@@ -31,9 +35,7 @@ def _climb(amplitude: Formula, x: Any, box: Any) -> Any:
     """Newton's method on log|a| from many starts at once, each with its own limit on the step."""
     height, reach = _height(amplitude, x), 1e-2 + np.abs(x).max(axis=1)
     for _ in range(60):
-        slope, curvature = (
-            np.nan_to_num(part, nan=0, posinf=0, neginf=0) for part in log_derivatives(amplitude, x)
-        )
+        slope, curvature = map(zero_unless_finite, log_derivatives(amplitude, x))
         rates, directions = np.linalg.eigh(curvature)
         along = np.einsum("nij,ni->nj", directions, slope) / np.maximum(np.abs(rates), 1e-12)
         step = np.einsum("nij,nj->ni", directions, along)
@@ -69,26 +71,20 @@ def survey(amplitude: Formula, given: Any, setup: Setup) -> tuple[Any, Any]:
     x = _climb(amplitude, x, box)
     height = _height(amplitude, x)
     top = x[np.argmax(height)]
-    if (
-        not given
-        and np.abs(top).max() > 100
-        and np.any(_height(amplitude, top * [[2], [_FARTHEST]]) >= height.max())
-    ):
+    is_far = not given and np.abs(top).max() > 100
+    if is_far and np.any(_height(amplitude, top * [[2], [_FARTHEST]]) >= height.max()):
         raise ValueError(f"the amplitude does not decay: it grows towards {point_text(top)}. {_GIVE_SUPPORT}")
     if not height.max() < 1e150:
         raise ValueError(f"the amplitude is not finite near {point_text(top)}. Remove the singularity.")
-    peaks = _distinct(
-        x[np.argsort(-height)][: np.count_nonzero(height > NEGLIGIBLE * height.max())], setup.width
-    )
+    floor = NEGLIGIBLE * height.max()
+    peaks = _distinct(x[np.argsort(-height)][: np.count_nonzero(height > floor)], setup.width)
     if given:
         _check_edges(amplitude, box, peaks, unit[:1024], setup)
         return box, peaks
-    floor = NEGLIGIBLE * height.max()
     seen = [cloud[_height(amplitude, cloud) > floor] for cloud in clouds]
     points = np.concatenate([*seen, *(_ends_of_rays(amplitude, peak, floor) for peak in peaks)])
-    return _grown(
-        amplitude, np.column_stack([points.min(axis=0), points.max(axis=0)]), peaks, unit[:1024], floor
-    ), peaks
+    box = np.column_stack([points.min(axis=0), points.max(axis=0)])
+    return _grown(amplitude, box, peaks, unit[:1024], floor), peaks
 
 
 def _distinct(points: Any, width: Any) -> Any:
@@ -100,9 +96,9 @@ def _distinct(points: Any, width: Any) -> Any:
 
 
 def _ends_of_rays(amplitude: Formula, peak: Any, floor: float) -> Any:
-    """Along each axis, and along the ridges that reach farthest on each axis."""
+    """Where |a| falls to `floor`: along each axis, and along the ridges that reach farthest on each axis."""
     axes = np.eye(len(peak))
-    curvature = np.nan_to_num(log_derivatives(amplitude, peak[None])[1][0], nan=0, posinf=0, neginf=0)
+    curvature = zero_unless_finite(log_derivatives(amplitude, peak[None])[1][0])
     ridges = np.linalg.pinv(curvature, hermitian=True)
     lengths = np.linalg.norm(ridges, axis=1)
     directions = np.vstack([axes, ridges[lengths > 0] / lengths[lengths > 0, None]])
@@ -139,14 +135,13 @@ def _grown(amplitude: Formula, box: Any, peaks: Any, unit: Any, floor: float) ->
 def _check_edges(amplitude: Formula, box: Any, peaks: Any, unit: Any, setup: Setup) -> None:
     heights = _face_heights(amplitude, box, peaks, unit) / _height(amplitude, peaks[:1])[0]
     axis, side = np.unravel_index(np.argmax(heights), heights.shape)
-    found = (
-        f"at x{axis + 1} = {box[axis, side]:g}, the edge of support, it is {heights.max():.2g} of its peak"
-    )
-    if heights.max() > 0.02:
+    edge = heights.max()
+    found = f"at x{axis + 1} = {box[axis, side]:g}, the edge of support, it is {edge:.2g} of its peak"
+    if edge > 0.02:
         raise ValueError(
             f"the amplitude does not decay: {found}. Widen support, or multiply by a smooth envelope."
         )
-    if heights.max() > 1e-3:
+    if edge > 1e-3:
         setup.warnings.append(
             f"the amplitude is cut off: {found}. Widen initial.support if that is not meant."
         )
