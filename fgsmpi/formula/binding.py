@@ -152,9 +152,8 @@ class Binder:
         self.highest_axis = 1
         self._variables = variables
         self._dimension = dimension
-        self._values = {"pi": math.pi, "m": dimension, "epsilon": epsilon, "ε": epsilon} | _plain_names(
-            parameters
-        )
+        built_in = {"pi": math.pi, "m": dimension, "epsilon": epsilon, "ε": epsilon}
+        self._values = built_in | _plain_names(parameters)
         for name, definition in _plain_names(definitions or {}).items():
             nodes = [_Defined(self.bind(parse(text))) for text in _texts(definition)]
             self._values[name] = nodes[0] if isinstance(definition, str) else nodes

@@ -95,16 +95,16 @@ class Chain(Program):
         forward = inner.program(links.primitives)
         super().__init__(forward.instructions, forward.outputs)
         self.links, self.has_hessian = links, has_hessian
-        self.entries = _triangle(links.forms.shape[1]) if has_hessian else []
+        triangle = itertools.combinations_with_replacement(range(links.forms.shape[1]), 2)
+        self.entries = list(triangle) if has_hessian else []
         self.outer_entries, self.outer = with_hessian(links.outer, links.polynomial, size)
         weights = (inner.node("variable", width + index) for index in range(count))
         weighted = reduce(inner.add, map(inner.multiply, weights, links.primitives))
         slopes = {k: node for k, node in calculus.gradient(inner, weighted).items() if k < width}
         curvatures, jacobian = {}, dict[tuple[int, int], int]()
         if has_hessian:
-            curvatures = {
-                key: node for key, node in calculus.hessian(inner, slopes).items() if key[1] < width
-            }
+            hessian = calculus.hessian(inner, slopes)
+            curvatures = {key: node for key, node in hessian.items() if key[1] < width}
             for index, primitive in enumerate(links.primitives):
                 jacobian |= {(index, k): node for k, node in calculus.gradient(inner, primitive).items()}
         self.inner_entries, self.jacobian_entries = list(curvatures), list(jacobian)
@@ -117,9 +117,8 @@ class Chain(Program):
         forms, mixing, shape = self.links.forms, self.links.mixing, variables.shape[:-1]
         y = variables.reshape(-1, forms.shape[1]) @ forms.T + self.links.origin
         size, width, time = len(mixing), len(forms), np.broadcast_to(time, shape).ravel()
-        value, slopes, curvatures = np.split(
-            self.outer(super().__call__(y, time) @ mixing.T), [1, 1 + size], 1
-        )
+        outer = self.outer(super().__call__(y, time) @ mixing.T)
+        value, slopes, curvatures = np.split(outer, [1, 1 + size], 1)
         back = self.backward(np.hstack([y, slopes @ mixing]), time)
         gradient, weighted, derivatives = np.split(back, [width, width + len(self.inner_entries)], 1)
         parts = [value, gradient @ forms]
@@ -132,7 +131,3 @@ class Chain(Program):
             parts.append((forms.T @ middle @ forms)[:, *np.transpose(self.entries)])
         out = np.hstack(parts)
         return out.reshape(*shape, out.shape[1])
-
-
-def _triangle(size: int) -> list[tuple[int, int]]:
-    return list(itertools.combinations_with_replacement(range(size), 2))

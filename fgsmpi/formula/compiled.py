@@ -11,23 +11,31 @@ import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from fgsmpi.jit import elementary
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.machine import MachineCode
-from fgsmpi.jit.routine import FLOATS, Routine
-from fgsmpi.jit.target import PAIR, WIDTH, aligned_zeros, round_up
-from fgsmpi.jit.vectors import Int, Real, Value
+from fgsmpi.jit import (
+    FLOATS,
+    PAIR,
+    WIDTH,
+    Code,
+    Int,
+    MachineCode,
+    Memory,
+    Real,
+    Routine,
+    aligned_zeros,
+    elementary,
+    round_up,
+)
+from fgsmpi.jit.vectors import Value
+
+from .graph import LEAVES, Instruction
 
 FORCE_CALLBACK = ctypes.CFUNCTYPE(
     ctypes.c_int64, ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64
 )
 """status = force(time, positions, out, count). Status 0 is success."""
-Instruction = tuple[Any, ...]
-"""("constant", value), ("variable", row), ("time",), or an operation and the indices of its operands."""
 
 # LLVM's time grows faster than a function's length.
 _PIECE_LENGTH = 150
@@ -35,7 +43,6 @@ _PIECE_LENGTH = 150
 _SHORT_PIECE = 24
 # A series is one chain of dependent operations, so several vectors go through it side by side.
 _SERIES_WIDTH = 4 * WIDTH
-_LEAVES = ("constant", "variable", "time")
 _ARITHMETIC: dict[str, Callable[..., Real]] = {
     "add": operator.add,
     "mul": operator.mul,
@@ -56,7 +63,7 @@ _SERIES: dict[str, Callable[..., Sequence[Real]]] = {
 
 
 def force_arguments(code: Code) -> list[Value]:
-    """Those of FORCE_CALLBACK."""
+    """The arguments of FORCE_CALLBACK."""
     forms = (Value, "double", 0), (Memory, "double"), (Memory, "double"), (Int, "i64", 0)
     return [code.argument(*form) for form in forms]
 
@@ -78,7 +85,7 @@ def _emit_function(code: Code, name: str, first: Memory, second: Memory, length:
 
 def _fused(program: Sequence[Instruction], outputs: Sequence[int]) -> list[Instruction]:
     """Move products into the sums that use them. One that is then left unused becomes a constant."""
-    uses = Counter([*outputs, *(k for operation, *rest in program if operation not in _LEAVES for k in rest)])
+    uses = Counter([*outputs, *(k for operation, *rest in program if operation not in LEAVES for k in rest)])
     fused, left = list(program), uses.copy()
     for index, (operation, *rest) in enumerate(program):
         for product, addend in (rest[::-1], rest) if operation == "add" else ():
@@ -113,7 +120,7 @@ class NativeForce(MachineCode):
         self, program: Sequence[Instruction], outputs: Sequence[int], lanes: int, addition: Routine | None
     ) -> None:
         self._program, self._lanes, self._addition = _fused(program, outputs), lanes, addition
-        self._operands = [() if operation in _LEAVES else tuple(rest) for operation, *rest in self._program]
+        self._operands = [() if operation in LEAVES else tuple(rest) for operation, *rest in self._program]
         self._targets: dict[int, list[tuple[str, int]]] = {}
         """The rows to which each value is stored."""
         self._slots: dict[int, int] = {}
@@ -179,9 +186,8 @@ class NativeForce(MachineCode):
                     self._targets.setdefault(operand, []).append(("slots", slot))
             for index in each.instructions:
                 side = self._program[index][0] == "sin"
-                self._slots[index] = (
-                    each.first_slot + side * each.room + each.arguments[self._operands[index]]
-                )
+                place = each.arguments[self._operands[index]]
+                self._slots[index] = each.first_slot + side * each.room + place
         return list(passes.values())
 
     def _share_between_passes(self) -> None:

@@ -4,11 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.machine import MachineCode
-from fgsmpi.jit.routine import FLOATS, Routine
-from fgsmpi.jit.target import WIDTH, aligned_zeros, round_up
-from fgsmpi.jit.vectors import Int, Real
+from fgsmpi.jit import FLOATS, WIDTH, Code, Int, MachineCode, Memory, Real, Routine, aligned_zeros, round_up
 
 from .chain import Chain
 from .compiled import force_arguments

@@ -7,10 +7,7 @@ import functools
 import operator
 from typing import Any
 
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.routine import FLOATS, Routine
-from fgsmpi.jit.target import WIDTH, aligned_zeros
-from fgsmpi.jit.vectors import Int
+from fgsmpi.jit import FLOATS, WIDTH, Code, Int, Memory, Routine, aligned_zeros
 
 SPAN = 4 * WIDTH
 """The lanes that share each reading of the tables. A row's length must be a multiple of it."""

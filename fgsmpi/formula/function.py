@@ -12,7 +12,7 @@ from .binding import Binder, Definitions, check_definitions, check_names
 from .chain import Chain, Links, find_links
 from .graph import Graph, Program
 from .parser import parse
-from .polynomial import NotPolynomialError, Polynomial, expand
+from .polynomial import Polynomial, expand
 from .programs import Entries, ForceProgram, symmetric, with_gradient, with_hessian
 
 
@@ -55,10 +55,7 @@ class Formula:
 
     def polynomial(self, t: float = 0.0) -> Polynomial | None:
         """The monomials at time `t`; None if the formula is no polynomial, or is past the limits on one."""
-        try:
-            return expand(self._graph, self._root, t)
-        except NotPolynomialError:
-            return None
+        return expand(self._graph, self._root, t)
 
     def restrict(self, axes: Sequence[int], point: Floats) -> "Formula":
         """A formula of these axes alone (counted from 0), with the others held at `point`."""

@@ -16,6 +16,7 @@ from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
 
 Instruction = tuple[Any, ...]
+"""("constant", value), ("variable", row), ("time",), or an operation and the indices of its operands."""
 LEAVES = ("constant", "variable", "time")
 
 

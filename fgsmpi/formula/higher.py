@@ -7,7 +7,7 @@ import numpy as np
 
 from fgsmpi.common.arrays import Floats
 from fgsmpi.errors import JobError
-from fgsmpi.jit.target import aligned_zeros
+from fgsmpi.jit import aligned_zeros
 
 from . import calculus
 from .compiled import FORCE_CALLBACK

@@ -1,7 +1,6 @@
 """Compile a ForceProgram, whatever its parts."""
 
-from fgsmpi.jit.machine import MachineCode
-from fgsmpi.jit.target import PAIR
+from fgsmpi.jit import PAIR, MachineCode
 
 from .chain import Chain
 from .compiled import NativeForce

@@ -10,15 +10,10 @@ from .graph import Graph
 
 Polynomial: TypeAlias = dict[tuple[int, ...], Any]
 """Coefficients by monomial. A monomial lists its variables, with repeats: (0, 0, 1) is x₁² x₂."""
-_IN_WORDS = {"div": "a division by a variable", "pow": "a power that is not whole", "step": "heaviside"}
 
 
-class NotPolynomialError(ValueError):
-    pass
-
-
-def expand(graph: Graph, root: int, time: float) -> Polynomial:
-    """Raises NotPolynomialError if `root` is none, or too large a one."""
+def expand(graph: Graph, root: int, time: float) -> Polynomial | None:
+    """The monomials of `root`; None if it is no polynomial, or is past the limits on one."""
     expanded: dict[int, Polynomial] = {}
     order = graph.needed([root])
     last_user = {operand: node for node in order for operand in graph.operands(node)}
@@ -38,20 +33,19 @@ def expand(graph: Graph, root: int, time: float) -> Polynomial:
             for monomial, coefficient in list(expanded[smaller].items()):
                 total[monomial] = total.get(monomial, 0.0) + coefficient
             expanded[node] = total
-        elif operation == "mul":
-            expanded[node] = _product(expanded[rest[0]], expanded[rest[1]])
+        elif operation == "mul" and (product := _product(expanded[rest[0]], expanded[rest[1]])):
+            expanded[node] = product
         else:
-            raise NotPolynomialError(f"it contains {_IN_WORDS.get(operation, operation)}")
+            return None
         if len(expanded[node]) > limits.POLYNOMIAL_TERMS:
-            raise NotPolynomialError(f"it is past the limit of {limits.POLYNOMIAL_TERMS} terms")
+            return None
     return expanded[root]
 
 
-def _product(left: Polynomial, right: Polynomial) -> Polynomial:
-    if max(map(len, left)) + max(map(len, right)) > limits.POLYNOMIAL_DEGREE:
-        raise NotPolynomialError(f"its degree is past the limit of {limits.POLYNOMIAL_DEGREE}")
-    if len(left) * len(right) > 20 * limits.POLYNOMIAL_TERMS:
-        raise NotPolynomialError(f"it is past the limit of {limits.POLYNOMIAL_TERMS} terms")
+def _product(left: Polynomial, right: Polynomial) -> Polynomial | None:
+    degree = max(map(len, left)) + max(map(len, right))
+    if degree > limits.POLYNOMIAL_DEGREE or len(left) * len(right) > 20 * limits.POLYNOMIAL_TERMS:
+        return None
     product: Polynomial = {}
     for a, first in left.items():
         for b, second in right.items():

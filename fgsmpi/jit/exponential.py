@@ -28,9 +28,8 @@ def _odd_over_even(function: Callable[[Array], Array], terms: int) -> list[float
     even = function(r) * powers
     solution = np.linalg.solve(np.hstack([even[:, :-1], -r * powers[:, :-1]]), -even[:, -1])
     shift = solution[terms - 1] / terms
-    expand = np.array(
-        [[math.comb(n, k) * (-shift) ** (n - k) for n in range(terms + 1)] for k in range(terms + 1)]
-    )
+    orders = range(terms + 1)
+    expand = np.array([[math.comb(n, k) * (-shift) ** (n - k) for n in orders] for k in orders])
     moved_even, moved_odd = expand @ [*solution[:terms], 1], expand[:-1, :-1] @ solution[terms:]
     return [shift, *moved_even[-3::-1], *moved_odd[::-1]]
 

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.target import PAIR, WIDTH
-from fgsmpi.jit.vectors import Int, Real
+from fgsmpi.jit import PAIR, WIDTH, Code, Int, Memory, Real
 
 from .named_columns import InLanes
 
@@ -19,7 +17,7 @@ def columns(dimension: int) -> dict[str, Any]:
 
 
 class Centre:
-    """Emits their part of a step. `forces` is (buffer, force row, lane)."""
+    """Emits the part of a step that moves Q, P and S. `forces` is (buffer, force row, lane)."""
 
     def __init__(self, code: Code, rows: InLanes, forces: Memory, inverse_mass: Memory) -> None:
         self.code, self._rows, self._forces, self._inverse_mass = code, rows, forces, inverse_mass

@@ -13,9 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fgsmpi.common.arrays import Indices
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.target import WIDTH, aligned_zeros
-from fgsmpi.jit.vectors import Complex, Int, Real
+from fgsmpi.jit import WIDTH, Code, Complex, Int, Memory, Real, aligned_zeros
 
 from . import jets
 
@@ -139,7 +137,7 @@ class _Jets:
 
 
 class Correction:
-    """Emits the work on all blocks. Its methods are called as those of `Tangent` are."""
+    """Emits the work on all blocks. Its methods are called as those of `Monodromy` are."""
 
     def __init__(self, code: Code, tables: Tables) -> None:
         self.code, self._tables = code, tables

@@ -34,10 +34,10 @@ INTEGRATORS = {
 }
 
 
-def scheme(integrator: Integrator, tangent: bool, spare_hessians: bool) -> Scheme:
+def scheme(integrator: Integrator, monodromy: bool, spare_hessians: bool) -> Scheme:
     """The kernel's tables. A and B move by shears even under RK4, since shears keep the branch exact."""
     s, weights = np.cumsum([0, *integrator.drifts]), None
-    if tangent and integrator.runge_kutta:
+    if monodromy and integrator.runge_kutta:
         # The parabola through the step's start, the mean of its two midpoints, and its end.
         weights = np.column_stack([(1 - s) * (1 - 2 * s), *[2 * s * (1 - s)] * 2, s * (2 * s - 1)])
     elif spare_hessians:

@@ -29,7 +29,7 @@ _DEGREES = (2, 3, 4, 1, 2, 0)
 
 @functools.cache
 def monomials(size: int) -> list[list[Monomial]]:
-    """Those of φ₂, φ₃, φ₄, a₁, a₂ and β, in the order in which a jet holds their coefficients."""
+    """The monomials of φ₂, φ₃, φ₄, a₁, a₂ and β, in the order in which a jet holds their coefficients."""
     return [list(itertools.combinations_with_replacement(range(size), degree)) for degree in _DEGREES]
 
 
@@ -46,7 +46,7 @@ class _Algebra:
         return {term: self._total(None, [(factor, value)]) for term, value in p.items()}
 
     def slope(self, p: Polynomial) -> Polynomial:
-        """Along the first axis."""
+        """The derivative along the first axis."""
         return {
             term[1:]: value if term.count(0) == 1 else self._total(None, [(float(term.count(0)), value)])
             for term, value in p.items()
@@ -55,10 +55,9 @@ class _Algebra:
 
     def plus(self, base: Polynomial, *products: tuple[Polynomial, Polynomial]) -> Polynomial:
         pairs = defaultdict(list)
-        for (left, a), (right, b) in (
-            ab for p, q in products for ab in itertools.product(p.items(), q.items())
-        ):
-            pairs[tuple(sorted(left + right))].append((a, b))
+        for p, q in products:
+            for (left, a), (right, b) in itertools.product(p.items(), q.items()):
+                pairs[tuple(sorted(left + right))].append((a, b))
         return base | {term: self._total(base.get(term), each) for term, each in pairs.items()}
 
     def half_square(self, p: Polynomial, scaled: Polynomial) -> list[tuple[Polynomial, Polynomial]]:

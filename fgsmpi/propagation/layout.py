@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Indices
-from fgsmpi.jit.target import WIDTH, aligned_zeros
+from fgsmpi.jit import WIDTH, aligned_zeros
 from fgsmpi.plugin_api.setup import Setup
 
 from . import centre, correction, jets, monodromy, monodromy_blocks, monodromy_columns
@@ -22,7 +22,7 @@ class Layout:
         self, entries: Sequence[tuple[int, ...]] | None, setup: Setup, order: int = 1, few: Sequence[int] = ()
     ) -> None:
         """`entries` lists the derivatives beyond the gradient, as a force call writes them; None for no
-        tangent, or for its columns of a `few` axes alone."""
+        monodromy matrix, or for its columns of a `few` axes alone."""
         self.groups = [] if entries is None else connected_axes(setup.dimension, entries)
         entries = entries or []
         self._setup, self._mass, self._exponent = setup, setup.mass, setup.frozen_exponent
@@ -38,7 +38,9 @@ class Layout:
             centre.columns(setup.dimension) | monodromy_columns.columns(few, self._exponent) | carried
         )
         self.lane_rows = self.columns["triangles"].start
-        self.frame_doubles = sum(monodromy_blocks.frame_length(len(group)) for group in self.coupled) // WIDTH
+        self.frame_doubles = (
+            sum(monodromy_blocks.matrix_length(len(group)) for group in self.coupled) // WIDTH
+        )
         self.frame_doubles += self.columns.width - self.columns["triangles"].stop
 
     def correction(self, lanes: int, gain: float) -> correction.Tables:
@@ -90,7 +92,7 @@ class Layout:
             scales=np.ascontiguousarray(widths[:, i] * widths[:, j]),
             mobility=np.column_stack([mobility, mobility.max(axis=1)]),
             fields=fields,
-            frames=aligned_zeros(lanes // WIDTH, count, monodromy_blocks.frame_length(size)),
+            matrices=aligned_zeros(lanes // WIDTH, count, monodromy_blocks.matrix_length(size)),
             hessian=aligned_zeros(len(entries) * WIDTH),
             scratch=aligned_zeros(monodromy_blocks.scratch_length(size)),
         )

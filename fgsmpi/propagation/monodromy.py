@@ -1,4 +1,4 @@
-"""The tangent (A, B) and prefactor of the trajectories in the lanes: uncoupled axes here, blocks by `frames`.
+"""The monodromy matrix, as (A, B), and the prefactor. `monodromy_blocks.py` has the blocks of coupled axes.
 
 On an uncoupled axis a kick leaves A alone, and a drift moves it along a straight line, clockwise
 about the origin. So sign changes of Im A count its half turns exactly, at any step. Z/A lies in
@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.target import PAIR, WIDTH
-from fgsmpi.jit.vectors import Complex, Int, Real
+from fgsmpi.jit import PAIR, WIDTH, Code, Complex, Int, Memory, Real
 
-from .monodromy_blocks import Blocks, Frames
+from .monodromy_blocks import Blocks, MonodromyBlocks
 from .named_columns import InLanes
 from .roots import RootProduct
 
@@ -27,12 +25,8 @@ def columns(uncoupled: int, block_sizes: list[int]) -> dict[str, Any]:
     triangle of its anchored A, row by row. Only those triangles are not kept in the lanes."""
     triangles = [np.eye(size, dtype=complex)[np.triu_indices(size)] for size in block_sizes]
     lone = np.tile([1, -1j], uncoupled)
-    return {
-        "half turns": [0.0],
-        "root": [1 + 0j],
-        "axes": lone,
-        "triangles": np.concatenate([[], *triangles]),
-    }
+    packed = np.concatenate([[], *triangles])
+    return {"half turns": [0.0], "root": [1 + 0j], "axes": lone, "triangles": packed}
 
 
 class Axes(NamedTuple):
@@ -43,7 +37,7 @@ class Axes(NamedTuple):
     mobility: Any
 
 
-class Tangent:
+class Monodromy:
     """Emits the work on A, B and the prefactor, which need the Hessian.
 
     `forces` is a buffer of forces, and a `deferred` kick is one by its Hessian that is yet to be made.
@@ -52,15 +46,15 @@ class Tangent:
     def __init__(self, code: Code, rows: InLanes, axes: Axes, blocks: tuple[Blocks, ...]) -> None:
         self.code, self._rows, self._axes, self._lanes = code, rows, axes, rows.memory.shape[1]
         self._uncoupled = axes.sources.shape[0]
-        self.frames = [Frames(code, each, self._lanes) for each in blocks]
+        self._sizes = [MonodromyBlocks(code, each, self._lanes) for each in blocks]
 
     def _row(self, name: str, lane: Int) -> Memory:
         return self._rows[name] + lane
 
-    def _each_frame(self, lane: Int) -> Iterator[tuple[Frames, Any, Memory]]:
-        for frames in self.frames:
-            for block, frame in frames.each(lane):
-                yield frames, block, frame
+    def _each_block(self, lane: Int) -> Iterator[tuple[MonodromyBlocks, Any, Memory]]:
+        for own in self._sizes:
+            for block, matrix in own.each(lane):
+                yield own, block, matrix
 
     def _axis(self, axis: Any, lane: Int) -> tuple[Memory, Complex, Complex]:
         """An uncoupled axis's rows, A and B, for a pair of vectors."""
@@ -98,12 +92,12 @@ class Tangent:
                 self._row("half turns", lane)[0] = turns
 
     def shear_blocks(self, count: Int, buffers: Memory, kicks: list[Real], drifts: list[Real]) -> None:
-        """The same for the blocks. A frame goes through all its shears while it is in the cache."""
-        for lane in self.code.range(0, count, WIDTH) if self.frames else ():
-            for frames, block, frame in self._each_frame(lane):
+        """The same for the blocks. A matrix goes through all its shears while it is in the cache."""
+        for lane in self.code.range(0, count, WIDTH) if self._sizes else ():
+            for own, block, matrix in self._each_block(lane):
                 for stage, shear in enumerate(zip(kicks, drifts, strict=True)):
                     forces = buffers.part(stage) + lane
-                    self.code.call(frames.shear, frame, block, forces, self._row("root", lane), *shear)
+                    self.code.call(own.shear, matrix, block, forces, self._row("root", lane), *shear)
 
     def each_prefactor(self, count: Int, forces: Memory, deferred: Real | None) -> Iterator[Any]:
         """Loop over pairs of vectors. Yields the first lane, r and θ, with R = r exp(−iθ).
@@ -111,14 +105,14 @@ class Tangent:
         The deferred kick is for the uncoupled axes alone. The factor is overwritten.
         """
         code, lanes = self.code, self._lanes
-        for lane in code.range(0, count, WIDTH) if self.frames else ():
+        for lane in code.range(0, count, WIDTH) if self._sizes else ():
             root, rest = self._row("root", lane), self._row("factor", lane)
             rest.put_complex(0, code.complex(1), lanes)
-            for frames, _, frame in self._each_frame(lane):
-                code.call(frames.include_root, frame, root, rest)
+            for own, _, matrix in self._each_block(lane):
+                code.call(own.include_root, matrix, root, rest)
             rest.put_complex(0, rest.complex(0, lanes) * root.complex(0, lanes), lanes)
         for lane in code.range(0, count, PAIR):
-            parts = [self._row("factor", lane).wide(PAIR).complex(0, lanes)] if self.frames else []
+            parts = [self._row("factor", lane).wide(PAIR).complex(0, lanes)] if self._sizes else []
             if self._uncoupled or not parts:
                 roots = RootProduct(code, PAIR, headroom=2.0**200)  # No |Z| is below 1.
                 for a, b in self._each_axis(lane, forces, deferred):
@@ -132,39 +126,39 @@ class Tangent:
         """Loop over pairs of vectors. Yields the first lane and a bound on |R|⁴, which takes no root and no
         factorisation. The factor is overwritten."""
         code = self.code
-        for lane in code.range(0, count, WIDTH) if self.frames else ():
+        for lane in code.range(0, count, WIDTH) if self._sizes else ():
             square = self._row("root", lane).complex(0, self._lanes).squared_modulus()
             bound = code.variable(square * square)
-            for frames, block, frame in self._each_frame(lane):
-                bound.value *= frames.determinant_bound(frame, block, forces + lane, deferred)
+            for own, block, matrix in self._each_block(lane):
+                bound.value *= own.determinant_bound(matrix, block, forces + lane, deferred)
             self._row("factor", lane)[0] = bound.value
         for lane in code.range(0, count, PAIR):
             of_blocks = self._row("factor", lane).wide(PAIR)[0]
-            bound = code.variable(of_blocks if self.frames else of_blocks.like(1.0))
+            bound = code.variable(of_blocks if self._sizes else of_blocks.like(1.0))
             for a, b in self._each_axis(lane, forces, deferred):
                 bound.value *= 0.25 * (a + b.times_i()).squared_modulus()
             yield lane, bound.value
 
     def _copy_triangles(self, state: Memory, lane: Int, saving: bool) -> None:
-        for frames, block, frame in self._each_frame(lane):
-            frames.copy_triangle(frame + lane % WIDTH, state + frames.blocks.fields.integer(block), saving)
+        for own, block, matrix in self._each_block(lane):
+            own.copy_triangle(matrix + lane % WIDTH, state + own.blocks.fields.integer(block), saving)
 
     def load(self, states: Memory, count: Int) -> None:
-        """The blocks' frames, from `count` states. The last one also fills the rest of its vector."""
-        if not self.frames:
+        """The blocks' matrices, from `count` states. The last one also fills the rest of its vector."""
+        if not self._sizes:
             return
         for first in self.code.range(0, count, WIDTH):
             for lane in self.code.range(first, first + WIDTH):
                 self._copy_triangles(states.part(lane.minimum(count - 1)), lane, saving=False)
-            for frames, _, frame in self._each_frame(first):
-                self.code.call(frames.complete, frame)
+            for own, _, matrix in self._each_block(first):
+                self.code.call(own.complete, matrix)
 
     def save(self, states: Memory, count: Int) -> None:
-        """Anchor the frames, which changes the root, and store their triangles."""
-        if not self.frames:
+        """Anchor the matrices, which changes the root, and store their triangles."""
+        if not self._sizes:
             return
         for first in self.code.range(0, count, WIDTH):
-            for frames, _, frame in self._each_frame(first):
-                self.code.call(frames.anchor, frame, self._row("root", first))
+            for own, _, matrix in self._each_block(first):
+                self.code.call(own.anchor, matrix, self._row("root", first))
             for lane in self.code.range(first, count.minimum(first + WIDTH)):
                 self._copy_triangles(states.part(lane), lane, saving=True)

@@ -1,7 +1,7 @@
-"""The tangent matrices (A, B) of a block of coupled axes, and the root of det Z, Z = (A + iB)/2.
+"""The monodromy matrix (A, B) of a block of coupled axes, and the root of det Z, Z = (A + iB)/2.
 
-Coordinates are scaled so that γ = 1. To *anchor* a frame is to multiply it by Z⁻¹ and move
-sqrt det Z into a running product. Z is then I and the frame has norm at most 2, however chaotic
+Coordinates are scaled so that γ = 1. To *anchor* a matrix is to multiply it by Z⁻¹ and move
+sqrt det Z into a running product. Z is then I and the matrix has norm at most 2, however chaotic
 the trajectory. Afterwards, a shear of norm s turns any vector Zv by at most the angle s. So while the angles
 add up to less than π/2, Z keeps a positive definite Hermitian part. It then factorises without pivoting,
 every pivot lies in the right half-plane, and the product of their principal roots is the continuous branch.
@@ -9,16 +9,15 @@ every pivot lies in the right half-plane, and the product of their principal roo
 Drifts back and forth need not all count. Move them past the kicks: a kick of norm s, made when the drifts
 since the anchor add up to the norm d, becomes a shear of norm s (1 + d²), and only the net drift remains.
 
-A frame is laid out as [panel][A or B][row][2 columns][real or imaginary][lane]. A *tile* is two
+A matrix is laid out as [panel][A or B][row][2 columns][real or imaginary][lane]. A *tile* is two
 rows of a panel: a 2×2 complex matrix in each lane. An odd block is padded with an idle axis.
 """
 
 import math
 from typing import Any, NamedTuple
 
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.target import QUICK_FMA, WIDTH
-from fgsmpi.jit.vectors import Complex, Int, Real
+from fgsmpi.jit import WIDTH, Code, Complex, Int, Memory, Real
+from fgsmpi.jit.target import QUICK_FMA
 
 from .roots import RootProduct
 
@@ -52,14 +51,14 @@ class Blocks(NamedTuple):
     """(block, axis): γ/μ, and after the last axis its largest value."""
     fields: Any
     """(block): where its triangle starts in a state."""
-    frames: Any
-    """(vector of trajectories, block, frame_length)."""
+    matrices: Any
+    """(vector of trajectories, block, matrix_length)."""
     hessian: Any
     scratch: Any
 
 
-def frame_length(size: int) -> int:
-    """Doubles in a frame, with two last vectors for the kicks' angle and the net drift."""
+def matrix_length(size: int) -> int:
+    """Doubles in a matrix, with two last vectors for the kicks' angle and the net drift."""
     return 4 * ((size + 1) // 2) ** 2 * ROW + 2 * WIDTH
 
 
@@ -69,7 +68,7 @@ def scratch_length(size: int) -> int:
     return (panels + 2) * panels * TILE
 
 
-class Frames:
+class MonodromyBlocks:
     """Emits the work on the blocks of one size. `root` points at a running product, in rows of lanes."""
 
     def __init__(self, code: Code, blocks: Blocks, lanes: int) -> None:
@@ -81,38 +80,38 @@ class Frames:
         self._dense = blocks.sources.shape[1] == blocks.size**2
 
     def each(self, lane: Int) -> Any:
-        """Loop over the blocks of a vector of trajectories. Yields each one's number and frame."""
+        """Loop over the blocks of a vector of trajectories. Yields each one's number and matrix."""
         for block in self.code.range(self.blocks.fields.shape[0]):
-            yield block, self.blocks.frames.part(lane // WIDTH, block)
+            yield block, self.blocks.matrices.part(lane // WIDTH, block)
 
     def _entry(self, row: Any, column: Any) -> Any:
         return column // 2 * self._panel + row * ROW + column % 2 * ENTRY
 
-    def copy_triangle(self, frame: Memory, triangle: Memory, saving: bool) -> None:
-        """Between a state and one lane of an anchored frame."""
+    def copy_triangle(self, matrix: Memory, triangle: Memory, saving: bool) -> None:
+        """Between a state and one lane of an anchored matrix."""
         field = self.code.variable(0)
         for row in self.code.range(self.size):
             for column in self.code.range(row, self.size):
                 for part in range(2):
                     offset = self._entry(row, column) + part * WIDTH
                     if saving:
-                        triangle[field.value + part] = frame.double(offset)
+                        triangle[field.value + part] = matrix.double(offset)
                     else:
-                        frame[offset] = triangle.double(field.value + part)
+                        matrix[offset] = triangle.double(field.value + part)
                 field.value += 2
 
-    def complete(self, frame: Memory) -> None:
-        """Fill in an anchored frame from A's upper triangle: A is symmetric, and B = i(A − 2)."""
+    def complete(self, matrix: Memory) -> None:
+        """Fill in an anchored matrix from A's upper triangle: A is symmetric, and B = i(A − 2)."""
         code, size = self.code, self.size
 
         def put(offset: Any, a: Complex, diagonal: float) -> None:
-            frame.put_complex(offset, a)
-            frame.put_complex(offset + self._to_b, Complex(-a.imag, a.real - 2 * diagonal))
+            matrix.put_complex(offset, a)
+            matrix.put_complex(offset + self._to_b, Complex(-a.imag, a.real - 2 * diagonal))
 
         for row in code.range(size):
-            put(self._entry(row, row), frame.complex(self._entry(row, row)), 1.0)
+            put(self._entry(row, row), matrix.complex(self._entry(row, row)), 1.0)
             for column in code.range(row + 1, size):
-                a = frame.complex(self._entry(row, column))
+                a = matrix.complex(self._entry(row, column))
                 put(self._entry(row, column), a, 0.0)
                 put(self._entry(column, row), a, 0.0)
             if size % 2:
@@ -120,7 +119,7 @@ class Frames:
                 put(self._entry(size, row), code.complex(0), 0.0)
         if size % 2:
             put(self._entry(size, size), code.complex(1), 1.0)
-        frame.put_complex(self._spent, code.complex(0))
+        matrix.put_complex(self._spent, code.complex(0))
 
     def _plus_products(self, tile: list[Complex], left: Memory, right: Memory, count: Any) -> list[Complex]:
         """tile + Σ left[k] right[k], over a row of tiles and a column of the scratch's tiles."""
@@ -142,12 +141,12 @@ class Frames:
         e, f, g, h = _load(scratch + ((self._panels + 1) * self._tile_row + column * TILE))
         return [(x * y).plus_product(z, w) for x, z in ((a, b), (c, d)) for y, w in ((e, g), (f, h))]
 
-    def factorise(self, frame: Memory, root: Memory) -> None:
+    def factorise(self, matrix: Memory, root: Memory) -> None:
         """Multiply `root` by sqrt det Z, and leave −L, U and its pivots' negated inverses in the scratch."""
         code, scratch, pivots = self.code, self.blocks.scratch, RootProduct(self.code)
 
         def z_tile(row: Any, column: Any) -> list[Complex]:
-            a = frame + (column * self._panel + row * TILE)
+            a = matrix + (column * self._panel + row * TILE)
             return [(a + b.times_i()) * 0.5 for a, b in zip(_load(a), _load(a + self._to_b), strict=True)]
 
         for row in code.range(self._panels):
@@ -165,13 +164,13 @@ class Frames:
             _store(inverse, [-d * scale, b * scale, c * scale, -a * scale])
         root.put_complex(0, root.complex(0, self._lanes) * pivots.value(), self._lanes)
 
-    def anchor(self, frame: Memory, root: Memory) -> None:
+    def anchor(self, matrix: Memory, root: Memory) -> None:
         code, scratch, panels = self.code, self.blocks.scratch, self._panels
-        code.call(self.factorise, frame, root)
+        code.call(self.factorise, matrix, root)
         tiles = scratch + panels * self._tile_row
         for row in code.range(panels):
             for column in code.range(panels):
-                a = _load(frame + (column * self._panel + row * TILE))
+                a = _load(matrix + (column * self._panel + row * TILE))
                 _store(tiles + column * TILE, self._eliminated(a, tiles, column))
             # The row now holds −A U⁻¹. The result is symmetric, so substitution stops at the diagonal.
             for later in code.range(panels - row):
@@ -179,8 +178,8 @@ class Frames:
                 tile, below = tiles + column * TILE, scratch + ((column + 1) * self._tile_row + column * TILE)
                 solved = self._plus_products(_load(tile), tile + TILE, below, later)
                 _store(tile, solved)
-                _store(frame + (column * self._panel + row * TILE), [-entry for entry in solved])
-        code.call(self.complete, frame)
+                _store(matrix + (column * self._panel + row * TILE), [-entry for entry in solved])
+        code.call(self.complete, matrix)
 
     def _each_band(self) -> Any:
         """Loop over the bands. Yields each one's first row, height, and range in `columns`."""
@@ -229,13 +228,13 @@ class Frames:
             for (row, part), total in totals.items():
                 b[row * ROW + part] = total.value
 
-    def _shear_panels(self, frame: Memory, block: Int, drift: Real) -> None:
+    def _shear_panels(self, matrix: Memory, block: Int, drift: Real) -> None:
         """Kick by the gathered Hessian, and drift."""
         code, whole = self.code, self.size // 2
         mobility = self.blocks.mobility.part(block)
         for first, end, width in ((0, whole, 2), (whole, self._panels, 1)):
             for index in code.range(first, end):
-                panel = frame + index * self._panel
+                panel = matrix + index * self._panel
                 self._kick_panel(panel, width)
                 with code.when((abs(drift) > 0.0).any(), likely=True):
                     for row in code.range(self.size, unroll=_UNROLLED):
@@ -243,20 +242,22 @@ class Frames:
                         for part in range(0, width * ENTRY, WIDTH):
                             a[part] += rate * a[self._to_b + part]
 
-    def shear(self, frame: Memory, block: Int, forces: Memory, root: Memory, kick: Real, drift: Real) -> None:
-        """A kick and then a drift of one frame, anchoring as often as they need."""
+    def shear(
+        self, matrix: Memory, block: Int, forces: Memory, root: Memory, kick: Real, drift: Real
+    ) -> None:
+        """A kick and then a drift of one matrix, anchoring as often as they need."""
         code, hessian = self.code, self.blocks.hessian
 
         def piece(kick_norm: Real, drift_norm: Real, drift: Real) -> None:
             def after() -> Complex:
-                before = frame.complex(self._spent)
+                before = matrix.complex(self._spent)
                 return before + Complex(kick_norm * (1.0 + before.imag * before.imag), drift_norm)
 
-            spent, drifted = after(), frame[self._spent + WIDTH]
+            spent, drifted = after(), matrix[self._spent + WIDTH]
             with code.when((spent.real + abs(spent.imag).maximum(abs(drifted)) > REACH).any()):
-                code.call(self.anchor, frame, root)
-            frame.put_complex(self._spent, after())
-            code.call(self._shear_panels, frame, block, drift)
+                code.call(self.anchor, matrix, root)
+            matrix.put_complex(self._spent, after())
+            code.call(self._shear_panels, matrix, block, drift)
 
         def scale_hessian(factor: Real) -> None:
             for offset in code.range(0, hessian.shape[0], WIDTH):
@@ -279,21 +280,21 @@ class Frames:
             code.leave(0)
         piece(strength, drift_norm, drift)
 
-    def include_root(self, frame: Memory, root: Memory, rest: Memory) -> None:
+    def include_root(self, matrix: Memory, root: Memory, rest: Memory) -> None:
         """Multiply `rest` by sqrt det Z; or `root`, by anchoring, if that would soon be due."""
-        spent = frame.complex(self._spent)
+        spent = matrix.complex(self._spent)
         with self.code.when((spent.real + abs(spent.imag) > REACH / 2).any()):
-            self.code.call(self.anchor, frame, root)
+            self.code.call(self.anchor, matrix, root)
             self.code.leave(0)
-        self.code.call(self.factorise, frame, rest)
+        self.code.call(self.factorise, matrix, rest)
 
-    def determinant_bound(self, frame: Memory, block: Int, forces: Memory, kick: Real | None) -> Real:
+    def determinant_bound(self, matrix: Memory, block: Int, forces: Memory, kick: Real | None) -> Real:
         """At least |det Z|² after this kick: the mean of Z's squared singular values, to the power m."""
         code = self.code
         sums = [code.variable(0.0) for _ in range(4)]
         for panel in code.range(self._panels):
             for row in code.range(2 * self._panels):
-                a = frame + (panel * self._panel + row * ROW)
+                a = matrix + (panel * self._panel + row * ROW)
                 for side in range(2):
                     z = a.complex(side * ENTRY) + a.complex(self._to_b + side * ENTRY).times_i()
                     sums[2 * side].value += z.real * z.real

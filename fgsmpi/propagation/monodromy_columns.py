@@ -1,4 +1,4 @@
-"""The columns of the tangent (A, B) that belong to a few axes, and the prefactor of those axes alone.
+"""The columns of the monodromy matrix (A, B) for a few axes, and the prefactor of those axes alone.
 
 A column needs only the Hessian's product with it, which a force call gives after ∇V. The axes' own block is
 not symplectic, so nothing fixes the branch of its root. That is followed from drift to drift.
@@ -11,16 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fgsmpi.common.arrays import Floats
-from fgsmpi.jit import elementary
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.target import PAIR
-from fgsmpi.jit.vectors import Complex, Int, Real
+from fgsmpi.jit import PAIR, Code, Complex, Int, Memory, Real, elementary
 
 from .named_columns import InLanes
 
 
 def columns(axes: Sequence[int], exponent: Floats) -> dict[str, Any]:
-    """Each is (column, real or imaginary, axis)."""
+    """A and B, each as (column, real or imaginary, axis)."""
     unit = np.eye(len(exponent))[list(axes)]
     return {"A": np.hstack([unit, 0 * unit]).ravel(), "B": np.hstack([0 * unit, -exponent * unit]).ravel()}
 
@@ -30,8 +27,8 @@ class Axes(NamedTuple):
     inverse_exponent: Any
 
 
-class Section:
-    """Emits their part of a step. The column "root" holds R."""
+class MonodromyColumns:
+    """Emits the columns' part of a step. The column "root" holds R."""
 
     def __init__(self, code: Code, rows: InLanes, axes: Axes, inverse_mass: Memory) -> None:
         self.code, self._rows, self._axes, self._inverse_mass = code, rows.wide(PAIR), axes, inverse_mass

@@ -30,6 +30,11 @@ class NormalModes:
     vectors: Floats | None
     """(axis, mode), mass-weighted and orthonormal. None if the axes are the modes."""
 
+    def displacements(self, mass: Floats, epsilon: float) -> Floats:
+        """(mode, axis): how far x goes in a width of the ground state."""
+        vectors = np.eye(len(mass)) if self.vectors is None else self.vectors
+        return (vectors * np.sqrt(epsilon / self.frequencies)).T / np.sqrt(mass)
+
 
 def find_minimum(potential: CheckedPotential, start: Floats, mass: Floats, epsilon: float) -> Floats:
     """Newton's method, made to go downhill. Its steps start short, so as to stay in the nearest well."""
@@ -77,7 +82,7 @@ def normal_modes(potential: CheckedPotential, minimum: Floats, mass: Floats, eps
         squares, vectors = _eigenvectors(hessian)
     if squares.min() > _FLAT * squares.max():
         modes = NormalModes(minimum, energy, np.sqrt(squares), vectors)
-        if _is_parabolic(potential, modes, roots, epsilon):
+        if _is_parabolic(potential, modes, mass, epsilon):
             return modes
     raise JobError(
         f"levels: the potential is flat, or far from a parabola, along some direction at "
@@ -116,14 +121,12 @@ def _eigenvectors(hessian: Floats) -> tuple[Floats, Floats]:
     return squares, np.where(np.abs(vectors) > 1e-13, vectors, 0)
 
 
-def _is_parabolic(potential: CheckedPotential, modes: NormalModes, roots: Floats, epsilon: float) -> bool:
+def _is_parabolic(potential: CheckedPotential, modes: NormalModes, mass: Floats, epsilon: float) -> bool:
     """Whether V is within a factor of ten of its parabola, on some side of each mode's ground state.
 
     A torsion in straight coordinates stretches bonds, and is a parabola only over a part of that width.
     """
-    vectors = np.eye(len(roots)) if modes.vectors is None else modes.vectors
-    shifts = (vectors * np.sqrt(epsilon / modes.frequencies)).T / roots
-    fits = np.zeros(len(roots), dtype=bool)
+    shifts, fits = modes.displacements(mass, epsilon), np.zeros(len(mass), dtype=bool)
     for share in (1, -1, 0.03, -0.03):
         rise = potential.value(modes.minimum + share * shifts) - modes.energy
         ratios = rise / (share**2 * epsilon * modes.frequencies / 2)

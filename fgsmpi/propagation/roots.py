@@ -1,9 +1,6 @@
 """A product of principal square roots, for the price of one root."""
 
-from fgsmpi.jit import elementary
-from fgsmpi.jit.code import Code
-from fgsmpi.jit.target import WIDTH
-from fgsmpi.jit.vectors import Complex
+from fgsmpi.jit import WIDTH, Code, Complex, elementary
 
 
 class RootProduct:

@@ -15,17 +15,14 @@ import math
 import operator
 from typing import Any, NamedTuple
 
-from fgsmpi.jit import elementary
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.routine import FLOATS, INDICES, Routine
-from fgsmpi.jit.target import PAIR, WIDTH
-from fgsmpi.jit.vectors import Complex, Int, Real
+from fgsmpi.jit import FLOATS, INDICES, PAIR, WIDTH, Code, Complex, Int, Memory, Real, Routine, elementary
 
 from . import monodromy_columns
 from .centre import Centre
 from .correction import Correction, Tables
-from .monodromy import Axes, Tangent
+from .monodromy import Axes, Monodromy
 from .monodromy_blocks import Blocks
+from .monodromy_columns import MonodromyColumns
 from .named_columns import Columns, InLanes
 
 
@@ -120,11 +117,9 @@ class _Lanes:
         self.code, self._flow, self._force, self.length = code, flow, force, flow.rows.shape[1]
         self._rows = InLanes(flow.rows, flow.columns)
         self._centre = Centre(code, self._rows, flow.forces, flow.inverse_mass)
-        self._tangent = Tangent(code, self._rows, flow.axes, flow.blocks)
+        self._monodromy = Monodromy(code, self._rows, flow.axes, flow.blocks)
         self._corrections = [Correction(code, flow.correction)] if flow.correction else []
-        self._section = flow.section and monodromy_columns.Section(
-            code, self._rows, flow.section, flow.inverse_mass
-        )
+        self._few = flow.section and MonodromyColumns(code, self._rows, flow.section, flow.inverse_mass)
         self._has_phase = flow.has_tangent or bool(flow.section)
         self._blends = flow.scheme.hessian_weights is not None
         # The blocks make their deferred kick before their factorisation, and so have one of their own.
@@ -135,7 +130,7 @@ class _Lanes:
 
     def load(self, states: Memory, count: Int) -> None:
         self._copy_rows(states, count, saving=False)
-        self._tangent.load(states, count)
+        self._monodromy.load(states, count)
         for correction in self._corrections:
             correction.copy_states(states, count, saving=False)
         self._deferred.value = self._blocks_deferred.value = 0.0
@@ -145,7 +140,7 @@ class _Lanes:
             self._rows["potential"][lane] = self._flow.forces[lane]
             if not self._has_phase:  # S only marks a lost trajectory, by being NaN.
                 self._rows["action"][lane] *= 0.0
-        self._tangent.save(states, count)
+        self._monodromy.save(states, count)
         for correction in self._corrections:
             correction.copy_states(states, count, saving=True)
         self._copy_rows(states, count, saving=True)
@@ -181,32 +176,34 @@ class _Lanes:
                     self.evaluate(count, end if stage == 2 else start + step * 0.5, stage + 1)
         else:
             self.code.call(self._centre.move_after_deferred, count, self._deferred.value, kicks[0], drifts[0])
-            self._shear_section(count, self._deferred.value + kicks[0], drifts[0])
+            self._shear_columns(count, self._deferred.value + kicks[0], drifts[0])
             for stage in range(1, len(kicks) - 1):
                 buffer = stage if self._flow.has_tangent else 0
                 self.evaluate(count, start + functools.reduce(operator.add, drifts[:stage]), buffer)
                 self.code.call(self._centre.move, count, forces.part(buffer), kicks[stage], drifts[stage])
-                self._shear_section(count, kicks[stage], drifts[stage])
+                self._shear_columns(count, kicks[stage], drifts[stage])
         if self._blends:
             blends = self._blend_hessians(count)
-            self._tangent.shear_uncoupled(count, blends, kicks, drifts)
+            self._monodromy.shear_uncoupled(count, blends, kicks, drifts)
             self._shear_blocks(count, blends, kicks, drifts)
         elif self._flow.has_tangent:
             first, later = kicks[0], kicks[1:-1]
-            self._tangent.shear_uncoupled(count, forces, [self._deferred.value + first, *later], drifts[:-1])
+            self._monodromy.shear_uncoupled(
+                count, forces, [self._deferred.value + first, *later], drifts[:-1]
+            )
             merged = self._blocks_deferred.value + first
             self._shear_blocks(count, forces, [merged, *later], drifts[:-1])
         if not scheme.runge_kutta:
             self._deferred.value = self._blocks_deferred.value = kicks[-1]
         self.evaluate(count, end, 0)
 
-    def _shear_section(self, count: Int, kick: Real, drift: Real) -> None:
+    def _shear_columns(self, count: Int, kick: Real, drift: Real) -> None:
         """At once, since the next force call needs A."""
-        if self._section:
-            self.code.call(self._section.shear, count, self._flow.forces.part(0), kick, drift)
+        if self._few:
+            self.code.call(self._few.shear, count, self._flow.forces.part(0), kick, drift)
 
     def _shear_blocks(self, *arguments: Any) -> None:
-        self._tangent.shear_blocks(*arguments)
+        self._monodromy.shear_blocks(*arguments)
         for correction in self._corrections:
             correction.shear(*arguments)
 
@@ -215,9 +212,9 @@ class _Lanes:
         zero = self.code.real(0.0)
         if not self._flow.scheme.runge_kutta:
             self.code.call(self._centre.move_after_deferred, count, self._deferred.value, zero, zero)
-            self._shear_section(count, self._deferred.value, zero)
+            self._shear_columns(count, self._deferred.value, zero)
         if not self._blends:
-            self._tangent.shear_uncoupled(count, self._flow.forces, [self._deferred.value], [zero])
+            self._monodromy.shear_uncoupled(count, self._flow.forces, [self._deferred.value], [zero])
 
     def _blend_hessians(self, count: Int) -> Memory:
         """Returns the buffers that hold the blends."""
@@ -230,16 +227,16 @@ class _Lanes:
                     forces[calls + kick, row, lane] = functools.reduce(operator.add, terms)
         return forces + calls * math.prod(forces.shape[1:])
 
-    def _tangent_deferred(self) -> Real | None:
+    def _deferred_of_axes(self) -> Real | None:
         return None if self._blends else self._deferred.value
 
     def may_pass_limit(self, count: Int) -> Int:
         """1 if a bound on the prefactor of some live trajectory is near the limit or beyond; else 0."""
         code, rows = self.code, self._rows.wide(PAIR)
         largest = code.variable(code.real(0.0, PAIR))
-        for lane, bound in self._tangent.each_bound(count, self._flow.forces, self._tangent_deferred()):
-            if self._section:
-                square = self._section.prefactor(lane, self._flow.forces.part(0), self._deferred.value)
+        for lane, bound in self._monodromy.each_bound(count, self._flow.forces, self._deferred_of_axes()):
+            if self._few:
+                square = self._few.prefactor(lane, self._flow.forces.part(0), self._deferred.value)
                 bound = square.squared_modulus() * square.squared_modulus()
             largest.value = (bound + 0.0 * rows["action"][lane]).maximum(largest.value)
         return (largest.value.sqrt() > 0.999 * self._flow.limit.scalar(0)).any().count()
@@ -251,12 +248,12 @@ class _Lanes:
         for correction in self._corrections:
             correction.update_product(count, flow.forces, self._blocks_deferred.value)
         if not self._blends:
-            self._tangent.shear_blocks(count, flow.forces, [self._blocks_deferred.value], [zero])
+            self._monodromy.shear_blocks(count, flow.forces, [self._blocks_deferred.value], [zero])
             self._blocks_deferred.value = zero
-        prefactors = self._tangent.each_prefactor(count, flow.forces, self._tangent_deferred())
+        prefactors = self._monodromy.each_prefactor(count, flow.forces, self._deferred_of_axes())
         for lane, prefactor, turned in prefactors:
-            if self._section:
-                prefactor = self._section.prefactor(lane, flow.forces.part(0), self._deferred.value)
+            if self._few:
+                prefactor = self._few.prefactor(lane, flow.forces.part(0), self._deferred.value)
             action = forces[lane].fused(-self._deferred.value, rows["action"][lane])
             # A last force that is not finite has yet to reach P and S.
             total = code.variable(action)

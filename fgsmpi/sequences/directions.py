@@ -65,8 +65,7 @@ def sobol_directions(dimension: int) -> NDArray[np.uint64]:
     used = (polynomials[:, None] >> np.maximum(degrees[:, None] - lags, 0) & 1) * (lags <= degrees[:, None])
     numbers = np.ones((dimension, DIGITS), dtype=np.int64)
     for bit in range(1, DIGITS):
-        following = numbers[rows, bit - degrees] ^ np.bitwise_xor.reduce(
-            used * numbers[:, bit - lags] << lags, 1
-        )
+        lagged = np.bitwise_xor.reduce(used * numbers[:, bit - lags] << lags, 1)
+        following = numbers[rows, bit - degrees] ^ lagged
         numbers[1:, bit] = np.where(bit < degrees, starts[:, min(bit, starts.shape[1] - 1)], following)[1:]
     return (numbers << np.arange(DIGITS - 1, -1, -1)).astype(np.uint64)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fgsmpi.common.arrays import Indices
-from fgsmpi.jit.target import round_up
+from fgsmpi.jit import round_up
 
 from .directions import sobol_directions
 from .uniforms import LANES, uniforms

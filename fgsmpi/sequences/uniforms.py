@@ -2,10 +2,8 @@
 
 import functools
 
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.routine import WORDS, Routine
-from fgsmpi.jit.target import WIDTH
-from fgsmpi.jit.vectors import Int, Words
+from fgsmpi.jit import WIDTH, WORDS, Code, Int, Memory, Routine
+from fgsmpi.jit.vectors import Words
 
 DIGITS = 36
 """Binary digits of a Sobol coordinate; the digits below them are random."""

@@ -150,7 +150,7 @@ def test_a_fermi_resonance_is_flagged_with_both_its_levels(cli):
     pairs = [sorted([side.value[1], *side.peaks["energy"]]) for side in (levels, reference)]
     np.testing.assert_allclose(*pairs, atol=8)
     assert levels.peaks["state"].tolist() == [2]
-    assert "mixed: other peaks at 1" in cli(write(job)).stdout
+    assert "resonant: other peaks at 1" in cli(write(job)).stdout
 
 
 def test_a_neighbouring_level_is_no_resonance_until_it_rivals_the_level():

@@ -17,7 +17,6 @@ from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Measurement
 from fgsmpi.engine.method import Method
-from fgsmpi.errors import JobError as JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.compiled_stepper import CompiledStepper
@@ -33,7 +32,7 @@ from .time_averages import TimeAverages
 from .view import LevelsView
 from .well import Well, settle_levels
 
-_COSTLY_TANGENT = 24
+_COSTLY_MONODROMY = 24
 """From this many coupled modes, a classical trajectory costs next to nothing beside A and B."""
 _SCOUTED_AT_ONCE, _SCOUTED_STEPS = 64, 32
 
@@ -87,9 +86,8 @@ class VibrationalLevels(Method):
     @classmethod
     def view(cls, observation: Observation) -> LevelsView | None:
         """A plugin's observable may have this kind's name too."""
-        return (
-            LevelsView(observation) if observation.kind == NAME and "quanta" in observation.details else None
-        )
+        is_own = observation.kind == NAME and "quanta" in observation.details
+        return LevelsView(observation) if is_own else None
 
     def __init__(self, job: Job) -> None:
         self.model = well = Well(job)
@@ -99,7 +97,7 @@ class VibrationalLevels(Method):
         states = len(well.tori.quanta)
         self.ensemble = Ensemble(job.sampling, stepper, well.probe, self._draw, setup.dimension, states)
         self._scout = None
-        if self.ensemble.compiled and max(map(len, stepper.layout.coupled), default=0) >= _COSTLY_TANGENT:
+        if self.ensemble.compiled and max(map(len, stepper.layout.coupled), default=0) >= _COSTLY_MONODROMY:
             self._scout = _StepperOfSurvivors(setup, integrator, limit, probe, tangent=False)
             self.ensemble.chunk_length = min(self.ensemble.chunk_length, _SCOUTED_AT_ONCE)
 
@@ -110,7 +108,7 @@ class VibrationalLevels(Method):
         return q, p, np.ones(len(q), dtype=complex), np.ones(len(q))
 
     def _will_escape(self, scout: Stepper, q: Floats, p: Floats) -> np.ndarray:
-        """By a classical run ahead. A large field full of holes then ends in seconds."""
+        """Find escapes by a classical run ahead, so that a large force field full of holes ends quickly."""
         time = self.model.job.time
         assert time.step
         state, schedule = scout.start(q, p), Schedule(time.stop, time.step, [])
@@ -119,7 +117,7 @@ class VibrationalLevels(Method):
         return ~np.isfinite(scout.energy(state))
 
     def error(self, observation: Observation) -> float:
-        """Of the levels that have a value: more trajectories would not keep the others' from escaping."""
+        """The largest error of the levels that have a value. More trajectories would not save the others."""
         return float(np.fmax.reduce(observation.stderr, initial=0))
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:

@@ -17,22 +17,17 @@ from .taylor import Dipole
 
 
 def dipole_formulas(job: Job, setup: Setup) -> list[Formula]:
-    """Those of `levels.dipole`. They may use a formula's parameters and definitions."""
+    """The formulas of `levels.dipole`. They may use a formula's parameters and definitions."""
     texts, keys = job.own_tables[NAME].dipole or [], dict(job.potential.options)
     if texts and not UnitSystem.of(job.system, job.potential).atomic:
         if setup.potential.energy_unit:
             raise JobError("levels.dipole: intensities need atomic units, but this potential has its own.")
         setup.notes.append("the intensities take V to be in hartree, since the job names no units")
     keys = keys if job.potential.kind == "formula" else {}
+    parameters, definitions = keys.get("parameters"), keys.get("definitions")
     try:
         return [
-            Formula(
-                text,
-                setup.dimension,
-                setup.epsilon,
-                keys.get("parameters"),
-                definitions=keys.get("definitions"),
-            )
+            Formula(text, setup.dimension, setup.epsilon, parameters, definitions=definitions)
             for text in texts
         ]
     except JobError as error:
@@ -42,9 +37,8 @@ def dipole_formulas(job: Job, setup: Setup) -> list[Formula]:
 def find_dipole(formulas: list[Formula], setup: Setup) -> Dipole | None:
     """The job's formulas go before the potential's own `infrared_dipole`."""
     if formulas:
-        return lambda x: np.column_stack([*(each.value(x) for each in formulas), np.zeros((len(x), 2))])[
-            :, :3
-        ]
+        padding = [(0, 0), (0, 3 - len(formulas))]
+        return lambda x: np.pad(np.column_stack([each.value(x) for each in formulas]), padding)
     own = getattr(setup.potential.source, "infrared_dipole", None)
     return own and functools.partial(_checked, setup.potential.label, own)
 

@@ -1,6 +1,6 @@
-"""The effective Hamiltonian and dipole of second-order perturbation theory (Van Vleck's).
+"""The effective Hamiltonian and dipole of second-order vibrational perturbation theory (VPT2).
 
-A unitary transformation removes the cubic terms, except the Fermi resonances. What remains is written with
+Van Vleck's transformation removes the cubic terms, except the Fermi resonances. What remains is written with
 creation operators on the left. A term that takes the quanta `gone` and makes the quanta `made` is
 
     vertex · Π a†(made) Π a(gone) / (√2^order Π n!)
@@ -79,14 +79,12 @@ class Effective:
         cubic, vertex = series.cubic, series.quartic(np.column_stack([made, np.tile(gone, (len(made), 1))]))
         vertex = vertex - cubic[k, n] @ self._at_sum[:, i, j] - self._at_sum[:, k, n] @ cubic[:, i, j]
         for a, b in ((k, n), (n, k)):
-            crossed = (
-                self._at_difference[:, i, a] * cubic[:, j, b] + self._at_difference[:, j, b] * cubic[:, i, a]
-            )
-            vertex -= crossed.sum(axis=0)
+            response = self._at_difference
+            vertex -= np.sum(response[:, i, a] * cubic[:, j, b] + response[:, j, b] * cubic[:, i, a], axis=0)
         return np.nan_to_num(vertex)
 
     def _terms(self, gone: Modes) -> list[Term]:
-        """Those that take these one or two quanta."""
+        """The terms that take these one or two quanta."""
         omega, cubic, levels = self._series.quanta, self._series.cubic, np.diag(self.one_quantum)
         found, energy = [], omega[list(gone)].sum()
         for sets in self._sets:
@@ -101,9 +99,8 @@ class Effective:
                     if len(gone) == 1
                     else self._two_to_two(sets, gone) / 4
                 )
-            ratios = np.abs(couplings) / (
-                np.abs(levels[sets].sum(axis=1) - levels[list(gone)].sum()) + self.blur
-            )
+            detunings = np.abs(levels[sets].sum(axis=1) - levels[list(gone)].sum())
+            ratios = np.abs(couplings) / (detunings + self.blur)
             # A Fermi term is in no denominator, and a diagonal one has none, so neither may be left out.
             needed = is_fermi or (sets == gone).all(axis=1)
             for k in np.flatnonzero(needed | (ratios > _DARLING_DENNISON)):
@@ -128,9 +125,8 @@ class Effective:
         overlaps = [np.tensordot(each, each, ([1, 2], [1, 2])) for each in (self._made, self._split)]
         mixing = (overlaps[0] - overlaps[1]) / 32 - self._self_energy / (2 * np.add.outer(omega, omega))
         for i, quantum in enumerate(omega):
-            far = np.setdiff1d(
-                range(len(omega)), [made[0] for made, *_ in self.terms((i,)) if len(made) == 1]
-            )
+            near = [made[0] for made, *_ in self.terms((i,)) if len(made) == 1]
+            far = np.setdiff1d(range(len(omega)), near)
             gaps = quantum - omega[far]
             mixing[i, far] += self.one_quantum[i, far] * gaps / (gaps**2 + self.blur**2)
         return (one + mixing @ first) / math.sqrt(2), two / np.sqrt(1 + np.eye(len(omega)))[..., None]

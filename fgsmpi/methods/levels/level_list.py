@@ -35,7 +35,7 @@ QUANTITIES = {
 
 
 def assignment(quanta: Sequence[int] | Indices) -> str:
-    """Such as 2ν1+ν3."""
+    """A state's label, such as 2ν1+ν3."""
     parts = [f"{count if count > 1 else ''}ν{mode}" for mode, count in enumerate(quanta, 1) if count]
     return "+".join(parts) or "ground"
 
@@ -45,7 +45,8 @@ class Level:
     energy: float = np.nan
     """Above the ground level. That of the ground level itself is above the minimum."""
     error: float = np.nan
-    mixed: bool = False
+    resonant: bool = False
+    """Whether another level shares its harmonic state. Results store this as `mixed`."""
     escaped: int = 0
     other_peaks: Sequence[tuple[float, float]] = field(default_factory=list)
     """The energy of each, and its height beside the level's own."""
@@ -113,7 +114,7 @@ class LevelList:
             "axis": (("axis",), numbers),
             "harmonic": (("state",), self.harmonic[1:]),
             "quanta": (("state", "mode"), self.quanta[1:]),
-            "mixed": (("state",), np.array([level.mixed for level in excited])),
+            "mixed": (("state",), np.array([level.resonant for level in excited])),
             "escaped": (("state",), np.array([level.escaped for level in excited])),
             "zero_point": ((), ground.energy),
             "zero_point_stderr": ((), ground.error),
@@ -128,10 +129,7 @@ class LevelList:
         }
         if perturbative:
             details["zero_point_perturbative"] = (), perturbative.levels[0].energy
-            details["perturbative"] = (
-                ("state",),
-                np.array([level.energy for level in perturbative.levels[1:]]),
-            )
+            details["perturbative"] = ("state",), np.array([each.energy for each in perturbative.levels[1:]])
         for bright, partners in (found, perturbative or Estimate([])):
             if np.isfinite(heights := np.array([level.intensity for level in bright[1:]])).any():
                 details["intensity"] = ("state",), heights

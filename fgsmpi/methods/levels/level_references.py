@@ -14,9 +14,9 @@ from fgsmpi.formula.polynomial import Polynomial
 from fgsmpi.result import Result
 
 from . import variational
-from .doubts import second_opinion, warn_of_shifts
 from .level_list import NAME, Estimate, Level, intensities
 from .taylor import DEGENERATE
+from .vpt2_checks import vpt2_levels, warn_of_shifts
 from .well import Well
 
 TOLERANCE = 2e-6
@@ -27,22 +27,20 @@ _UNSETTLED = 1e-3
 
 def solve_perturbatively(well: Well) -> Result:
     start, findings = clock.perf_counter(), Findings(0, 0)
-    if (estimate := second_opinion(well, findings, most_modes=limits.DIMENSION)) is None:
+    if (estimate := vpt2_levels(well, findings, most_modes=limits.DIMENSION)) is None:
         raise JobError(findings.notes[0])
     warn_of_shifts(well.wanted, estimate.levels, findings)
     found = {NAME: well.wanted.observation(estimate, perturbative=estimate)}
-    note = "perturbative: second order, with resonances diagonalised. It has no estimate of its error"
-    return well.exact_result(
-        "perturbative", found, [note], findings.warnings.values(), clock.perf_counter() - start
-    )
+    note = "perturbative: GVPT2, with resonances diagonalised. It has no estimate of its error"
+    seconds = clock.perf_counter() - start
+    return well.exact_result("perturbative", found, [note], findings.warnings.values(), seconds)
 
 
 def solve_variationally(well: Well, tolerance: float | None = None) -> Result:
     start, wanted, tolerance = clock.perf_counter(), well.wanted, tolerance or TOLERANCE
     quanta = wanted.epsilon * wanted.modes.frequencies
-    solution = variational.solve(
-        quanta, _anharmonic(well), wanted.quanta, tolerance * quanta.max(), _dipole(well)
-    )
+    accuracy = tolerance * quanta.max()
+    solution = variational.solve(quanta, _anharmonic(well), wanted.quanta, accuracy, _dipole(well))
     ground, errors = solution.states[0].energy, solution.errors
     levels = [Level(ground, errors[0])]
     for state, error in zip(solution.states[1:], errors[1:], strict=True):
@@ -64,18 +62,18 @@ def solve_variationally(well: Well, tolerance: float | None = None) -> Result:
         f"variational: {solution.size} harmonic states of up to {solution.quanta} quanta; "
         f"the levels last moved by at most {errors.max() * wanted.unit:.1g}"
     )
-    found = {NAME: wanted.observation(Estimate(levels), perturbative=second_opinion(well, Findings(0, 0)))}
+    found = {NAME: wanted.observation(Estimate(levels), perturbative=vpt2_levels(well, Findings(0, 0)))}
     return well.exact_result("variational", found, [note], warnings, clock.perf_counter() - start)
 
 
 def _operator(well: Well, formula: Formula) -> variational.Operator:
-    """In dimensionless coordinates."""
+    """The formula as a polynomial or a function of dimensionless normal coordinates."""
     along_modes = well.along_modes(formula)
     return along_modes.polynomial() or along_modes.value
 
 
 def _dipole(well: Well) -> list[variational.Operator]:
-    """Its components. A potential's own is taken to the third order, as far as a molecule knows it."""
+    """The dipole's components. A potential's own is taken to the third order, as a molecule knows it."""
     if well.dipole_formulas or well.series.dipole is None:
         return [_operator(well, formula) for formula in well.dipole_formulas]
     first, second, third = well.series.dipole

@@ -29,7 +29,7 @@ def level_spectra(axes: Any, shown: Shown) -> None:
         for quanta, energy in zip(levels.quanta, levels.harmonic, strict=True)
     }
     row_of = {name: row for row, name in enumerate(harmonic)}
-    rows = np.array([row_of[name] for name in harmonic])
+    rows = np.arange(len(harmonic))
     axes.vlines(list(harmonic.values()), rows, rows + _HEIGHT, colors="0.4", linestyles=":", label="harmonic")
     sampled = 0
     for source, levels in shown:
@@ -53,8 +53,8 @@ def level_spectra(axes: Any, shown: Shown) -> None:
             )
     first = shown[0][1]
     remarks = {
-        assignment(quanta): " (no level)" if np.isnan(value) else " (mixed)" * int(mixed)
-        for quanta, value, mixed in zip(first.quanta, first.value, first.mixed, strict=True)
+        assignment(quanta): " (no level)" if np.isnan(value) else " (resonant)" * int(resonant)
+        for quanta, value, resonant in zip(first.quanta, first.value, first.mixed, strict=True)
     }
     named = list(row_of)[:: -(-len(row_of) // _MOST_NAMED)]
     axes.set_yticks([row_of[name] for name in named], [name + remarks.get(name, "") for name in named])

@@ -1,4 +1,4 @@
-"""Levels and intensities by second-order perturbation theory, with the resonances diagonalised.
+"""Levels and intensities by VPT2, with the resonances diagonalised (GVPT2).
 
 The matrix of `effective.py` is formed between the wanted states and those that resonances lead to.
 """
@@ -107,9 +107,8 @@ def solve(series: Series, quanta: Indices) -> Estimate:
         assigned = _assigned(weights)
         for member, row, own in zip(members, weights, assigned, strict=False):
             apart = np.abs(energies - energies[own]) > effective.blur
-            others = [
-                (energies[k], row[k] / row[own]) for k in np.flatnonzero(apart & (row >= MIXING * row[own]))
-            ]
+            strong = np.flatnonzero(apart & (row >= MIXING * row[own]))
+            others = [(energies[k], row[k] / row[own]) for k in strong]
             found[basis[member]] = Level(
                 energies[own], 0.0, bool(others), other_peaks=others, intensity=brightness[own]
             )

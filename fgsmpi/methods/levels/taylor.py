@@ -20,7 +20,7 @@ DEGENERATE = 1e-4
 
 
 class Derivatives(NamedTuple):
-    """Of a function with several components, which are the last dimension."""
+    """The derivatives of a function with several components, which are the last dimension."""
 
     first: Floats
     second: Floats
@@ -37,7 +37,7 @@ class Derivatives(NamedTuple):
 
 
 def _differences(function: Callable[[Floats], Floats], steps: Floats) -> Derivatives:
-    """From 2m² + 2m + 1 points: the origin, four on each axis, and four in each plane."""
+    """Central differences from 2m² + 2m + 1 points: the origin, four on each axis, and four in each plane."""
     m, axes, h = len(steps), np.diag(steps), steps[:, None]
     values = function(np.vstack([np.zeros(m), axes, -axes, 2 * axes, -2 * axes]))
     origin, (up, down, far_up, far_down) = values[0], values[1:].reshape(4, m, -1)
@@ -103,9 +103,8 @@ def expand(
         return potential.value_and_gradient(minimum + q @ moves)[1] @ moves.T
 
     def hessians(q: Floats) -> Floats:
-        return (moves @ potential.evaluate(minimum + q @ moves, allow_nan=True)[2] @ moves.T).reshape(
-            len(q), -1
-        )
+        hessian = potential.evaluate(minimum + q @ moves, allow_nan=True)[2]
+        return (moves @ hessian @ moves.T).reshape(len(q), -1)
 
     if has_hessian and m <= _MOST_MODES_FOR_ALL_TERMS:
         first, second, _ = _differences(hessians, steps)

@@ -21,8 +21,8 @@ from fgsmpi.engine.shard import Chunk, pieces
 from fgsmpi.propagation.schedule import Schedule
 
 from . import lines
-from .doubts import degenerate_sets, second_opinion, warn_of_shifts
 from .level_list import NAME, Estimate, Level
+from .vpt2_checks import degenerate_sets, vpt2_levels, warn_of_shifts
 from .well import Well, sampling_interval
 from .windings import Windings
 
@@ -121,7 +121,7 @@ class TimeAverages(Measurement):
         by_state = {
             name: array.reshape(-1, count, *array.shape[1:]).swapaxes(0, 1) for name, array in sums.items()
         }
-        estimate = second_opinion(self._well, findings)
+        estimate = vpt2_levels(self._well, findings)
         sets = degenerate_sets(self._well, estimate)
         members = [np.flatnonzero(sets == first) for first in sets]
         kept, escaped = by_state["kept"], by_state["escaped"].sum(axis=1).astype(int)
@@ -146,9 +146,9 @@ class TimeAverages(Measurement):
                 f"no level is given for {self._wanted.names(negative)}: its peak lies below the ground "
                 "level. The well is too far from harmonic for these trajectories.",
             )
-        for state, stand_in in enumerate(estimate.levels if estimate else ()):
+        for state, vpt2 in enumerate(estimate.levels if estimate else ()):
             if np.isnan(levels[state].energy):
-                levels[state] = replace(levels[state], mixed=stand_in.mixed, other_peaks=stand_in.other_peaks)
+                levels[state] = replace(levels[state], resonant=vpt2.resonant, other_peaks=vpt2.other_peaks)
         warn_of_shifts(self._wanted, levels, findings, estimate)
         drawn = (energies, spectra) if len(energies) else None
         findings.observations[NAME] = self._wanted.observation(Estimate(levels), drawn, estimate)
@@ -169,11 +169,12 @@ class TimeAverages(Measurement):
             yield state, lines.Line.of(kinds[kind][members[state]].sum(axis=0)), grounds[kind]
 
     def _sharp_window(self, by_state: Sums) -> Floats:
-        """(state, replica, frequency)"""
-        candidates = [by_state[f"power {length}"] for length in self._windows]
-        return next(
-            (powers for powers in candidates if lines.Line.of(powers[0]).sharpness > _SHARP), candidates[-1]
-        )
+        """Spectra (state, replica, frequency) of the longest window in which the ground line is sharp."""
+        for length in self._windows:
+            powers = by_state[f"power {length}"]
+            if lines.Line.of(powers[0]).sharpness > _SHARP:
+                break
+        return powers
 
     @property
     def _energy_a_turn(self) -> float:
@@ -194,21 +195,17 @@ class TimeAverages(Measurement):
             energy = self._wanted.harmonic_zero_point + scale * line.top
             return Level(energy, scale * float(jackknife_error(line.tops_without)), escaped=escaped)
         # A harmonic torus is not quite the true one, so the levels a whole quantum away show a little too.
-        reach = (
-            self._tori.frequencies[self._tori.quanta[state] > 0].min(initial=np.inf)
-            * self._interval
-            / (4 * np.pi)
-        )
+        softest = self._tori.frequencies[self._tori.quanta[state] > 0].min(initial=np.inf)
+        reach = softest * self._interval / (4 * np.pi)
         others, heights = line.other_peaks(_SECOND_PEAK)
         strong = (np.abs(lines.wrapped(others - line.top)) < reach) | (heights > _DISTANT_PEAK)
         others, heights = others[strong], heights[strong]
-        energy, *energies = self._wanted.harmonic[state] + scale * lines.wrapped(
-            np.append(line.top, others) - ground.top
-        )
+        shifts = lines.wrapped(np.append(line.top, others) - ground.top)
+        energy, *energies = self._wanted.harmonic[state] + scale * shifts
         return Level(
             energy,
             scale * float(jackknife_error(lines.wrapped(line.tops_without - ground.tops_without))),
-            mixed=len(others) > 0 or line.purity(reach) < _PURE * ground.purity(reach),
+            resonant=len(others) > 0 or line.purity(reach) < _PURE * ground.purity(reach),
             escaped=escaped,
             other_peaks=sorted(zip(energies, heights, strict=True)),
         )

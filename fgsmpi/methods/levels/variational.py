@@ -98,15 +98,13 @@ def solve(
 
 
 def _totals(highest: int, modes: int, operators: Sequence[Operator]) -> Iterator[int]:
-    """Even steps, since a symmetric potential connects no other totals."""
+    """The total quanta of each basis, in even steps, since a symmetric potential connects no others."""
     total, by_quadrature = highest + 2, any(map(callable, operators))
     shifts = 1 if callable(operators[0]) else len(_by_shift(operators[0], modes))
     while total <= _MOST_QUANTA + highest:
         size = math.comb(total + modes, modes)
-        if (
-            size > _MOST_STATES
-            or size * max(shifts, by_quadrature * (total + _SPARE_NODES) ** modes) > _MOST_ENTRIES
-        ):
+        entries = size * max(shifts, by_quadrature * (total + _SPARE_NODES) ** modes)
+        if size > _MOST_STATES or entries > _MOST_ENTRIES:
             return
         yield total
         total += 2 * (1 + total // 16)
@@ -137,7 +135,7 @@ def _by_shift(terms: Polynomial, modes: int) -> dict[tuple[int, ...], Terms]:
 
 
 def _by_quadrature(function: Callable[[Floats], Floats], basis: Indices) -> Any:
-    """On the Gauss–Hermite points of each mode, which are the eigenvalues of q."""
+    """A function's matrix, on the Gauss–Hermite points of each mode, which are the eigenvalues of q."""
     ladder = np.diag(np.sqrt(np.arange(1, basis.max() + _SPARE_NODES) / 2), 1)
     nodes, values = np.linalg.eigh(ladder + ladder.T)
     places = np.indices([len(nodes)] * basis.shape[1]).reshape(basis.shape[1], -1)
@@ -160,20 +158,24 @@ def _matrix(operator: Operator, basis: Indices) -> Any:
     # With room above the basis, the powers of this matrix are exact within it.
     ladder = np.diag(np.sqrt(np.arange(1, total + degree + 1) / 2), 1)
     powers_of_q = [np.linalg.matrix_power(ladder + ladder.T, power) for power in range(degree + 1)]
+
+    def fitting(shift: Indices) -> np.ndarray:
+        """Which states stay in the basis when their quanta change by this."""
+        fits = totals + shift.sum() <= total
+        for mode in np.flatnonzero(shift < 0):
+            fits &= basis[:, mode] >= -shift[mode]
+        return fits
+
     rows, columns, values = [], [], []
     for shift, terms in by_shift.items():
-        fits = totals + sum(shift) <= total
-        for mode in np.flatnonzero(np.array(shift) < 0):
-            fits &= basis[:, mode] >= -shift[mode]
+        fits = fitting(np.array(shift))
         start = basis[fits]
         entries = np.zeros(len(start))
         for value, powers in terms:
             factors = (powers_of_q[n][start[:, k], start[:, k] + shift[k]] for k, n in powers.items())
             entries += value * math.prod(factors)
         # Adding a shift keeps the lexical order, so the ends are the states that fit the opposite shift.
-        ends = totals - sum(shift) <= total
-        for mode in np.flatnonzero(np.array(shift) > 0):
-            ends &= basis[:, mode] >= shift[mode]
+        ends = fitting(-np.array(shift))
         rows.append(np.flatnonzero(fits).astype(np.int32))
         columns.append(np.flatnonzero(ends).astype(np.int32))
         values.append(entries if any(shift) else entries / 2)
@@ -190,10 +192,8 @@ def _eigenstates(hamiltonian: Any, targets: Indices, tolerance: float) -> list[E
     found: dict[int, Eigenstate] = {}
     for block in np.unique(blocks[targets]):
         members, own = np.flatnonzero(blocks == block), targets[blocks[targets] == block]
-        matrix = hamiltonian[members][:, members]
-        for target, state in zip(
-            own, _davidson(matrix, np.searchsorted(members, own), tolerance), strict=True
-        ):
+        states = _davidson(hamiltonian[members][:, members], np.searchsorted(members, own), tolerance)
+        for target, state in zip(own, states, strict=True):
             found[target] = replace(state, vector=np.bincount(members, state.vector, len(blocks)))
     return [found[target] for target in targets]
 

@@ -65,18 +65,17 @@ class LevelsView:
         levels, decimals = self.levels, _decimals(self.levels)
         peaks = [f"{at:.{decimals}f} ({height:.2f})" for at, height in _other_peaks(levels, state)]
         escaped = levels.escaped[state - 1] if state else levels.zero_point_escaped
+        sign = f"other peaks at {', '.join(peaks)}" if peaks else "its trajectories disagree"
         remarks = {
             "perturbative only": stands_in,
             "the two disagree": apart,
-            f"mixed: other peaks at {', '.join(peaks)}" if peaks else "mixed: its trajectories disagree": (
-                state and levels.mixed[state - 1]
-            ),
+            f"resonant: {sign}": state and levels.mixed[state - 1],
             f"{escaped} escaped": escaped,
         }
         return "; ".join(text for text, applies in remarks.items() if applies)
 
     def table(self) -> str:
-        """Without the columns that would be empty."""
+        """The table of levels, without the columns that would be empty."""
         levels, unit, decimals = self.levels, shown_unit(self.levels, "value"), _decimals(self.levels)
         # The perturbative solver's levels are that column already, and have no error bar.
         is_perturbative = levels.zero_point_stderr == 0 and np.array_equal(
@@ -89,17 +88,11 @@ class LevelsView:
         ):
             stands_in, second_text = np.isnan(value) and np.isfinite(second), _number(second, f".{decimals}f")
             level = f"({second_text})" if stands_in else _level(value, error, decimals)
-            rows.append(
-                [
-                    label,
-                    f"{harmonic:.{decimals}f}",
-                    second_text or level if is_perturbative else level,
-                    _number((second if stands_in else value) - harmonic, f"+z.{decimals}f"),
-                    "" if is_perturbative else second_text,
-                    _number(intensity, ".2f"),
-                    self._remarks(state, apart, stands_in),
-                ]
-            )
+            shift = _number((second if stands_in else value) - harmonic, f"+z.{decimals}f")
+            if is_perturbative:
+                level, second_text = second_text or level, ""
+            cells = f"{harmonic:.{decimals}f}", level, shift, second_text, _number(intensity, ".2f")
+            rows.append([label, *cells, self._remarks(state, apart, stands_in)])
         filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
         return aligned(list(map(list, zip(*filled, strict=True))))
 
@@ -109,9 +102,8 @@ class LevelsView:
         later = [name for name in ("perturbative", "intensity") if name in levels.details]
         names = ["harmonic", "value", "stderr", "mixed", "escaped", "other peaks", *later]
         yield ["state", "assignment", *(name + shown_unit(levels, name) * with_units for name in names)]
-        columns = [self._column(name, 0) for name in ("harmonic", "mixed", "escaped")] + list(
-            map(self._column, later)
-        )
+        columns = [self._column(name, 0) for name in ("harmonic", "mixed", "escaped")]
+        columns += map(self._column, later)
         for state, ((label, value, error), harmonic, mixed, escaped, *rest) in enumerate(
             zip(self.values(), *columns, strict=True)
         ):
@@ -125,12 +117,12 @@ class LevelsView:
         if own.units.get("value") != other.units.get("value") or own.mode.size != other.mode.size:
             raise JobError("the levels are in different units, or of different numbers of modes.")
         theirs = {label: rest for label, *rest in LevelsView(other).values()}
-        mixed = {assignment(quanta) for side in (own, other) for quanta in side.quanta[side.mixed]}
+        resonant = {assignment(quanta) for side in (own, other) for quanta in side.quanta[side.mixed]}
         rows, misses = [["state", *(name + shown_unit(own, "value") for name in names), "difference", ""]], []
         for label, value, error in (entry for entry in self.values() if entry[0] in theirs):
             miss = value - theirs[label][0], np.hypot(error, theirs[label][1])
             cells = [_level(at, bar, _decimals(own)) for at, bar in ((value, error), theirs[label], miss)]
-            rows.append([label, *cells, "mixed" * (label in mixed)])
+            rows.append([label, *cells, "resonant" * (label in resonant)])
             misses += [abs(miss[0])] * bool(label != _ZERO_POINT and np.isfinite(miss[0]))
         lines = [aligned(rows)]
         if misses:

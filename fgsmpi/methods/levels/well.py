@@ -40,7 +40,7 @@ _PROBE_SIZE = 5
 
 
 def sampling_interval(frequencies: Floats) -> float:
-    """Between samples of f. With hundreds of modes, their shifts add up and would fold at a longer one."""
+    """The time between samples of f. The shifts of hundreds of modes would fold at a longer one."""
     return min(0.7 / frequencies.max(), 150 / frequencies.sum())
 
 
@@ -129,6 +129,7 @@ class Well(Model):
         _, unit = own.potential.energy_unit or ("", 1.0)
         self.wanted = LevelList(_quanta(levels.states, m), modes, own.epsilon, unit)
         self._own, self.dipole_formulas = own, dipole_formulas(job, own)
+        self._moves = modes.displacements(own.mass, own.epsilon)
         self.source = own.potential.source
         """The potential as the job built it."""
         self.tori = Tori(self.wanted.quanta, modes.frequencies, centre, mass, epsilon, modes.energy)
@@ -146,15 +147,8 @@ class Well(Model):
         if epsilon != own.epsilon:
             setup.notes.append(
                 f"the shifts are extrapolated from {levels.action_scale:g} of the action, "
-                "and so are no better than second-order perturbation theory"
+                "and so are no better than second-order perturbation theory (VPT2)"
             )
-
-    @property
-    def _moves(self) -> Floats:
-        """(mode, axis): how far the job's x goes in a width of the ground state."""
-        own, modes = self._own, self.wanted.modes
-        vectors = np.eye(own.dimension) if modes.vectors is None else modes.vectors
-        return (vectors * np.sqrt(own.epsilon / modes.frequencies)).T / np.sqrt(own.mass)
 
     @cached_property
     def series(self) -> taylor.Series:
@@ -164,7 +158,7 @@ class Well(Model):
 
     @cached_property
     def perturbative(self) -> Estimate | None:
-        """None if the potential fails near its minimum."""
+        """The GVPT2 levels; None if the potential fails near its minimum."""
         series = self.series
         is_whole = np.isfinite(series.cubic).all() and np.isfinite(series.paired).all()
         return perturbative.solve(series, self.wanted.quanta) if is_whole else None

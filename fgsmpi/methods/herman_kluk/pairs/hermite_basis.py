@@ -7,7 +7,7 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.shard import pieces
-from fgsmpi.jit.target import aligned_empty, aligned_zeros, round_up
+from fgsmpi.jit import aligned_empty, aligned_zeros, round_up
 
 from .hermite_kernel import AXES, COLUMNS, ENTRY, POINTS, ROWS, adding_routine, applying_routine
 from .ordering import Powers
@@ -55,16 +55,11 @@ class HermiteBasis:
         parts = np.zeros((self._missing + len(packets), 2, count + 1))
         parts[self._missing :, 0, :-1], parts[self._missing :, 1, :-1] = packets.real, packets.imag
         chunk_limits = limits[order[POINTS - 1 :: POINTS]].max(axis=1).astype(np.int64)
-        fixed = (
-            self._strips,
-            self._box,
-            np.pad(slope, (self._missing, 0)),
-            np.arange(1, self._box.max()) ** -0.5,
-        )
+        inverse_roots = np.arange(1, self._box.max()) ** -0.5
+        fixed = self._strips, self._box, np.pad(slope, (self._missing, 0)), inverse_roots
         room = aligned_empty(self._rows + self.table_length, POINTS, ENTRY)
-        for some in pieces(
-            slice(0, points // POINTS), max(_PRODUCTS_IN_A_CALL // (POINTS * sums.size // 2), 1)
-        ):
+        at_once = max(_PRODUCTS_IN_A_CALL // (POINTS * sums.size // 2), 1)
+        for some in pieces(slice(0, points // POINTS), at_once):
             chosen = parts.take(order[some.start * POINTS : some.stop * POINTS], axis=2)
             counts = *sums.shape[:2], lanes, some.stop - some.start, len(self._strips)
             adding_routine(self._rows)(*counts, sums, chosen, chunk_limits[some], *fixed, room)
@@ -94,13 +89,11 @@ class HermiteBasis:
             axes = range(-self._missing, AXES - self._missing)
             powers = np.array([[[side.count(axis) for axis in axes] for side in term] for term in operator])
             raised, lowered = powers[:, 0], powers[:, 1]
-            table = np.column_stack(
-                [(raised * (most + 1) + lowered) * factors.shape[-1], (lowered - raised) @ strides]
-            )
+            starts = (raised * (most + 1) + lowered) * factors.shape[-1]
+            table = np.column_stack([starts, (lowered - raised) @ strides])
             arguments = numbers, table, np.array(list(operator.values()), dtype=complex), factors
-            for some in pieces(
-                slice(0, self.size), min(len(applied), _PRODUCTS_IN_A_CALL // lanes // len(table) + 1)
-            ):
+            at_once = min(len(applied), _PRODUCTS_IN_A_CALL // lanes // len(table) + 1)
+            for some in pieces(slice(0, self.size), at_once):
                 count = some.stop - some.start
                 applying_routine()(count, lanes, len(table), applied, ket, functions[some], *arguments)
                 product = bra[some].reshape(-1, lanes).T @ applied[:count].reshape(-1, lanes)

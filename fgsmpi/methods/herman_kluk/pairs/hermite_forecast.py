@@ -1,4 +1,4 @@
-"""Foresee at which times a Hermite basis will serve, from how far a few trajectories spread."""
+"""Estimate at which times a Hermite basis will serve, from how far a few trajectories spread."""
 
 import time
 from collections.abc import Iterator
@@ -20,11 +20,8 @@ _SECONDS = 1.0
 
 def _follow(sample: Shard, schedule: Schedule, steps: Indices) -> Iterator[tuple[Complexes, Complexes]]:
     """α and the weights at each step, while there is time."""
-    ensemble, state, origin = (
-        sample.ensemble,
-        sample.state[:_TRAJECTORIES].copy(),
-        sample.origin[:_TRAJECTORIES],
-    )
+    ensemble, state = sample.ensemble, sample.state[:_TRAJECTORIES].copy()
+    origin = sample.origin[:_TRAJECTORIES]
     step, deadline = 0, time.perf_counter() + _SECONDS
     for goal in steps.tolist():
         while step < goal:
@@ -43,16 +40,14 @@ def _follow(sample: Shard, schedule: Schedule, steps: Indices) -> Iterator[tuple
 def expected_choices(
     way: HermiteWay, sample: Shard, schedule: Schedule, pauses: Indices
 ) -> list[Choice | None]:
-    """For some evenly spaced pauses. None stands for the ring."""
+    """The basis expected at some evenly spaced pauses. None stands for the ring."""
     count, choices = min(len(pauses), _TIMES), []
     steps = pauses[(2 * np.arange(count) + 1) * len(pauses) // (2 * count)]
     norm = sample.origin["probability"].mean()
     with np.errstate(all="ignore"):
         for alpha, weight in _follow(sample, schedule, steps) if way.may_pay else ():
             tails, bins = truncation.tails_of_sum(alpha, weight[None], norm, way.degree)
-            limits, typical = (
-                truncation.basis_limits(tails, way.degree),
-                truncation.typical_limit(tails, bins, way.degree),
-            )
+            limits = truncation.basis_limits(tails, way.degree)
+            typical = truncation.typical_limit(tails, bins, way.degree)
             choices.append(way.choose(limits, typical, way.batch, way.group))
     return choices + [None] * (count - len(choices))

@@ -7,11 +7,8 @@ three axes: those that a job lacks come first, and have one function each.
 import functools
 import itertools
 
-from fgsmpi.jit.code import Code, Memory
+from fgsmpi.jit import COMPLEXES, FLOATS, INDICES, WIDTH, Code, Complex, Int, Memory, Routine
 from fgsmpi.jit.elementary import cis, exp
-from fgsmpi.jit.routine import COMPLEXES, FLOATS, INDICES, Routine
-from fgsmpi.jit.target import WIDTH
-from fgsmpi.jit.vectors import Complex, Int
 
 AXES = 3
 ROWS, COLUMNS = (3, 4) if WIDTH == 8 else (2, 2)
@@ -77,9 +74,8 @@ def _emit_adding(
         first, second, length, start = (strip.integer(k) for k in range(4))
         with code.when(first + second < limit):
             for point in code.range(POINTS):
-                head = weights.complex(point * lanes, gap) * tables[0].complex(
-                    (first * POINTS + point) * ENTRY
-                )
+                entry = tables[0].complex((first * POINTS + point) * ENTRY)
+                head = weights.complex(point * lanes, gap) * entry
                 for row in range(rows):
                     factor = tables[1].complex(((second + row) * POINTS + point) * ENTRY)
                     heads.put_complex((row * POINTS + point) * ENTRY, head * factor)

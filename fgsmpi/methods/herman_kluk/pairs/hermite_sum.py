@@ -15,7 +15,7 @@ from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.engine.measurement import Task
 from fgsmpi.engine.rounds import Round
 from fgsmpi.engine.shard import Shard, pieces
-from fgsmpi.jit.target import round_up
+from fgsmpi.jit import round_up
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.protocols import Packets
 
@@ -47,7 +47,7 @@ class Choice(NamedTuple):
 
 
 def _most_coefficients(batch: int) -> int:
-    """Of all replicas together, so that the memory stays in proportion to the job."""
+    """The limit on the coefficients of all replicas, so that the memory stays in proportion to the job."""
     return min(128 * batch, 2**23)
 
 
@@ -83,7 +83,7 @@ class HermiteWay:
             self._applies &= bool(np.isfinite(sum(operator.values())))
 
     def weights(self, packets: Packets, weight: Complexes, alpha: Complexes) -> list[Complexes]:
-        """Those of ψ, and of each further φ. `alpha` is (axis, packet)."""
+        """The weights of ψ, and of each further φ. `alpha` is (axis, packet)."""
         return [weight] + [
             weight * sum(value * math.prod(alpha[axis] for axis in ket) for ket, value in kets.items())
             for polynomial in (self.tiles.polynomials(packets) if self.sum_count > 1 else ())
@@ -115,18 +115,16 @@ class HermiteWay:
 
     @property
     def may_pay(self) -> bool:
-        """Whatever the packets, and the same on all ranks."""
+        """Whether a basis could be cheaper than the ring for any packets. All ranks agree on it."""
         limits = np.full(self.dimension + 1, _LEAST_QUANTA)
         return self.choose(limits, _LEAST_QUANTA, self.batch, self.group) is not None
 
     def most_bytes(self) -> float:
-        """On a rank, however far the ensemble spreads."""
+        """The memory that a rank may need, however far the ensemble spreads."""
         if not self.may_pay:
             return 0.0
-        functions = truncation.MOST_QUANTA**self.dimension
-        coefficients = min(
-            _most_coefficients(self.batch), self.sum_count * round_up(self.replicas) * functions
-        )
+        coefficients = self.sum_count * round_up(self.replicas) * truncation.MOST_QUANTA**self.dimension
+        coefficients = min(coefficients, _most_coefficients(self.batch))
         packets = self.batch / self.group * (self.dimension + self.sum_count + 1)
         return 16 * (coefficients * (1 if self.group == 1 else 3) + 3 * packets)
 
@@ -153,7 +151,7 @@ class _Batch:
         self._tails, self._typical = truncation.unknown_tails(way.dimension), math.inf
 
     def tasks(self, time: float, add: Add) -> Iterator[Task]:
-        """As many on every rank, whichever way its group goes."""
+        """The batch's tasks: as many on every rank, whichever way its group goes."""
         way, shard, round_ = self._way, self._shard, self._shard.round
         assert round_.batch
         number, before = divmod(self._numbers.start - round_.numbers.start, round_.batch)
@@ -161,9 +159,8 @@ class _Batch:
         yield self._survey(time)
         agreed = self._over_group(np.maximum, np.append(self._tails, self._typical))
         self._tails = agreed[:-1].reshape(self._tails.shape)
-        chosen = way.choose(
-            truncation.basis_limits(self._tails, way.degree), agreed[-1], size, len(shard.group)
-        )
+        limits = truncation.basis_limits(self._tails, way.degree)
+        chosen = way.choose(limits, agreed[-1], size, len(shard.group))
         basis = chosen.basis if chosen else None
         sums = basis.zeros(way.sum_count, way.replicas) if basis else np.zeros(0)
         yield self._add_packets(basis, sums) if basis else ()

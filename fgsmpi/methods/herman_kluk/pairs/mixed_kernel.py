@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.jit.code import Code, Memory
-from fgsmpi.jit.target import QUICK_FMA, WIDTH, aligned_empty, round_up
-from fgsmpi.jit.vectors import Int
+from fgsmpi.jit import WIDTH, Code, Int, Memory, aligned_empty, round_up
+from fgsmpi.jit.target import QUICK_FMA
 
 BAND, SPAN = 2 if WIDTH == 4 and QUICK_FMA else 3, 4 * WIDTH
 """The rows and the columns whose sums are in registers together."""

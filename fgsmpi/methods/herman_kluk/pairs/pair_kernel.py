@@ -18,11 +18,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fgsmpi.jit import exponential
-from fgsmpi.jit.code import Code, Memory, Variable
-from fgsmpi.jit.routine import FLOATS, INDICES, Routine
-from fgsmpi.jit.target import WIDTH, aligned_empty, aligned_zeros, round_up
-from fgsmpi.jit.vectors import Int, Mask, Real
+from fgsmpi.jit import (
+    FLOATS,
+    INDICES,
+    WIDTH,
+    Code,
+    Int,
+    Memory,
+    Real,
+    Routine,
+    aligned_empty,
+    aligned_zeros,
+    exponential,
+    round_up,
+)
+from fgsmpi.jit.code import Variable
+from fgsmpi.jit.vectors import Mask
 
 from .mixed_kernel import BAND, NO_MIXED, SPAN, Mixed, emit_mixed
 
@@ -169,9 +180,8 @@ def _emit(
             add_row(row + member, scratch.part(member), left, columns)
 
     def is_far(row: Int, column: Int) -> Mask:
-        return _are_far(
-            band_boxes + row // BAND * (3 * BOX_SIDES), span_boxes + column // SPAN * (3 * BOX_SIDES)
-        )
+        band, span = row // BAND * (3 * BOX_SIDES), column // SPAN * (3 * BOX_SIDES)
+        return _are_far(band_boxes + band, span_boxes + span)
 
     def add_mixed(row: Int, column: Int) -> None:
         with code.when(~is_far(row, column)) if shape.skips else contextlib.nullcontext():
@@ -201,7 +211,7 @@ def _emit(
 
 
 def pack_bras(packets: Array) -> Array:
-    """(row, number)."""
+    """The bras as the kernel takes them: (row, number)."""
     real, imag, c = packets[:, :-1].real, packets[:, :-1].imag, packets[:, -1]
     factors = real / _LOG2, (imag - real) / _LOG2, (real + imag) / -math.pi
     return np.ascontiguousarray(np.column_stack([*factors, c.real / _LOG2, (c.imag + c.real) / -math.pi]))
@@ -226,9 +236,8 @@ def _block(dimension: int) -> int:
 @functools.cache
 def routine(dimension: int, keeps_tile: bool, skips: bool, mixes: bool) -> Routine:
     shape = _Shape(dimension, keeps_tile, skips, mixes, exponential.constant_tables(), _block(dimension))
-    return Routine(
-        _emit, shape, [*[int] * 4, FLOATS, FLOATS, INDICES, *[FLOATS] * 8, INDICES, INDICES, FLOATS]
-    )
+    kinds = [*[int] * 4, FLOATS, FLOATS, INDICES, *[FLOATS] * 8, INDICES, INDICES, FLOATS]
+    return Routine(_emit, shape, kinds)
 
 
 def overlaps(

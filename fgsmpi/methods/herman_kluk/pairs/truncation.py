@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.jit.target import round_up
+from fgsmpi.jit import round_up
 
 TOLERANCE = 1e-12
 """A bound on what each limit leaves out of a mean, over the size of the operator's coefficients."""
@@ -89,6 +89,6 @@ def packet_limits(tails: Floats, bins: Indices, degree: int) -> Floats:
 
 
 def typical_limit(tails: Floats, bins: Indices, degree: int) -> float:
-    """That of a packet of the mean cost."""
+    """The limit on the total quanta of a packet of the mean cost."""
     dimension = len(tails) - 1
     return float(np.mean((packet_limits(tails, bins, degree) ** dimension)[bins]) ** (1 / dimension))

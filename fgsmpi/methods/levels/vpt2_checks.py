@@ -1,4 +1,4 @@
-"""What perturbation theory and the Taylor series say of a list of levels."""
+"""Check a list of levels against VPT2, and against the barriers of the Taylor series."""
 
 from collections.abc import Sequence
 
@@ -18,8 +18,8 @@ _SAME_SHIFT = 0.02
 """Of the largest shift for each quantum."""
 
 
-def second_opinion(well: Well, findings: Findings, most_modes: int = _MOST_MODES) -> Estimate | None:
-    """The perturbative levels, or a note of why there are none. Their failure must not cost a run."""
+def vpt2_levels(well: Well, findings: Findings, most_modes: int = _MOST_MODES) -> Estimate | None:
+    """The VPT2 levels, or a note of why there are none. Their failure must not cost a run."""
     if len(well.wanted.modes.frequencies) > most_modes:
         findings.note(
             "perturbative",
@@ -61,7 +61,7 @@ def _warn_of_barriers(well: Well, findings: Findings) -> None:
 def warn_of_shifts(
     wanted: LevelList, levels: Sequence[Level], findings: Findings, estimate: Estimate | None = None
 ) -> None:
-    """The `estimate` counts where it stands in for a level."""
+    """Warn of levels that are far from harmonic. Where a level is missing, the `estimate` counts."""
     harmonic = np.append(wanted.harmonic_zero_point, wanted.harmonic[1:])
     energies = np.array([level.energy for level in levels])
     if estimate:
