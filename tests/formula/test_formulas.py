@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import fgsmpi
 from fgsmpi import Formula, JobError
+from fgsmpi.common import limits
 from fgsmpi.formula.binding import constant
 from fgsmpi.formula.chain import Chain
 from fgsmpi.formula.compiled import FORCE_CALLBACK
@@ -242,3 +243,9 @@ def test_a_job_takes_its_dimension_from_its_definitions():
         "sampling": {"trajectories": 4, "replicas": 4},
     }
     assert fgsmpi.run(job)["levels"].value == pytest.approx([0.05, 0.15], rel=1e-3)
+
+
+def test_a_polynomial_past_the_limit_on_the_degree_is_not_expanded():
+    degree = limits.POLYNOMIAL_DEGREE
+    assert Formula(f"x^{degree}", 1, 1.0).polynomial() == {(0,) * degree: 1.0}
+    assert Formula(f"x * x^{degree}", 1, 1.0).polynomial() is None

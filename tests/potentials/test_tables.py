@@ -68,7 +68,7 @@ def test_leaving_the_table_is_an_error_unless_only_a_trial_step_does():
         (np.column_stack([X**3, X]), "uneven"),
         (np.column_stack([X, X])[:5], "a spline needs 7"),
         (np.column_stack([X, X, X]), "only the columns"),
-        (np.column_stack([X, X])[[0, *range(20)]], "21 rows, but 20"),
+        (np.column_stack([X, X])[[0, *range(20)]], r"the point \[-1.5\] more than once"),
         (np.column_stack([X, np.where(X > 2, np.nan, X)]), "line 72: expected a number.*and V"),
     ],
 )

@@ -56,3 +56,11 @@ def test_an_excited_state_moves_as_on_a_grid():
 def test_bad_quanta_are_refused(keys, message):
     with pytest.raises(fgsmpi.JobError, match=message):
         run(small_job(keys))
+
+
+def test_the_wigner_function_has_the_variances_of_an_eigenstate():
+    state, setup = excited(2, 0.7, quanta=[2, 0], exponent=[1.9, 1.4])
+    q, p, weight = state.source.wigner_points(setup.uniforms(2**14, 4))
+    exponent, action = np.array([1.9, 1.4]), 0.03 * np.array([2.5, 0.5])
+    np.testing.assert_allclose(weight @ (q - 0.4) ** 2 / len(q), action / exponent, rtol=0.02)
+    np.testing.assert_allclose(weight @ (p + 0.7) ** 2 / len(p), action * exponent, rtol=0.02)

@@ -189,3 +189,17 @@ def test_a_bad_file_is_refused_with_its_cause(content, message):
     Path("psi.dat").write_bytes(content)
     with pytest.raises(fgsmpi.JobError, match=message):
         run(from_file("psi.dat"))
+
+
+@pytest.mark.parametrize(
+    ("psi", "message"),
+    [
+        (0 * X, "not zero everywhere"),
+        (np.where(X > 1, np.nan, packet(X)), "must be finite"),
+        (packet(X[1:]), r"holds psi \(125,\), x1 \(126,\)"),
+    ],
+)
+def test_a_bad_archive_is_refused_with_its_cause(psi, message):
+    np.savez("psi.npz", psi=psi, x1=X)
+    with pytest.raises(fgsmpi.JobError, match=message):
+        run(from_file("psi.npz"))
