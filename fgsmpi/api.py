@@ -12,7 +12,7 @@ from fgsmpi.campaign.merging import merge_results
 from fgsmpi.campaign.progress import Reporter
 from fgsmpi.campaign.runner import Runner
 from fgsmpi.campaign.stopping import StopRequest
-from fgsmpi.errors import JobError, RunError
+from fgsmpi.errors import JobError
 from fgsmpi.job.overrides import sweep_axes, with_values
 from fgsmpi.job.reader import read_job_together
 from fgsmpi.job.source import read_document
@@ -21,7 +21,7 @@ from fgsmpi.parallel.launch import team_on
 from fgsmpi.plugin_api import functions
 from fgsmpi.plugin_api.key_types import path_in_job
 from fgsmpi.result import Result
-from fgsmpi.store.results import load, write_result
+from fgsmpi.store.results import deliver_result, load
 
 PathLike = str | os.PathLike[str]
 
@@ -107,10 +107,7 @@ def merge(
                 raise JobError(f"cannot write {output}: {unwritable}.")
             if (existing.records or existing.obstacle) and not overwrite:
                 raise JobError(f"{output} exists. Choose another --output, or replace it with --overwrite.")
-            try:
-                write_result(existing.output, result)
-            except OSError as error:
-                raise RunError(f"cannot write {output}: {error.strerror}.") from None
+            deliver_result(existing.output, result)
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result

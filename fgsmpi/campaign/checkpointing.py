@@ -4,14 +4,12 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
+from fgsmpi import JobError, Message, Result, RunError
 from fgsmpi.engine.loop import Simulation
-from fgsmpi.errors import JobError, RunError
 from fgsmpi.job.definition import same_but_for_effort
-from fgsmpi.result import Result
 from fgsmpi.store import files
 from fgsmpi.store.checkpoints import Checkpoints
 from fgsmpi.store.results import write_result
-from fgsmpi.units.messages import Message
 
 from . import snapshot
 from .existing import ExistingFiles, Record, result_record

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from fgsmpi import JobError
 from fgsmpi.compat import format_1
 from fgsmpi.compat.records import choices_from
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.plan import Choices
 from fgsmpi.engine.sums import by_measurement
-from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job, changed_versions
 from fgsmpi.store.results import read_result
 

@@ -14,13 +14,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from fgsmpi import JobError
 from fgsmpi.compat.records import is_format_1, migrated
-from fgsmpi.errors import JobError
-from fgsmpi.job.definition import (
-    differences,
-    same_but_for_effort,
-    sets_effort,
-)
+from fgsmpi.job.definition import differences, same_but_for_effort, sets_effort
 from fgsmpi.parallel.team import Team
 from fgsmpi.store import checkpoints, files, lock
 from fgsmpi.store.results import has_sums, read_result

@@ -11,24 +11,20 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from fgsmpi import FgsError, JobError, Message, Observation, Result
 from fgsmpi.compat.measurements import plan_for
 from fgsmpi.compat.records import CONSTANTS_SHIFT, choices_from, is_format_1, migrated, topic_of_note
 from fgsmpi.engine.loop import Simulation, finish
 from fgsmpi.engine.plan import Plan
 from fgsmpi.engine.sums import by_measurement, merged
-from fgsmpi.errors import FgsError, JobError
-from fgsmpi.job.definition import (
-    changed_versions,
-    differences,
-    sets_effort,
-)
+from fgsmpi.job.definition import changed_versions, differences, sets_effort
 from fgsmpi.job.reader import read_job
 from fgsmpi.methods import view_of
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.registry import is_live_object
-from fgsmpi.result import Observation, Result, joined_packets
+from fgsmpi.result import joined_packets
 from fgsmpi.units.display import with_messages_in
-from fgsmpi.units.messages import Message, topic_of
+from fgsmpi.units.messages import topic_of
 
 from .preparation import prepare
 

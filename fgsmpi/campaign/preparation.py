@@ -12,17 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Component, JobError, Options, RunError, SharedWork
 from fgsmpi.compat import format_1
-from fgsmpi.errors import JobError, RunError
 from fgsmpi.job.defaults import complete
 from fgsmpi.job.definition import Job
 from fgsmpi.job.validation import Validator
 from fgsmpi.model.harmonic_wells import require_related
 from fgsmpi.parallel.team import Team
-from fgsmpi.plugin_api.options import Component, Options
 from fgsmpi.plugin_api.registry import is_live_object
 from fgsmpi.plugin_api.setup import build
-from fgsmpi.plugin_api.shared_work import SharedWork
 from fgsmpi.store.files import written_aside
 
 from .existing import ExistingFiles

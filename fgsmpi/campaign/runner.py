@@ -7,17 +7,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from fgsmpi import JobError, Message, Result
 from fgsmpi.compat.measurements import plan_for
 from fgsmpi.engine import memory
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices
-from fgsmpi.errors import JobError, RunError
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.team import Team
-from fgsmpi.result import Result
-from fgsmpi.store.results import write_result
-from fgsmpi.units.messages import Message
+from fgsmpi.store.results import deliver_result
 
 from . import snapshot
 from .checkpointing import Checkpointer
@@ -91,11 +89,8 @@ class Runner:
         result = replace(result, fingerprint=fingerprint, trajectories=0, ranks=self.team.size)
         for note in result.notes:
             self.reporter.note(note)
-        try:
-            if output is not None:
-                write_result(output, result)
-        except OSError as error:
-            raise RunError(f"cannot write {output}: {error.strerror}.") from None
+        if output is not None:
+            deliver_result(output, result)
         return Outcome("finished", result)
 
     def _start(self, given: Job, method: Method, choices: Choices | None) -> Simulation:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import RunError
 from fgsmpi.compat import format_1
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.measurement import Sums
 from fgsmpi.engine.round_run import Place, RoundRun
 from fgsmpi.engine.sums import by_measurement, flattened, restore_sums
-from fgsmpi.errors import RunError
 from fgsmpi.parallel.team import Team
 from fgsmpi.store import checkpoints, files, trajectories
 

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fgsmpi import JobError
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.diagnostics.step_error import step_warning
 from fgsmpi.engine import cost, memory
 from fgsmpi.engine.plan import Plan
 from fgsmpi.engine.step_search import TRIAL_TRAJECTORIES
-from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.parallel.launch import write_line
 from fgsmpi.parallel.team import Team

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fgsmpi import JobError, Observation, Result, load
 from fgsmpi.common.formatting import aligned
-from fgsmpi.errors import JobError
 from fgsmpi.job.definition import differences as job_differences
 from fgsmpi.methods import view_of
 from fgsmpi.reference.comparison import differences
-from fgsmpi.result import Observation, Result, cell
-from fgsmpi.store.results import load
+from fgsmpi.result import cell
 from fgsmpi.units.display import in_output_units, shown_unit, unit_of
 
 from .display_units import wanted_units

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from fgsmpi.errors import JobError
+from fgsmpi import JobError, Result
 from fgsmpi.job.tables import checked_output_units
-from fgsmpi.result import JOB_UNITS, Result, time_unit
+from fgsmpi.result import JOB_UNITS, time_unit
 from fgsmpi.units.display import output_units
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fgsmpi.errors import JobError
+from fgsmpi import JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.job.overrides import at_point, parse_setting, sweep_points, with_values
 from fgsmpi.job.reader import read_job_together

@@ -6,10 +6,9 @@ import re
 import sys
 from pathlib import Path
 
+from fgsmpi import JobError, RunError, load
 from fgsmpi.campaign.existing import check_destination
-from fgsmpi.errors import JobError, RunError
 from fgsmpi.store.files import written_aside
-from fgsmpi.store.results import load
 
 from .display_units import wanted_units
 

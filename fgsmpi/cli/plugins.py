@@ -4,8 +4,9 @@ import argparse
 import inspect
 from pathlib import Path
 
+from fgsmpi import JobError
 from fgsmpi.common.formatting import aligned
-from fgsmpi.errors import JobError, suggestion
+from fgsmpi.errors import suggestion
 from fgsmpi.plugin_api.key_types import shown
 from fgsmpi.plugin_api.options import same_name
 from fgsmpi.plugin_api.registry import FAMILIES, Entry, Registry

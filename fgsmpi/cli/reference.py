@@ -4,11 +4,12 @@ import argparse
 import contextlib
 import dataclasses
 
+from fgsmpi import JobError
 from fgsmpi.campaign.existing import claim
 from fgsmpi.campaign.preparation import prepare
-from fgsmpi.errors import JobError, RunError, suggestion
+from fgsmpi.errors import suggestion
 from fgsmpi.parallel.team import Team
-from fgsmpi.store.results import write_result
+from fgsmpi.store.results import deliver_result
 from fgsmpi.units.display import in_output_units
 
 from .console import Console
@@ -40,10 +41,7 @@ def main(options: argparse.Namespace) -> int:
             if unwritable:
                 raise JobError(f"cannot write {output}: {unwritable}.")
             result = job.method.for_job(job).solve_exactly(options.solver, options.tolerance)
-            try:
-                write_result(earlier.output, dataclasses.replace(result, fingerprint=fingerprint))
-            except OSError as error:
-                raise RunError(f"cannot write {output}: {error.strerror}.") from None
+            deliver_result(earlier.output, dataclasses.replace(result, fingerprint=fingerprint))
         for warning in result.warnings:
             console.warn(warning)
         for note in (

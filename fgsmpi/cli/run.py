@@ -2,8 +2,8 @@
 
 import argparse
 
+from fgsmpi import JobError
 from fgsmpi.campaign.stopping import StopRequest
-from fgsmpi.errors import JobError
 from fgsmpi.parallel.launch import join, launched
 
 from .aborting import AbortRule

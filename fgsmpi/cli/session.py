@@ -4,11 +4,11 @@ import argparse
 import sys
 import time
 
+from fgsmpi import JobError
 from fgsmpi.campaign.existing import check_destination
 from fgsmpi.campaign.progress import Reporter
 from fgsmpi.campaign.runner import Outcome, Runner
 from fgsmpi.campaign.stopping import STOPPED, StopRequest
-from fgsmpi.errors import JobError
 from fgsmpi.job.tables import seconds
 from fgsmpi.parallel.launch import write_line
 from fgsmpi.parallel.team import Team

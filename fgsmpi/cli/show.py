@@ -5,11 +5,11 @@ import sys
 
 import numpy as np
 
+from fgsmpi import JobError, Observation, load
 from fgsmpi.common.formatting import aligned, with_error
-from fgsmpi.errors import JobError, suggestion
+from fgsmpi.errors import suggestion
 from fgsmpi.methods import view_of
-from fgsmpi.result import Observation, diagnostics_table
-from fgsmpi.store.results import load
+from fgsmpi.result import diagnostics_table
 from fgsmpi.units.display import in_output_units, shown_unit, unit_of
 
 from .display_units import wanted_units

@@ -6,7 +6,8 @@ import sys
 import time
 from pathlib import Path
 
-from fgsmpi.errors import JobError, report
+from fgsmpi import JobError
+from fgsmpi.errors import report
 from fgsmpi.parallel.launch import launched, write_line
 
 DONE, FAILED, WRONG_JOB = 0, 1, 2

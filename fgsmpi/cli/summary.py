@@ -15,13 +15,12 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from fgsmpi import JobError, Result
 from fgsmpi.campaign.existing import ExistingFiles, Record
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.common.formatting import aligned, with_error
-from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job, same_but_for_effort
 from fgsmpi.parallel.team import Team
-from fgsmpi.result import Result
 from fgsmpi.store.files import UnreadableError, written_aside
 from fgsmpi.store.results import read_result
 from fgsmpi.units.display import in_output_units, shown_unit

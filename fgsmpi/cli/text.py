@@ -7,10 +7,11 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from fgsmpi import Observation, Result
 from fgsmpi.common.formatting import aligned, with_error
 from fgsmpi.common.statistics import mean_and_error
 from fgsmpi.methods import view_of
-from fgsmpi.result import Observation, Result, cell
+from fgsmpi.result import cell
 from fgsmpi.units.display import shown_unit, unit_of
 
 _MOST_COMPONENTS = 64

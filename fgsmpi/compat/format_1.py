@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import PairObservable, PolynomialObservable, SeriesObservable
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.engine import Shard, Sums
 from fgsmpi.engine.measurement import count_through
@@ -21,7 +22,6 @@ from fgsmpi.engine.round_run import Place
 from fgsmpi.job.definition import Job
 from fgsmpi.methods.herman_kluk.pairs.ring import SHORT
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.plugin_api.observables import PairObservable, PolynomialObservable, SeriesObservable
 from fgsmpi.store import files, trajectories
 
 from .records import is_format_1

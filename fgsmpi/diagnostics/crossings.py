@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fgsmpi import Formula
 from fgsmpi.engine import Chunk, Ensemble, Findings, Measurement, Schedule, Sums
 from fgsmpi.engine.measurement import count_through
-from fgsmpi.formula.function import Formula
 from fgsmpi.formula.graph import Program
 from fgsmpi.formula.kinks import switching_program
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from fgsmpi import Observation
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine import Findings
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.result import Observation
 
 NOISE_LIMIT = 0.2
 """The relative error at which a norm, or an overlap of at most that norm, says little."""

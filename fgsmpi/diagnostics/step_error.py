@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from fgsmpi import Message
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.engine import Chunk, Ensemble, Findings, Schedule, Sums
 from fgsmpi.engine.measurement import count_through, position_in
 from fgsmpi.engine.step_search import distance
 from fgsmpi.sequences.streams import Keys
-from fgsmpi.units.messages import Message
 
 from .probes import Probes
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Message
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.engine import Chunk, Ensemble, Findings, Measurement, Schedule, Sums
 from fgsmpi.engine.measurement import count_through
-from fgsmpi.units.messages import Message
 
 from .crossings import SHARE_LIMIT, watched
 from .noise import first_time

@@ -6,18 +6,17 @@ from typing import cast
 
 import numpy as np
 
+from fgsmpi import JobError, Message, Packets, RunError
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.errors import JobError, RunError
 from fgsmpi.job.tables import Sampling
 from fgsmpi.plugin_api.checked import ESCAPE_ADVICE
 from fgsmpi.plugin_api.guards import point_text
 from fgsmpi.plugin_api.interruption import InterruptiblePotential
-from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.sequences.blocks import shuffled_blocks
 from fgsmpi.sequences.streams import Keys, Streams
-from fgsmpi.units.messages import Message, in_units
+from fgsmpi.units.messages import in_units
 
 ORIGIN = np.dtype([("weight", complex), ("probability", float), ("energy", float)])
 """What a trajectory keeps of its start."""

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Message, Result
 from fgsmpi.parallel.team import Team
-from fgsmpi.result import Result
-from fgsmpi.units.messages import Message
 
 from . import memory
 from .measurement import Findings, Sums

@@ -7,11 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fgsmpi import Message, Observation
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
-from fgsmpi.result import Observation
-from fgsmpi.units.messages import Message
 
 from .ensemble import Ensemble
 from .rounds import Round

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from fgsmpi.errors import JobError
+from fgsmpi import JobError
 
 from .plan import Plan
 from .round_run import RECORD_DOUBLES

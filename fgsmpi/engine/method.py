@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Protocol, Self
 
+from fgsmpi import JobError, Observation, Result
 from fgsmpi.common.arrays import Floats
-from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.model import Model
@@ -13,7 +13,7 @@ from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.interruption import InterruptiblePotential
 from fgsmpi.plugin_api.options import Table
 from fgsmpi.propagation.schedule import Schedule
-from fgsmpi.result import Detail, Observation, Result, largest_error
+from fgsmpi.result import Detail, largest_error
 
 from .ensemble import Ensemble
 from .measurement import Findings, Measurement

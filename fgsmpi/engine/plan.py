@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from fgsmpi import Message
 from fgsmpi.common import limits
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.store.files import FORMAT_VERSION
-from fgsmpi.units.messages import Message, in_units
+from fgsmpi.units.messages import in_units
 
 from .ensemble import ORIGIN
 from .measurement import Exchanging, Measurement

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Observation
 from fgsmpi.common.arrays import Floats
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
-from fgsmpi.result import Observation
 
 from .ensemble import Ensemble
 from .measurement import Exchanging, Findings, Sums, count_through

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fgsmpi import Packets
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.propagation.named_columns import Record
 
 from .ensemble import ORIGIN, Ensemble

@@ -8,13 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from fgsmpi import JobError, Message
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.errors import JobError
 from fgsmpi.parallel.team import Team
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.sequences.streams import Keys
-from fgsmpi.units.messages import Message
 
 from .ensemble import Ensemble
 from .shard import pieces

@@ -11,12 +11,7 @@ from pydantic import BaseModel
 from fgsmpi.common import limits
 from fgsmpi.errors import JobError
 from fgsmpi.plugin_api.key_types import shown
-from fgsmpi.plugin_api.options import (
-    ObservableOptions,
-    defaults_of,
-    dimension_clues,
-    tolerance_of,
-)
+from fgsmpi.plugin_api.options import ObservableOptions, defaults_of, dimension_clues, tolerance_of
 from fgsmpi.plugin_api.setup import Setup, build, use_job
 
 from .definition import Job

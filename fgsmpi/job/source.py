@@ -11,8 +11,7 @@ from fgsmpi.plugin_api.encodings import decode, without_invisibles
 
 # A string or a comment, which keeps its characters, or one character that a paste may have changed.
 _PASTED = re.compile(
-    r'''("""(?:[^\\]|\\.)*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*)|[^\0-\x7f]''',
-    re.DOTALL,
+    r'''("""(?:[^\\]|\\.)*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#[^\n]*)|[^\0-\x7f]''', re.DOTALL
 )
 _ADVICE = (
     (r"^```", "Take out the ``` lines that were copied with the job."),

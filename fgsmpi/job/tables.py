@@ -9,14 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
 from fgsmpi.common import limits
 from fgsmpi.errors import suggestion
-from fgsmpi.plugin_api.key_types import (
-    Count,
-    Number,
-    Positive,
-    PositivePerAxis,
-    Unit,
-    shown,
-)
+from fgsmpi.plugin_api.key_types import Count, Number, Positive, PositivePerAxis, Unit, shown
 from fgsmpi.plugin_api.options import Table, same_name
 from fgsmpi.units.quantities import DIMENSIONS, read_unit
 

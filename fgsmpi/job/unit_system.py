@@ -9,13 +9,7 @@ from fgsmpi.units.quantities import DIMENSIONS, MASS_WEIGHTED, read_unit
 
 from .tables import System
 
-_EXAMPLES = {
-    "energy": "eV",
-    "time": "fs",
-    "length": "angstrom",
-    "mass": "amu",
-    "momentum": "hbar / angstrom",
-}
+_EXAMPLES = {"energy": "eV", "time": "fs", "length": "angstrom", "mass": "amu", "momentum": "hbar / angstrom"}
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from fgsmpi import Observation
 from fgsmpi.engine import Method
 from fgsmpi.engine.method import View
 from fgsmpi.job.tables import COMMON_TABLES
 from fgsmpi.plugin_api.key_types import shown
 from fgsmpi.plugin_api.options import same_name
-from fgsmpi.result import Observation
 
 from .classical import ClassicalTransport
 from .herman_kluk import HermanKluk

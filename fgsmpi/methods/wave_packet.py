@@ -1,7 +1,7 @@
 """What the methods share that follow a state on one real surface."""
 
+from fgsmpi import Result
 from fgsmpi.engine import Method
-from fgsmpi.result import Result
 
 
 class WavePacketMethod(Method):

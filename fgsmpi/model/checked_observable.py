@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import JobError, Observation, Packets, Setup
 from fgsmpi.common.arrays import Floats
 from fgsmpi.common.quadrature import Span, quadrature_weights
 from fgsmpi.common.statistics import mean_and_error
-from fgsmpi.errors import JobError
 from fgsmpi.formula.function import gradient_program
 from fgsmpi.plugin_api import observables as forms
 from fgsmpi.plugin_api.guards import as_array, call, columns, finite, shaped
-from fgsmpi.plugin_api.protocols import Packets
-from fgsmpi.plugin_api.setup import Setup
-from fgsmpi.result import Observation
 
 
 @dataclass(eq=False)

@@ -6,17 +6,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from fgsmpi.errors import JobError, RunError
+from fgsmpi import Component, JobError, ObservableOptions, Packets, Result, RunError
 from fgsmpi.job.definition import Job
 from fgsmpi.plugin_api import observables as forms
 from fgsmpi.plugin_api.checked import CheckedSampler
 from fgsmpi.plugin_api.conformance import check_form
 from fgsmpi.plugin_api.guards import call
-from fgsmpi.plugin_api.options import Component, ObservableOptions, tolerance_of
-from fgsmpi.plugin_api.protocols import Packets
+from fgsmpi.plugin_api.options import tolerance_of
 from fgsmpi.plugin_api.setup import build
 from fgsmpi.propagation.schedule import multiples
-from fgsmpi.result import Result
 
 from .checked_observable import CheckedObservable
 from .model import Model

@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fgsmpi import Component, JobError, Message, Setup
 from fgsmpi.common.arrays import Floats
-from fgsmpi.errors import JobError
 from fgsmpi.plugin_api.checked import CheckedPotential
-from fgsmpi.plugin_api.options import Component, defaults_of
-from fgsmpi.plugin_api.setup import Setup
+from fgsmpi.plugin_api.options import defaults_of
 from fgsmpi.propagation.normal_modes import find_minimum, normal_modes
-from fgsmpi.units.messages import Message
 
 _LEAST_OVERLAP = 0.5
 """Of any motion of the first molecule with the modes of the second."""

@@ -8,18 +8,13 @@ from typing import Any, cast
 import numpy as np
 import tomli_w
 
+from fgsmpi import Formula, Packets, Result, RunError, Setup, check_observable, check_potential
 from fgsmpi.common.arrays import Floats
-from fgsmpi.errors import RunError
-from fgsmpi.formula.function import Formula
 from fgsmpi.job.dataset_units import with_unit_names
 from fgsmpi.job.definition import Job, plain
 from fgsmpi.plugin_api import pulses
-from fgsmpi.plugin_api.conformance import check_observable, check_potential
 from fgsmpi.plugin_api.interruption import InterruptiblePotential
-from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.plugin_api.registry import BUILT_IN
-from fgsmpi.plugin_api.setup import Setup
-from fgsmpi.result import Result
 from fgsmpi.units.display import with_messages_in
 from fgsmpi.version import __version__
 

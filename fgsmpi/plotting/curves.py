@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Observation
 from fgsmpi.common.formatting import as_text
-from fgsmpi.result import Observation
 
 from .sources import Source, axis_label, time_label, typeset, where_sliced
 

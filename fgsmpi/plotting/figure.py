@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from fgsmpi.errors import JobError
+from fgsmpi import JobError
 from fgsmpi.methods import view_of
 
 from . import curves, maps

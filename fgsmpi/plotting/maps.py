@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Observation
 from fgsmpi.common.formatting import as_text
-from fgsmpi.result import Observation, grid_axes
+from fgsmpi.result import grid_axes
 
 from .curves import Shown, nearest
 from .sources import Source, axis_label, time_label, where_sliced
@@ -48,10 +49,7 @@ def density_map(
     summed = f", summed over {', '.join(names[2:])}" if names[2:] else ""
     axes.set(xlabel=axis_label(observation, names[0]), ylabel=axis_label(observation, names[1]), box_aspect=1)
     when = time_label(observation, observation.time[index])
-    axes.set_title(
-        f"{caption}\n{what}{summed}{where_sliced(observation)}, {when}".strip(),
-        fontsize="medium",
-    )
+    axes.set_title(f"{caption}\n{what}{summed}{where_sliced(observation)}, {when}".strip(), fontsize="medium")
 
 
 def packet_cloud(axes: Any, shown: Shown, now: float | None) -> None:

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import FgsError, JobError, Observation, Result, Setup
 from fgsmpi.common.formatting import as_text
-from fgsmpi.errors import FgsError, JobError
 from fgsmpi.job.validation import Validator
 from fgsmpi.plugin_api.registry import BUILT_IN, Registry
-from fgsmpi.plugin_api.setup import Setup
-from fgsmpi.result import JOB_UNITS, Observation, Result, time_unit
+from fgsmpi.result import JOB_UNITS, time_unit
 from fgsmpi.units.display import in_output_units, unit_of
 from fgsmpi.units.quantities import read_unit
 

@@ -34,6 +34,11 @@ class CheckedPotential:
         self._widths = widths
         self._steps = widths * fraction if step is None else np.broadcast_to(step, widths.shape).astype(float)
 
+    @property
+    def per_energy_unit(self) -> float:
+        """How many of `energy_unit` make one unit of V."""
+        return self.energy_unit[1] if self.energy_unit else 1.0
+
     def _ask(self, method: str, x: Floats, t: float) -> Any:
         return call(self.label, getattr(self.source, method), x, t)
 

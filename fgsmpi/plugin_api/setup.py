@@ -77,7 +77,7 @@ class Setup:
         """A SpectralEnergy option as a number in the potential's `energy_unit`."""
         if not isinstance(energy, str):
             return energy
-        return float(energy.split()[0]) * (self.potential.energy_unit or ("", 1.0))[1]
+        return float(energy.split()[0]) * self.potential.per_energy_unit
 
     def energy_text(self, energy: float, digits: int = 4) -> str:
         """A value of V for a note: in the job's `output.units`, or else the potential's `energy_unit`."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import next_fast_len
 
+from fgsmpi import Setup
 from fgsmpi.common.arrays import Floats
 from fgsmpi.model.model import Model
-from fgsmpi.plugin_api.setup import Setup
 
 _FAINTEST = 1e-9
 """Of a classical point's probability, relative to the largest."""

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi.errors import JobError
-from fgsmpi.result import Observation, cell
+from fgsmpi import JobError, Observation
+from fgsmpi.result import cell
 
 
 @dataclass(frozen=True)

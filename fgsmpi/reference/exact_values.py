@@ -6,11 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from fgsmpi import Packets
 from fgsmpi.common.arrays import Floats
 from fgsmpi.common.quadrature import Span, cell_averages
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api import observables as forms
-from fgsmpi.plugin_api.protocols import Packets
 
 
 class ExactState(Protocol):

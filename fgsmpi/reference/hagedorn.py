@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DOP853
 
+from fgsmpi import Field, Grid, RunError
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.common.quadrature import Span
-from fgsmpi.errors import RunError
 from fgsmpi.model.model import Model
-from fgsmpi.plugin_api.observables import Field, Grid
 
 
 def applies(model: Model) -> bool:

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import JobError, Result, SeriesObservable
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine import memory
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices, Plan
-from fgsmpi.errors import JobError
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.checked import CheckedSampler
-from fgsmpi.plugin_api.observables import SeriesObservable
-from fgsmpi.result import Result
 
 from . import hagedorn
 from .absorbing import AbsorbingSplitStep, box_of_returns

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from fgsmpi import Field, Grid, JobError
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.common.quadrature import Span
-from fgsmpi.errors import JobError
 from fgsmpi.model.model import Model
 from fgsmpi.plugin_api.guards import finite
-from fgsmpi.plugin_api.observables import Field, Grid
 
 from .box import Box
 

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fgsmpi.errors import JobError
+from fgsmpi.errors import JobError, RunError
 from fgsmpi.result import Observation, Result, diagnostics_table
 from fgsmpi.units import messages
 
@@ -40,6 +40,14 @@ def write_result(path: Path, result: Result) -> None:
         if result.sums:
             # Not at the root, where scripts expect each group to be an observable.
             bundles.write_bundle(file["diagnostics"].create_group("sums", track_order=True), result.sums)
+
+
+def deliver_result(path: Path, result: Result) -> None:
+    """For a result that no checkpoint stands behind. Raises RunError."""
+    try:
+        write_result(path, result)
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}.") from None
 
 
 def _write_group(group: h5py.Group, observation: Observation) -> None:

@@ -92,7 +92,8 @@ def test_a_damped_observable_works_under_a_drive_and_gives_its_own_advice():
     barrier = {
         "potential.formula": "-3*x^2 + x^4",
         "initial.position": 0,
-        "time.stop": 4,
+        "time.stop": 6,
+        "system.epsilon": 0.1,
         "observe[2]": {"kind": "norm"},
     }
     advice = " ".join(run(job, barrier, plugins=[DampedPlugin()]).warnings)

@@ -19,14 +19,7 @@ from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
 
 from ..wave_packet import WavePacketMethod
-from .averages import (
-    Averages,
-    EnergyAverages,
-    FormulaAverages,
-    Histograms,
-    PolynomialAverages,
-    Weights,
-)
+from .averages import Averages, EnergyAverages, FormulaAverages, Histograms, PolynomialAverages, Weights
 from .fine_structure import FineStructure
 from .high_powers import EXACT_DEGREE, HighPowerAverages
 from .local_error import LocalStepError, LocalStepSearch

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Observation, Packets
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.common.statistics import jackknife_error, sum_by_replica
 from fgsmpi.diagnostics import noise
@@ -18,9 +19,7 @@ from fgsmpi.engine.replica_sums import Estimate, finished_count
 from fgsmpi.engine.shard import pieces
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.guards import finite
-from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.propagation.named_columns import Record
-from fgsmpi.result import Observation
 
 from . import tails
 

@@ -11,8 +11,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from fgsmpi import Setup
 from fgsmpi.common.arrays import Floats
-from fgsmpi.plugin_api.setup import Setup
 
 _DIFFERENCE_STEP, _WIDE_STEP = 0.05, 0.3
 """In packet widths, for second and for fourth differences."""

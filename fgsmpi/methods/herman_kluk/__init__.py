@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from fgsmpi import Count
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.diagnostics.method_error import MethodError, SecondOrderError
@@ -26,7 +27,6 @@ from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.evolution import Evolution
 from fgsmpi.plugin_api import observables as forms
 from fgsmpi.plugin_api.attributes import PUBLIC_FORMS
-from fgsmpi.plugin_api.key_types import Count
 from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
 

@@ -97,7 +97,7 @@ class SeriesSums(LinearSums):
         before = len(said)
         found = self.observable.transformed(times, histories)
         if findings.energy_shift and self.observable.source.lists_levels and "energy" in found.peaks:
-            unit = (self.ensemble.setup.potential.energy_unit or ("", 1.0))[1]
+            unit = self.ensemble.setup.potential.per_energy_unit
             shift, error = np.outer(findings.energy_shift, np.full(len(found.peaks["energy"]), unit))
             found = replace(found, peaks={**found.peaks, "energy_shift": shift, "energy_shift_stderr": error})
         findings.observations[self.observable.name] = found
@@ -107,9 +107,7 @@ class SeriesSums(LinearSums):
         if "noise" not in map(topic_of, own):
             damping = self.observable.source.fading or np.ones_like
             self._check(
-                times,
-                *mean_and_error((histories.swapaxes(1, -1) * damping(times)).swapaxes(1, -1)),
-                findings,
+                times, *mean_and_error((histories.swapaxes(1, -1) * damping(times)).swapaxes(1, -1)), findings
             )
 
     def memory(self, held: int, keeps_sums: bool) -> tuple[float, float]:

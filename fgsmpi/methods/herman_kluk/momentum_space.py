@@ -5,8 +5,8 @@ There, the packet at (Q, P) with the exponent γ is exp(−iPQ/ε) times the pac
 
 import numpy as np
 
+from fgsmpi import Packets
 from fgsmpi.common.arrays import Complexes
-from fgsmpi.plugin_api.protocols import Packets
 
 
 def in_momentum(

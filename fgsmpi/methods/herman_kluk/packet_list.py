@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from fgsmpi import JobError, Observation
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine import Chunk, Ensemble, Exchanging, Findings, Schedule, Shard, Sums, Team
 from fgsmpi.engine.measurement import count_through
-from fgsmpi.errors import JobError
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.result import Detail, Observation
+from fgsmpi.result import Detail
 
 MOST_BYTES = 10**9
 

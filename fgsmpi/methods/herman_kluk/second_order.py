@@ -1,17 +1,16 @@
 """An ensemble at second order. In a large block, only a share carries the small but expensive correction."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
+from fgsmpi import JobError
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.engine import Ensemble
 from fgsmpi.engine.ensemble import Draw
-from fgsmpi.errors import JobError
 from fgsmpi.job.tables import Sampling
 from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.stepper import Stepper
-from fgsmpi.sequences.streams import Keys
 
 LARGEST_BLOCK = 16
 _SHARED_FROM = 3
@@ -24,20 +23,13 @@ class _SharingStepper(CompiledStepper):
 
     first_order: Stepper
 
-    def advance(
-        self,
-        state: Floats,
-        times: Floats,
-        recorded: Floats | None = None,
-        allow_nan: bool = False,
-        keys: Keys | None = None,
-    ) -> Floats:
+    def advance(self, state: Floats, times: Floats, recorded: Any = None, *more: Any, **named: Any) -> Floats:
         corrected, records = self.column(state, "jets") != 0, 0 if recorded is None else np.sum(recorded)
         record = np.empty((records, self.columns.recorded, len(state)))
         for rows, advance in ((corrected, super().advance), (~corrected, self.first_order.advance)):
             columns = slice(None if rows is corrected else self.first_order.columns.width)
             own = np.ascontiguousarray(state[rows, columns])
-            record[..., rows] = advance(own, times, recorded, allow_nan)
+            record[..., rows] = advance(own, times, recorded, *more, **named)
             state[rows, columns] = own
         return record
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Observation, Result
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.engine.ensemble import Ensemble
@@ -23,8 +24,6 @@ from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
-from fgsmpi.result import Observation, Result
-from fgsmpi.sequences.streams import Keys
 
 from .level_list import NAME
 from .level_tables import Levels, LevelsSampling, LevelsTime
@@ -40,22 +39,15 @@ _SCOUTED_AT_ONCE, _SCOUTED_STEPS = 64, 32
 class _StepperOfSurvivors(CompiledStepper):
     """It spends no time on trajectories that are lost already."""
 
-    def advance(
-        self,
-        state: Floats,
-        times: Floats,
-        recorded: Floats | None = None,
-        allow_nan: bool = False,
-        keys: Keys | None = None,
-    ) -> Floats:
+    def advance(self, state: Floats, times: Floats, recorded: Any = None, *more: Any, **named: Any) -> Floats:
         live = np.isfinite(self.position(state)).all(axis=1)
         if live.all():
-            return super().advance(state, times, recorded, allow_nan)
+            return super().advance(state, times, recorded, *more, **named)
         records = 0 if recorded is None else np.count_nonzero(recorded)
         record = np.full((records, self.columns.recorded, len(state)), np.nan)
         if live.any():
             survivors = state[live]
-            record[:, :, live] = super().advance(survivors, times, recorded, allow_nan)
+            record[:, :, live] = super().advance(survivors, times, recorded, *more, **named)
             state[live] = survivors
         return record
 

@@ -4,13 +4,11 @@ import functools
 
 import numpy as np
 
+from fgsmpi import Formula, JobError, Setup
 from fgsmpi.common.arrays import Floats
-from fgsmpi.errors import JobError
-from fgsmpi.formula.function import Formula
 from fgsmpi.job.definition import Job
 from fgsmpi.job.unit_system import UnitSystem
 from fgsmpi.plugin_api.guards import call, shaped
-from fgsmpi.plugin_api.setup import Setup
 
 from .level_list import NAME
 from .taylor import Dipole

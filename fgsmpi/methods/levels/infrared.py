@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Observation
 from fgsmpi.common.arrays import Floats
-from fgsmpi.result import Observation
 
 from .level_list import assignment, disagrees
 from .level_spectra import Shown, energy_unit

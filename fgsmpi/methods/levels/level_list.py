@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fgsmpi import Observation
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.propagation.normal_modes import NormalModes
-from fgsmpi.result import Detail, Observation
+from fgsmpi.result import Detail
 
 NAME = "levels"
 MIXING = 0.2
@@ -25,7 +26,7 @@ _NUMBERS = (
     "mode", "axis", "quanta", "mixed", "escaped", "zero_point_escaped", "vectors", "spectrum", "peak_state",
     "peak_height", "partner",
 )  # fmt: skip
-QUANTITIES = {
+QUANTITIES: dict[str, str] = {
     **dict.fromkeys(_ENERGIES, "energy_unit"),
     **dict.fromkeys(_NUMBERS, "1"),
     **dict.fromkeys(("intensity", "partner_intensity"), "km/mol"),

@@ -6,12 +6,10 @@ from itertools import product
 
 import numpy as np
 
+from fgsmpi import Formula, JobError, Result
 from fgsmpi.common import limits
 from fgsmpi.engine.measurement import Findings
-from fgsmpi.errors import JobError
-from fgsmpi.formula.function import Formula
 from fgsmpi.formula.polynomial import Polynomial
-from fgsmpi.result import Result
 
 from . import variational
 from .level_list import NAME, Estimate, Level, intensities

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Observation
 from fgsmpi.common.formatting import as_text
-from fgsmpi.result import Observation
 from fgsmpi.units.display import shown_unit
 
 from .level_list import assignment

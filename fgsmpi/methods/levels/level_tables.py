@@ -4,9 +4,10 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter
 
+from fgsmpi import Count, PerAxis, Positive, SpectralEnergy, Unit
 from fgsmpi.common import limits
 from fgsmpi.job.tables import MethodTable, Sampling, Time
-from fgsmpi.plugin_api.key_types import Count, PerAxis, Positive, SpectralEnergy, Unit, formula_text, shown
+from fgsmpi.plugin_api.key_types import formula_text, shown
 from fgsmpi.plugin_api.options import same_name
 
 

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from fgsmpi import JobError
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.errors import JobError
 from fgsmpi.formula.polynomial import Polynomial
 
 from .level_list import MIXING

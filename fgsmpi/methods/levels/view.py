@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import JobError, Observation
 from fgsmpi.common.arrays import Floats
 from fgsmpi.common.formatting import aligned
-from fgsmpi.errors import JobError
-from fgsmpi.result import Detail, Observation
+from fgsmpi.result import Detail
 from fgsmpi.units.display import shown_unit, unit_of
 
 from .infrared import infrared_spectrum

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fgsmpi import FgsError
 from fgsmpi.common.arrays import Indices
 from fgsmpi.engine.measurement import Findings
-from fgsmpi.errors import FgsError
 
 from .level_list import Estimate, Level, LevelList
 from .well import Well

@@ -6,21 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
+from fgsmpi import Formula, JobError, Message, Packets, Potential, Setup
 from fgsmpi.common import limits
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.errors import JobError
-from fgsmpi.formula.function import Formula, substituted
+from fgsmpi.formula.function import substituted
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Time
 from fgsmpi.model.model import Model
 from fgsmpi.plugin_api.checked import CheckedPotential
 from fgsmpi.plugin_api.guards import point_text
 from fgsmpi.plugin_api.interruption import InterruptiblePotential
-from fgsmpi.plugin_api.protocols import Packets, Potential
-from fgsmpi.plugin_api.setup import Setup
 from fgsmpi.propagation.integrators import INTEGRATORS
 from fgsmpi.propagation.normal_modes import NormalModes, find_minimum, normal_modes
-from fgsmpi.units.messages import Message
 
 from . import perturbative, taylor
 from .dipole import dipole_formulas, find_dipole
@@ -126,8 +123,7 @@ class Well(Model):
         setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
         super().__init__(job, setup)
         self.potential.energy_unit = own.potential.energy_unit
-        _, unit = own.potential.energy_unit or ("", 1.0)
-        self.wanted = LevelList(_quanta(levels.states, m), modes, own.epsilon, unit)
+        self.wanted = LevelList(_quanta(levels.states, m), modes, own.epsilon, own.potential.per_energy_unit)
         self._own, self.dipole_formulas = own, dipole_formulas(job, own)
         self._moves = modes.displacements(own.mass, own.epsilon)
         self.source = own.potential.source

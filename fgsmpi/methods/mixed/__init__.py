@@ -12,6 +12,7 @@ from typing import Annotated, Any, cast
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from fgsmpi import Count
 from fgsmpi.diagnostics.crossings import kink_checks
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
 from fgsmpi.engine import Measurement, Schedule, Team
@@ -20,7 +21,6 @@ from fgsmpi.job.tables import Sampling
 from fgsmpi.methods.classical.local_error import LocalStepError, LocalStepSearch
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.evolution import Evolution
-from fgsmpi.plugin_api.key_types import Count
 
 from ..wave_packet import WavePacketMethod
 from .coupling import Coupling

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Packets
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.jit import elementary
 from fgsmpi.jit.code import Code, Memory
@@ -15,7 +16,6 @@ from fgsmpi.jit.vectors import Int
 from fgsmpi.methods.herman_kluk.momentum_space import in_momentum
 from fgsmpi.methods.herman_kluk.pairs.ordering import NormalOrder
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.plugin_api.protocols import Packets
 
 from .groups import Groups
 

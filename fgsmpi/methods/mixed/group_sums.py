@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fgsmpi import MarginalObservable, PolynomialObservable
 from fgsmpi.common.statistics import jackknife_error, mean_and_error
 from fgsmpi.common.timing import best_seconds
 from fgsmpi.diagnostics import noise
 from fgsmpi.engine import Findings, Round, Schedule, Shard, Sums
 from fgsmpi.engine.measurement import Cost, count_through, position_in
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.plugin_api.observables import MarginalObservable, PolynomialObservable
 from fgsmpi.result import cell
 
 from .coupling import COUPLING_ADVICE

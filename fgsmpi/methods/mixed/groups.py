@@ -10,16 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fgsmpi import JobError, Packets, Setup
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine import Ensemble, Exchanging, Shard, Team
 from fgsmpi.engine.measurement import Task
 from fgsmpi.engine.shard import pieces
-from fgsmpi.errors import JobError
 from fgsmpi.job.definition import Job
 from fgsmpi.methods.classical.wigner import wigner_points
 from fgsmpi.model.model import Model
-from fgsmpi.plugin_api.protocols import Packets
-from fgsmpi.plugin_api.setup import Setup
 from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
 from fgsmpi.sequences.blocks import shuffled_blocks

@@ -4,12 +4,10 @@ import math
 
 import numpy as np
 
+from fgsmpi import Grid, Packets, Setup
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine import Findings
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.plugin_api.observables import Grid
-from fgsmpi.plugin_api.protocols import Packets
-from fgsmpi.plugin_api.setup import Setup
 
 _MISSED_LIMIT = 0.01
 

@@ -11,11 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fgsmpi import Grid, Packets, Setup
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.jit.target import WIDTH, aligned_zeros, round_up
-from fgsmpi.plugin_api.observables import Grid
-from fgsmpi.plugin_api.protocols import Packets
-from fgsmpi.plugin_api.setup import Setup
 
 from . import grid_kernel
 

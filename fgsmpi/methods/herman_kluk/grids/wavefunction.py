@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Field, Packets, Setup
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.common.statistics import jackknife_error, mean_and_error, pair_means
 from fgsmpi.common.timing import best_seconds
@@ -17,9 +18,6 @@ from fgsmpi.engine.measurement import Cost, Task, position_in
 from fgsmpi.engine.replica_sums import Estimate, ReplicaSums, finished_count
 from fgsmpi.engine.shard import pieces
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.plugin_api.observables import Field
-from fgsmpi.plugin_api.protocols import Packets
-from fgsmpi.plugin_api.setup import Setup
 
 from ..momentum_space import in_momentum
 from .coverage import Coverage

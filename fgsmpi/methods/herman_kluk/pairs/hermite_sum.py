@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fgsmpi import Packets
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.engine.measurement import Task
 from fgsmpi.engine.rounds import Round
 from fgsmpi.engine.shard import Shard, pieces
 from fgsmpi.jit import round_up
 from fgsmpi.parallel.team import Team
-from fgsmpi.plugin_api.protocols import Packets
 
 from . import truncation
 from .hermite_basis import HermiteBasis, Operator

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import Packets
 from fgsmpi.diagnostics import noise
 from fgsmpi.engine import Ensemble, Findings, Schedule, Sums
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.plugin_api.protocols import Packets
 from fgsmpi.result import cell
 
 from .marginal_tiles import MarginalTiles

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fgsmpi import Packets
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.shard import pieces
 from fgsmpi.jit.target import WIDTH
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.plugin_api.protocols import Packets
 
 from ..grids.grid_kernel import add_factors
 from ..momentum_space import in_momentum

@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from fgsmpi import JobError, Setup
 from fgsmpi.common import limits
 from fgsmpi.common.arrays import Complexes, Floats, Indices
-from fgsmpi.errors import JobError
 from fgsmpi.formula.polynomial import Polynomial
-from fgsmpi.plugin_api.setup import Setup
 
 Powers = tuple[int, ...]
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from fgsmpi import Packets
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.common.statistics import jackknife_error, pair_means
 from fgsmpi.common.timing import best_seconds
@@ -14,7 +15,6 @@ from fgsmpi.engine import Ensemble, Exchanging, Findings, Round, Schedule, Shard
 from fgsmpi.engine.measurement import Cost, Task, count_through, position_in
 from fgsmpi.engine.replica_sums import Estimate, finished_count, observation
 from fgsmpi.model.checked_observable import CheckedObservable
-from fgsmpi.plugin_api.protocols import Packets
 
 from .hermite_forecast import expected_choices
 from .hermite_sum import HermiteWay

@@ -10,12 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fgsmpi import Packets, PairObservable, PolynomialObservable
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.formula.polynomial import Polynomial
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.guards import call, finite, shaped
-from fgsmpi.plugin_api.observables import PairObservable, PolynomialObservable
-from fgsmpi.plugin_api.protocols import Packets
 
 from . import pair_kernel
 from .mixed_kernel import NO_MIXED, Packed, mixed_terms, pack_bra_factors, pack_ket_factors
