@@ -16,6 +16,7 @@ Detail: TypeAlias = tuple[tuple[str, ...], Any]
 """The names of a dataset's dimensions, and its values."""
 PURE_NUMBER, JOB_UNITS = "1", "job units"
 """Names of units. The second is for a job without `system.units`, whose scales only its author knows."""
+VALUE_AND_ERRORS = "value", "stderr", "method_error"
 _TERMS_AT_ONCE = 2**18
 
 
@@ -30,7 +31,7 @@ def _xarray() -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """One observable. `stderr` is real, and has the shape of `value`."""
+    """One observable. `stderr` and `method_error` are real, and have the shape of `value`."""
 
     name: str
     kind: str
@@ -47,6 +48,13 @@ class Observation:
     """Where a grid is sliced."""
     details: Mapping[str, Detail] = field(default_factory=dict, repr=False)
     """Further datasets, such as the `quanta` of levels. Their values are attributes too."""
+    method_error: Any = field(default=None, repr=False)
+    """The estimated size of the error that more trajectories would not remove; NaN where it is unknown."""
+    why_unknown: str = field(default="", repr=False)
+
+    def __post_init__(self) -> None:
+        if self.method_error is None:
+            object.__setattr__(self, "method_error", np.broadcast_to(np.nan, np.shape(self.value)))
 
     def __getattr__(self, name: str) -> Any:
         details = self.__dict__.get("details", {})
@@ -91,7 +99,7 @@ class Observation:
         """An xarray.Dataset."""
         xarray = _xarray()
         dimensions = tuple(self.axes)
-        variables = {"value": (dimensions, self.value), "stderr": (dimensions, self.stderr)}
+        variables = {name: (dimensions, getattr(self, name)) for name in VALUE_AND_ERRORS}
         variables |= {f"peak_{name}": (("peak",), column) for name, column in self.peaks.items()}
         dataset = xarray.Dataset(
             {**variables, **self.details},
@@ -183,7 +191,12 @@ def joined_packets(parts: Sequence[Observation]) -> Observation:
     }
     axes = {**first.axes, "trajectory": np.arange(value.shape[1])}
     return replace(
-        first, value=value, stderr=np.zeros(value.shape), axes=axes, details={**first.details, **details}
+        first,
+        value=value,
+        stderr=np.zeros(value.shape),
+        method_error=None,
+        axes=axes,
+        details={**first.details, **details},
     )
 
 
@@ -200,8 +213,22 @@ def cell(observation: Observation) -> float | None:
     return math.prod(values[1] - values[0] for values in axes) if axes else None
 
 
-def largest_error(observation: Observation) -> float:
+def largest_error(observation: Observation, dataset: str = "stderr") -> float:
     """The largest error bar; on a grid, the largest of their L² norms at any time."""
+    errors = getattr(observation, dataset)
     if "time" in observation.axes and (volume := cell(observation)):
-        return float(np.max([np.linalg.norm(stderr) for stderr in observation.stderr]) * math.sqrt(volume))
-    return float(np.max(observation.stderr))
+        return float(np.max([np.linalg.norm(error) for error in errors]) * math.sqrt(volume))
+    return float(np.max(errors))
+
+
+def at_first_axis(observation: Observation, places: Any) -> dict[str, Any]:
+    """Its value and errors at some places of its first dimension, by name."""
+    return {name: getattr(observation, name)[places] for name in VALUE_AND_ERRORS}
+
+
+def as_exact(found: Observation) -> Observation:
+    """With no error of the method."""
+    zeros = {"energy_method_error": 0 * found.peaks["energy"]} if "energy_stderr" in found.peaks else {}
+    return replace(
+        found, method_error=np.zeros(np.shape(found.value)), why_unknown="", peaks={**found.peaks, **zeros}
+    )

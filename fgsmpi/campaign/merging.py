@@ -127,11 +127,12 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
     first = results[0]
     if not all(result.sums and _alike(result.choices["step"], first.choices["step"]) for result in results):
         return None
-    if not (plan := _rebuilt(min(results, key=lambda result: result.choices.get("format", 2)), plugins)):
+    oldest = min(results, key=lambda result: result.choices.get("format", 2))
+    if not (plan := _rebuilt(oldest, plugins)):
         return None
     # Releases differ in what they sum, and a sum that only some results have would be silently too small.
-    needed = {measurement.name for measurement in plan.measurements}
-    if len({frozenset(needed & by_measurement(result.sums).keys()) for result in results}) > 1:
+    needed = {measurement.name for measurement in plan.measurements} & by_measurement(oldest.sums).keys()
+    if not all(needed <= by_measurement(result.sums).keys() for result in results):
         return None
     plan.model.check_plugins()
     simulation = Simulation(plan, Team())
@@ -140,7 +141,7 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
         simulation.sums = merged(simulation.sums, by_measurement(result.sums))
     simulation.count = plan.ensemble.states * sum(result.trajectories or 0 for result in results)
     pooled, closing = simulation.result(None, {}), simulation.findings().notes
-    replaced = {"method", "discarded", "sums", *map(topic_of, closing)} - {""}
+    replaced = {"method", "tolerance", "discarded", "sums", *map(topic_of, closing)} - {""}
     notes = *(note for note in first.notes if topic_of_note(note) not in replaced), *closing
     return with_messages_in(dataclasses.replace(pooled, notes=notes), plan.model.job.output.units)
 
@@ -163,7 +164,15 @@ def _from_values(results: Sequence[Result]) -> Result:
             view.pooled_details([result[name] for result in results], shares) if view else observation.details
         )
         observations[name] = dataclasses.replace(
-            observation, value=value, stderr=np.sqrt(squares), peaks={}, details=details
+            observation,
+            value=value,
+            stderr=np.sqrt(squares),
+            method_error=sum(
+                share * result[name].method_error for share, result in zip(shares, results, strict=True)
+            ),
+            why_unknown=max(result[name].why_unknown for result in results),
+            peaks={},
+            details=details,
         )
         if observation.peaks:
             warnings.append(

@@ -136,6 +136,8 @@ class Runner:
                 return self._stop(checkpointer, clock, int(received))
             if elapsed > next_review:
                 next_review = 2 * elapsed
+                for text in simulation.remarks:
+                    self.reporter.note(text)
                 for text in simulation.new_early_warnings():
                     self.reporter.warn(text)
             # Between rounds a checkpoint is tiny, so one that is due waits a little for that.

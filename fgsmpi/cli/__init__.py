@@ -15,7 +15,17 @@ from fgsmpi.parallel.launch import launched
 from .arguments import parse
 from .status import FAILED, report_failure
 
-_SPELLINGS = {"±": "+/-", "²": "^2", "⁻": "^-", "¹": "1", "ψ": "psi", "ε": "epsilon", "…": "...", "×": "x"}
+_SPELLINGS = {
+    "±": "+/-",
+    "²": "^2",
+    "⁻": "^-",
+    "¹": "1",
+    "ψ": "psi",
+    "ε": "epsilon",
+    "…": "...",
+    "×": "x",
+    "◀": "<-",
+}
 
 
 def _spell(error: Any) -> tuple[str, int]:

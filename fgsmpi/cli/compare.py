@@ -21,6 +21,10 @@ _SURPRISING = 4.0
 _PROBLEM = ("system.", "potential.", "initial.")
 
 
+def _own(error: float) -> str:
+    return "unknown" if np.isnan(error) else f"{error:.2e}"
+
+
 def _peak_rows(first: Observation, second: Observation) -> Iterator[list[str]]:
     """Each peak of the first, against the nearest of the second."""
     if not all(
@@ -33,8 +37,12 @@ def _peak_rows(first: Observation, second: Observation) -> Iterator[list[str]]:
         miss = abs(energy - second.peaks["energy"][nearest])
         error = np.hypot(first.peaks["energy_stderr"][index], second.peaks["energy_stderr"][nearest])
         ratio = f"{miss / error:.1f}" if error else ""
+        sides = (first, index), (second, nearest)
+        own = np.hypot(
+            *(side.peaks.get("energy_method_error", side.peaks["energy"] * np.nan)[k] for side, k in sides)
+        )
         place = f"{energy:.6g}{shown_unit(first, 'peak_energy')}"
-        yield [f"{first.name} peak at {place}", "", "", f"{miss:.2e}", f"{error:.2e}", ratio]
+        yield [f"{first.name} peak at {place}", "", "", f"{miss:.2e}", f"{error:.2e}", ratio, _own(own)]
 
 
 def _other_problem(first: Result, second: Result) -> Iterator[str]:
@@ -55,7 +63,7 @@ def main(options: argparse.Namespace) -> int:
         table = view.comparison(second[name], [path.stem for path in options.results])
         print("\n".join([table, *_other_problem(first, second)]))
         return 0
-    rows = [["observable", "time", "magnitude", "difference", "error bar", "ratio"]]
+    rows = [["observable", "time", "magnitude", "difference", "error bar", "ratio", "method's error"]]
     left_out = []
     surprising = False
     for name in {**first, **second}:
@@ -71,15 +79,16 @@ def main(options: argparse.Namespace) -> int:
         for row in (found[index] for index in sorted({*some_rows(len(found)), largest})):
             ratio = f"{row.difference / row.error:.1f}" if row.error else ""
             time = "" if row.time is None else f"{row.time:.6g} {unit_of(first[name], 'time')}".strip()
-            rows.append([label, time, f"{row.size:.4g}", f"{row.difference:.2e}", f"{row.error:.2e}", ratio])
-            surprising |= row.difference > _SURPRISING * row.error > 0
+            numbers = f"{row.size:.4g}", f"{row.difference:.2e}", f"{row.error:.2e}"
+            rows.append([label, time, *numbers, ratio, _own(row.method_error)])
+            surprising |= row.difference - 2 * np.nan_to_num(row.method_error) > _SURPRISING * row.error > 0
         rows += _peak_rows(first[name], second[name])
     if len(rows) == 1:
         raise JobError("\n  ".join(["the results have nothing in common.", *left_out]))
     print("\n".join([aligned(rows), *left_out, *_other_problem(first, second)]))
     if surprising:
         print(
-            "A ratio well above 3 is not sampling noise: look to the method's O(ε) error, the time step, "
-            "or the jobs."
+            "A difference is well beyond both its error bar and the method's estimated error. Look to the "
+            "warnings, the time step, or the jobs."
         )
     return 0

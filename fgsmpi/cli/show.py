@@ -2,11 +2,12 @@
 
 import argparse
 import sys
+from typing import Any
 
 import numpy as np
 
 from fgsmpi import JobError, Observation, load
-from fgsmpi.common.formatting import aligned, with_error
+from fgsmpi.common.formatting import aligned, method_error_text, with_error
 from fgsmpi.errors import suggestion
 from fgsmpi.methods import view_of
 from fgsmpi.result import diagnostics_table
@@ -21,10 +22,11 @@ from .text import (
     some_rows,
     summarised_dataset,
     values_at,
+    why_unknown,
     write_csv,
 )
 
-_MOST_COLUMNS = 4
+_MOST_COLUMNS = 2
 
 
 def main(options: argparse.Namespace) -> int:
@@ -51,6 +53,8 @@ def main(options: argparse.Namespace) -> int:
         print(line)
     for observation in result.values():
         print(f"\n{_describe(observation)}")
+    for line in why_unknown(result.values()):
+        print(line)
     if len(result.diagnostics["time"]):
         rows = [
             [f"{values[index]:.4g}" for values in result.diagnostics.values()]
@@ -61,6 +65,10 @@ def main(options: argparse.Namespace) -> int:
     return 0
 
 
+def _both_errors(value: Any, error: float, own: float) -> str:
+    return with_error(value, error) + f" (method {method_error_text(own, error)})" * bool(own)
+
+
 def _describe(observation: Observation) -> str:
     name, count, peaks = observation.name, len(observation.time), observation.peaks
     if view := view_of(observation):
@@ -69,12 +77,16 @@ def _describe(observation: Observation) -> str:
         return f"{name}: nothing observed yet"
     if "time" not in observation.axes and is_few_numbers(observation):
         unit = shown_unit(observation, "value")
-        return aligned([[label + unit, with_error(*numbers)] for label, *numbers in last_values(observation)])
+        return aligned(
+            [[label + unit, _both_errors(*numbers)] for label, *numbers in last_values(observation)]
+        )
     if "time" not in observation.axes:
-        columns = [key for key in peaks if not key.endswith("_stderr")]
+        columns = [key for key in peaks if not key.endswith(("_stderr", "_method_error"))]
         head = [f"{key} {unit_of(observation, f'peak_{key}')}".strip() for key in columns]
         cells = [
-            map(with_error, peaks[key], peaks.get(f"{key}_stderr", np.zeros(len(peaks[key]))))
+            map(_both_errors, peaks[key], peaks[f"{key}_stderr"], peaks[f"{key}_method_error"])
+            if {f"{key}_stderr", f"{key}_method_error"} <= peaks.keys()
+            else map(with_error, peaks[key], peaks.get(f"{key}_stderr", np.zeros(len(peaks[key]))))
             for key in columns
         ]
         listed = f"; its peaks:\n{aligned([head, *zip(*cells, strict=True)])}" if columns else ""
@@ -86,12 +98,10 @@ def _describe(observation: Observation) -> str:
     rows = [
         [
             "time" + shown_unit(observation, "time"),
-            *(label + unit for label, _, _ in next(iter(measured.values()))),
+            *(label + unit for label, *_ in next(iter(measured.values()))),
         ]
     ]
-    rows += [
-        [time, *(with_error(value, error) for _, value, error in values)] for time, values in measured.items()
-    ]
+    rows += [[time, *(_both_errors(*numbers) for _, *numbers in values)] for time, values in measured.items()]
     blocks = [
         [[row[0], *row[first : first + _MOST_COLUMNS]] for row in rows]
         for first in range(1, len(rows[0]), _MOST_COLUMNS)

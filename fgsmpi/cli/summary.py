@@ -10,6 +10,7 @@ import dataclasses
 import hashlib
 import io
 import json
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -18,10 +19,10 @@ from typing import Any
 from fgsmpi import JobError, Result
 from fgsmpi.campaign.existing import ExistingFiles, Record
 from fgsmpi.campaign.preparation import prepare
-from fgsmpi.common.formatting import aligned, with_error
+from fgsmpi.common.formatting import aligned, method_error_text, with_error
 from fgsmpi.job.definition import Job, same_but_for_effort
 from fgsmpi.parallel.team import Team
-from fgsmpi.store.files import UnreadableError, written_aside
+from fgsmpi.store.files import FORMAT_VERSION, UnreadableError, written_aside
 from fgsmpi.store.results import read_result
 from fgsmpi.units.display import in_output_units, shown_unit
 
@@ -37,6 +38,8 @@ class Row:
     status: str
     values: Mapping[str, list[float]] = dataclasses.field(default_factory=dict)
     """By label: the value, or its real and imaginary parts; and its error."""
+    method_errors: Mapping[str, float | None] = dataclasses.field(default_factory=dict)
+    """By label; None where it is unknown."""
     inputs: list[str] = dataclasses.field(default_factory=list)
     """The files that the job reads."""
     stamp: str = ""
@@ -122,7 +125,7 @@ class Summary:
             return {}
 
     def _stamp(self, point: Point, inputs: list[str]) -> str:
-        facts: list[Any] = [self._request.context]
+        facts: list[Any] = [self._request.context, FORMAT_VERSION]
         for path in [str(point.output(self._output)), *inputs]:
             with contextlib.suppress(OSError):
                 found = os.stat(path)
@@ -147,8 +150,8 @@ class Summary:
             return Row("not checked")
         # A file from before the sweep was edited must not pass for this point.
         status = "done" if finished else _status(job, result)
-        values = _last_values(result, job.output.units) if status.startswith("done") else {}
-        return dataclasses.replace(row, status=status, values=values)
+        values, own = _last_values(result, job.output.units) if status.startswith("done") else ({}, {})
+        return dataclasses.replace(row, status=status, values=values, method_errors=own)
 
     def _labels(self) -> dict[str, bool]:
         """Whether each is complex."""
@@ -160,6 +163,7 @@ class Summary:
         for label, is_complex in labels.items():
             lines[0] += [label + part for part in ([" real", " imag"] if is_complex else [""])]
             lines[0].append(f"{label} stderr")
+        lines[0] += [f"{label} method_error" for label in labels]
         for point, row in zip(points, self._rows, strict=True):
             settings = [
                 value if isinstance(value, int | float) else str(value) for value in point.values.values()
@@ -168,6 +172,7 @@ class Summary:
             for label, is_complex in labels.items():
                 *parts, error = row.values.get(label, ["", "", ""])
                 lines[-1] += [*[*parts, 0.0][: 1 + is_complex], error]
+            lines[-1] += map(row.method_errors.get, labels)
         stream = io.StringIO()
         write_csv(lines, stream)
         return stream.getvalue()
@@ -183,6 +188,8 @@ class Summary:
                 lines[-1].append(
                     with_error(complex(*parts) if parts[1:] else parts[0], error) if parts else ""
                 )
+                if own := row.method_errors.get(label):
+                    lines[-1][-1] += f" (method {method_error_text(own, error)})"
         return aligned(lines)
 
 
@@ -200,14 +207,15 @@ def _status(job: Job, result: Result) -> str:
     return "done" if record["fingerprint"] == fingerprint else f"done with {result.trajectories} trajectories"
 
 
-def _last_values(result: Result, units: Mapping[str, str] | None) -> dict[str, list[float]]:
-    values = {}
+def _last_values(result: Result, units: Mapping[str, str] | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    values, method_errors = {}, {}
     for observation in in_output_units(result, units or {}).values():
         unit = shown_unit(observation, summarised_dataset(observation)) if units else ""
-        for label, value, error in last_values(observation):
+        for label, value, error, own in last_values(observation):
             parts = [value.real, value.imag] if isinstance(value, complex) else [value]
             values[label + unit] = [*map(float, parts), float(error)]
-    return values
+            method_errors[label + unit] = None if math.isnan(own) else float(own)
+    return values, method_errors
 
 
 def _paths(value: Any) -> Iterator[Path]:

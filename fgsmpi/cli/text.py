@@ -8,14 +8,18 @@ from typing import Any, TextIO
 import numpy as np
 
 from fgsmpi import Observation, Result
-from fgsmpi.common.formatting import aligned, with_error
+from fgsmpi.common.formatting import aligned, method_error_text, with_error
 from fgsmpi.common.statistics import mean_and_error
 from fgsmpi.methods import view_of
-from fgsmpi.result import cell
+from fgsmpi.result import at_first_axis, cell
 from fgsmpi.units.display import shown_unit, unit_of
 
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21
+
+
+Line = tuple[str, Any, float, float]
+"""A label, a value, its error bar and the method's error."""
 
 
 def duration_text(seconds: float) -> str:
@@ -30,17 +34,17 @@ def some_rows(count: int) -> list[int]:
     return sorted({*range(0, count, -(-count // _MOST_ROWS)), count - 1})
 
 
-def last_values(observation: Observation) -> Iterator[tuple[str, Any, float]]:
-    """(label, value, error): each component at the last time, a grid's L² norm, or a spectrum's peaks."""
+def last_values(observation: Observation) -> Iterator[Line]:
+    """Each component at the last time, a grid's L² norm, or a spectrum's peaks."""
     name = observation.name
     if view := view_of(observation):
         yield from view.values()
     elif "time" not in observation.axes:
         peaks = observation.peaks
-        for index, (energy, error) in enumerate(
-            zip(peaks.get("energy", ()), peaks.get("energy_stderr", ()), strict=False), 1
-        ):
-            yield f"{name} peak {index}", energy, error
+        energies, errors = peaks.get("energy", ()), peaks.get("energy_stderr", ())
+        own = peaks.get("energy_method_error", np.full(len(energies), np.nan))
+        for index, numbers in enumerate(zip(energies, errors, own, strict=False), 1):
+            yield f"{name} peak {index}", *numbers
         if is_few_numbers(observation):
             yield from values_at(observation, ())
     elif len(observation.time):
@@ -52,18 +56,20 @@ def is_few_numbers(observation: Observation) -> bool:
     return not observation.peaks and not cell(observation) and observation.value.size <= _MOST_COMPONENTS
 
 
-def values_at(observation: Observation, index: int | tuple[()]) -> Iterator[tuple[str, Any, float]]:
-    value, stderr, name = observation.value[index], observation.stderr[index], observation.name
+def values_at(observation: Observation, index: int | tuple[()]) -> Iterator[Line]:
+    name, (value, stderr, own) = observation.name, at_first_axis(observation, index).values()
     if observation.lists_packets:
         mean, error = mean_and_error(np.abs(value).reshape(-1, observation.replica.max() + 1).mean(axis=0))
-        yield f"{name} (mean |w|)", mean, float(error)
+        yield f"{name} (mean |w|)", mean, float(error), math.nan
         return
     if (volume := cell(observation)) or value.size > _MOST_COMPONENTS:
         scale = math.sqrt(volume or 1)
-        yield f"{name} (L² norm)", np.linalg.norm(value) * scale, float(np.linalg.norm(stderr) * scale)
+        norms = [float(np.linalg.norm(part) * scale) for part in (value, stderr, own)]
+        yield f"{name} (L² norm)", norms[0], norms[1], norms[2]
         return
     for place in np.ndindex(value.shape):
-        yield name + "".join(f"[{entry + 1}]" for entry in place), value[place], float(stderr[place])
+        label = name + "".join(f"[{entry + 1}]" for entry in place)
+        yield label, value[place], float(stderr[place]), float(own[place])
 
 
 def summarised_dataset(observation: Observation) -> str:
@@ -71,19 +77,29 @@ def summarised_dataset(observation: Observation) -> str:
     return "peak_energy" if observation.peaks else "" if cell(observation) else "value"
 
 
+def why_unknown(observations: Iterable[Observation]) -> list[str]:
+    names: dict[str, list[str]] = {}
+    for each in observations:
+        if each.why_unknown and not each.lists_packets:
+            names.setdefault(each.why_unknown, []).append(f"'{each.name}'")
+    return [f"The method's error of {', '.join(some)} is unknown: {why}." for why, some in names.items()]
+
+
 def closing_table(result: Result) -> str:
     for view in filter(None, map(view_of, result.values())):
-        return view.table()
-    rows = [["observable", "time", "value ± error"]]
+        return "\n".join([view.table(), *why_unknown(result.values())])
+    rows = [["observable", "time", "value ± error", "method's error"]]
     for observation in result.values():
         timed = "time" in observation.axes and len(observation.time)
         time = f"{observation.time[-1]:.6g} {unit_of(observation, 'time')}".strip() if timed else ""
         unit = unit_of(observation, summarised_dataset(observation))
         rows += [
-            [label, time, f"{with_error(value, error)} {unit}"]
-            for label, value, error in last_values(observation)
+            [label, time, f"{with_error(value, error)} {unit}", method_error_text(own, error)]
+            for label, value, error, own in last_values(observation)
         ]
-    return aligned(rows)
+    if result.solver != "fgs":
+        rows = [row[:-1] for row in rows]
+    return "\n".join([aligned(rows), *why_unknown(result.values())])
 
 
 def diagnostics_line(result: Result) -> str:
@@ -135,7 +151,7 @@ def observation_rows(observation: Observation, with_units: bool = False) -> Iter
     }
     yield [
         name + shown_unit(observation, name if name in observation.units else "value") * with_units
-        for name in (*columns, *beside)
+        for name in (*columns, *beside, "method_error")
     ]
     axes = [values.tolist() for values in observation.axes.values()]
     for place in np.ndindex(observation.value.shape):
@@ -145,5 +161,5 @@ def observation_rows(observation: Observation, with_units: bool = False) -> Iter
             *(axis[index] for axis, index in zip(axes, place, strict=True)),
             *parts,
             observation.stderr[place].item(),
-            *(data[place].item() for data in beside.values()),
+            *(data[place].item() for data in (*beside.values(), observation.method_error)),
         ]

@@ -16,6 +16,11 @@ def with_error(value: Any, error: float) -> str:
     return f"{value:.{max(math.floor(math.log10(size or error)) + decimals, 0)}e} ± {error:.1e}"
 
 
+def method_error_text(own: float, error_bar: float) -> str:
+    """The method's error, marked if it is the larger of the two."""
+    return "unknown" if math.isnan(own) else f"{own:.2g}" + " ◀ larger" * bool(own > error_bar)
+
+
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -5,15 +5,17 @@ import math
 import numpy as np
 
 from fgsmpi.diagnostics.crossings import KinkCrossings
-from fgsmpi.diagnostics.method_error import MethodError
+from fgsmpi.diagnostics.fine_structure import FineStructure
+from fgsmpi.diagnostics.probes import ErrorProbes
 from fgsmpi.diagnostics.turns import FullTurns
 from fgsmpi.engine import Findings, Measurement, Method, Sums, Team
 from fgsmpi.engine.plan import Choices, Plan
+from fgsmpi.methods.classical import ClassicalTransport
 from fgsmpi.methods.classical.averages import PolynomialAverages
-from fgsmpi.methods.classical.fine_structure import FineStructure
 from fgsmpi.methods.classical.high_powers import HighPowerAverages
 from fgsmpi.methods.levels import VibrationalLevels
 from fgsmpi.methods.levels.time_averages import TimeAverages
+from fgsmpi.store.results import FROM_AN_EARLIER_RELEASE
 
 
 class _UncorrectedAverages(PolynomialAverages):
@@ -44,7 +46,7 @@ class _TurnsOf2Pi(FullTurns):
 def _before_format_3(measurement: Measurement, method: Method) -> Measurement | None:
     common = measurement.ensemble, measurement.schedule
     match measurement, method:
-        case (MethodError() | FineStructure(), _) | (KinkCrossings(), VibrationalLevels()):
+        case (FineStructure(), _) | (KinkCrossings(), VibrationalLevels()):
             return None
         case HighPowerAverages(observable=observable), _:
             return _UncorrectedAverages(observable, *common)
@@ -58,6 +60,11 @@ def _before_format_3(measurement: Measurement, method: Method) -> Measurement | 
 class _MigratingPlan(Plan):
     def _measurements(self, choices: Choices) -> list[Measurement]:
         measurements = super()._measurements(choices)
+        if choices.format < 4:
+            for probes in (each for each in measurements if isinstance(each, ErrorProbes)):
+                probes.disable(FROM_AN_EARLIER_RELEASE)
+            if not isinstance(self.method, ClassicalTransport):
+                measurements = [each for each in measurements if not isinstance(each, FineStructure)]
         if choices.format < 3:
             measurements = list(filter(None, (_before_format_3(each, self.method) for each in measurements)))
         return measurements

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -12,6 +13,8 @@ from fgsmpi.job.tables import Sampling
 from fgsmpi.plugin_api.checked import ESCAPE_ADVICE
 from fgsmpi.plugin_api.guards import point_text
 from fgsmpi.plugin_api.interruption import InterruptiblePotential
+from fgsmpi.propagation.compiled_stepper import CompiledStepper
+from fgsmpi.propagation.integrators import INTEGRATORS
 from fgsmpi.propagation.schedule import Schedule
 from fgsmpi.propagation.stepper import Stepper
 from fgsmpi.sequences.blocks import shuffled_blocks
@@ -65,6 +68,15 @@ class Ensemble:
         if self.compiled:
             # Compiled code cannot be interrupted, so one step of a chunk must stay short.
             self.chunk_length = min(self.chunk_length, max(2**27 // max(stepper.work, 1), 8))
+
+    @cached_property
+    def classical_stepper(self) -> CompiledStepper:
+        """For probes that carry nothing but their centre."""
+        own = self.stepper
+        if isinstance(own, CompiledStepper) and own.columns.width == own.columns["action"].stop:
+            return own
+        integrator = getattr(own, "integrator", INTEGRATORS["symplectic4"])
+        return CompiledStepper(self.setup, integrator, np.inf, self.probe.position, tangent=False)
 
     def stoppable(self) -> AbstractContextManager[None]:
         """A block that may be left between two calls of the potential."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from fgsmpi import Message, Result
 from fgsmpi.parallel.team import Team
+from fgsmpi.result import largest_error
 
 from . import memory
 from .measurement import Findings, Sums
@@ -15,6 +16,8 @@ from .pacing import Pacer, Requests
 from .plan import KEPT_BYTES, Plan
 from .round_run import RoundRun
 from .sums import flattened, merged, saved_sums
+
+_FAR_BELOW = 5
 
 
 class Simulation:
@@ -30,6 +33,8 @@ class Simulation:
         """The count that it is working towards."""
         self.unmet: dict[str, float] = {}
         """The errors that were above their tolerance at the last check."""
+        self.remarks: list[str] = []
+        """On rank 0: what the last check of the tolerances has to say before the run ends."""
         self._findings: Findings | None = None
         self._largest_round = 0
         self._warned_of = set(dict(plan.choices.warnings))
@@ -118,11 +123,25 @@ class Simulation:
 
     def _unmet_tolerances(self) -> dict[str, float]:
         method, findings = self.plan.method, self.findings()
+        self.remarks = self._tolerance_remarks(findings)
         errors = {
             name: max(method.error(findings.observations[name]), findings.hidden_errors.get(name, 0))
             for name in method.tolerances
         }
         return {name: error for name, error in errors.items() if not error < method.tolerances[name]}
+
+    def _tolerance_remarks(self, findings: Findings) -> list[str]:
+        tolerances = self.plan.method.tolerances
+        errors = {name: largest_error(findings.observations[name], "method_error") for name in tolerances}
+        return [
+            Message(
+                "tolerance",
+                f"the tolerance of '{name}' is {error / tolerances[name]:.0f} times smaller than the "
+                f"method's error, which more trajectories do not lower",
+            )
+            for name, error in errors.items()
+            if error > _FAR_BELOW * tolerances[name]
+        ]
 
     def _closing_remarks(self, count: int, findings: Findings) -> tuple[list[str], list[str]]:
         """A finished run's last notes and warnings."""
@@ -142,7 +161,7 @@ class Simulation:
             notes.append(
                 Message("sums", "the sums are too large to keep, so more trajectories mean a fresh run")
             )
-        return [*notes, *findings.notes], missed
+        return [*notes, *self._tolerance_remarks(findings), *findings.notes], missed
 
     def result(
         self, output_name: str | None, fingerprint: Any, round_sums: Mapping[str, Sums] | None = None
@@ -180,6 +199,8 @@ def _column(name: str) -> int:
 def finish(plan: Plan, sums: Mapping[str, Sums], count: int, step: int) -> Findings:
     findings = Findings(count, step, plan.model.shorter_run, warnings=dict(plan.choices.warnings))
     for measurement in plan.measurements:
-        measurement.finish(sums[measurement.name], findings)
+        measurement.finish(sums.get(measurement.name, {}), findings)
+    for measurement in plan.measurements:
+        measurement.review(sums.get(measurement.name, {}), findings)
     plan.method.conclude(findings)
     return findings

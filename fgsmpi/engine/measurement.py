@@ -45,10 +45,6 @@ class Findings:
     """⟨ψ₀|ψ₀⟩, and its error."""
     weight_noise: float = 0.0
     """The largest relative L² error that ψ would have with random points."""
-    norm_noise: float = 0.0
-    """The largest relative error bar of the norm from pair sums."""
-    energy_shift: tuple[float, float] | None = None
-    """About how far the true levels lie above the method's, and the error of that."""
 
     def warn(self, topic: str, template: str, /, **values: Any) -> None:
         """As for a Message."""
@@ -105,6 +101,9 @@ class Measurement(ABC):
     @abstractmethod
     def finish(self, sums: Sums, findings: Findings) -> None:
         """On rank 0: add to the findings, and leave the sums as they are."""
+
+    def review(self, sums: Sums, findings: Findings) -> None:  # noqa: B027
+        """The same, once every measurement has finished."""
 
 
 class Exchanging(Measurement):

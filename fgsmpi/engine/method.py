@@ -23,8 +23,8 @@ from .step_search import StepSearch
 class View(Protocol):
     """How a method shows an observation that has a form of its own."""
 
-    def values(self) -> Iterator[tuple[str, float, float]]:
-        """(label, value, error)"""
+    def values(self) -> Iterator[tuple[str, float, float, float]]:
+        """(label, value, error bar, the method's error)"""
 
     def table(self) -> str: ...
 

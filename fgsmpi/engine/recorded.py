@@ -39,7 +39,7 @@ class RecordedSums(ReplicaSums):
         )
 
     @property
-    def _steps_of_leg(self) -> Indices:
+    def steps_of_leg(self) -> Indices:
         return self.steps[self._first : self._first + len(self._leg)]
 
     def _gather(self, team: Team) -> None:

@@ -35,7 +35,7 @@ class RoundRun:
     ) -> None:
         """Trajectories numbered below `counted` are here only to make a batch whole."""
         self._plan, self._counted, self._team, self._pacer = plan, counted, team, pacer
-        self.shard = Shard(plan.ensemble, round_, team.rank, plan.kept_columns)
+        self.shard = Shard(plan.ensemble, round_, team.rank, plan.kept_columns, counted)
         self.place = Place()
         self._pending, self._columns = 0, plan.ensemble.stepper.columns
         self.start(keeps_sums)

@@ -37,7 +37,10 @@ class Chunk:
 
 
 class Shard:
-    def __init__(self, ensemble: Ensemble, round_: Round, rank: int, kept_columns: int = 0) -> None:
+    def __init__(
+        self, ensemble: Ensemble, round_: Round, rank: int, kept_columns: int = 0, counted: int = 0
+    ) -> None:
+        self.starts_run = counted == round_.numbers.start == 0
         self.ensemble, self.round = ensemble, round_
         self.numbers, self.group = round_.held(rank), round_.group(rank)
         self.state = np.zeros((len(self.numbers), ensemble.stepper.columns.width))

@@ -1,13 +1,14 @@
 """Name the unit of each dataset in a result."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from fgsmpi.plugin_api.options import ObservableOptions
-from fgsmpi.result import JOB_UNITS, PURE_NUMBER, Observation, Result, grid_axes
+from fgsmpi.result import JOB_UNITS, PURE_NUMBER, VALUE_AND_ERRORS, Observation, Result, grid_axes
 from fgsmpi.units.display import Powers, factors, product
 from fgsmpi.units.quantities import DIMENSIONS
 
@@ -72,9 +73,11 @@ def with_unit_names(
             quantities |= own.dataset_units(job.system.dimension or 1)
         units = dict(observation.units)
         peaks = [f"peak_{name}" for name in observation.peaks]
-        datasets = ["time", *observation.axes, "value", "stderr", *observation.details]
+        datasets = ["time", *observation.axes, *VALUE_AND_ERRORS, *observation.details]
         for dataset in datasets + (["peak", *peaks] if peaks else []):
-            measured = "value" if dataset == "stderr" else dataset.removesuffix("_stderr")
+            measured = (
+                "value" if dataset in VALUE_AND_ERRORS else re.sub("_(stderr|method_error)$", "", dataset)
+            )
             quantity = quantities.get(dataset, quantities.get(measured))
             units.setdefault(dataset, units.get(measured) or unit_name(quantity, system, energy_unit))
         return dataclasses.replace(observation, units=units)

@@ -14,6 +14,7 @@ from fgsmpi.common.statistics import mean_and_error
 from fgsmpi.formula.function import gradient_program
 from fgsmpi.plugin_api import observables as forms
 from fgsmpi.plugin_api.guards import as_array, call, columns, finite, shaped
+from fgsmpi.result import VALUE_AND_ERRORS
 
 
 @dataclass(eq=False)
@@ -86,7 +87,7 @@ class CheckedObservable:
         if not named:
             return {f"component{index or ''}": np.arange(1, size + 1) for index, size in enumerate(shape)}
         sizes = tuple(values.size for values in named.values())
-        if sizes != shape or {"time", "value", "stderr"} & set(named):
+        if sizes != shape or {"time", *VALUE_AND_ERRORS} & set(named):
             raise JobError(
                 f"{self.label} has values of shape {shape}, which its axes {list(named)} do not describe."
             )

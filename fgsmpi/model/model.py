@@ -15,6 +15,7 @@ from fgsmpi.job.definition import Job, plain
 from fgsmpi.plugin_api import pulses
 from fgsmpi.plugin_api.interruption import InterruptiblePotential
 from fgsmpi.plugin_api.registry import BUILT_IN
+from fgsmpi.result import as_exact
 from fgsmpi.units.display import with_messages_in
 from fgsmpi.version import __version__
 
@@ -79,7 +80,8 @@ class Model:
         return with_messages_in(named, self.job.output.units)
 
     def exact_result(self, solver: str, found: Any, notes: Any, warnings: Any, seconds: float) -> Result:
-        """From a reference solver's observations."""
+        """From a reference solver's observations. Where it is exact, their `stderr` is its whole error."""
+        found = {name: each if each.why_unknown else as_exact(each) for name, each in found.items()}
         facts: Any = {"solver": solver, "versions": self.versions(), "timings": {"solve": seconds}}
         job, diagnostics = self.filled_job(None, None), {"time": np.zeros(0)}
         return self.with_unit_names(Result(found, job, True, diagnostics, (*warnings,), (*notes,), **facts))

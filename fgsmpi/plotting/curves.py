@@ -7,6 +7,7 @@ import numpy as np
 
 from fgsmpi import Observation
 from fgsmpi.common.formatting import as_text
+from fgsmpi.result import VALUE_AND_ERRORS
 
 from .sources import Source, axis_label, time_label, typeset, where_sliced
 
@@ -16,6 +17,7 @@ _MOST_TIMES = 4
 _FAINTEST = 0.005
 """Of what a spectrum shows, beside its tallest peak."""
 _STYLES = ("-", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_LIGHT_BARS: dict[str, Any] = {"fmt": "none", "elinewidth": 6, "alpha": 0.2}
 SYMBOLS = {
     "wavefunction": "|ψ|",
     "density": "|ψ|²",
@@ -39,7 +41,8 @@ class Pen:
         self._sampled = [source for source, _ in shown if not source.is_reference]
         self._several = len(shown) > 1
 
-    def curve(self, source: Source, index: int, name: str, x: Any, value: Any, error: Any) -> None:
+    def curve(self, source: Source, index: int, name: str, x: Any, value: Any, error: Any, own: Any) -> None:
+        """`own` is the method's error, which widens the error bar by a lighter band."""
         place = next((place for place, other in enumerate(self._sampled) if other is source), 0)
         by_result = self._curves_each == 1 or len(self._sampled) > len(_STYLES)
         colour = "black" if source.is_reference and self._several else f"C{place if by_result else index}"
@@ -56,7 +59,9 @@ class Pen:
             "linestyle": style,
             "linewidth": 0.9 if style == "--" else 1.4,
         }
+        whole = error + np.nan_to_num(own)
         if len(x) < 4:
+            self._axes.errorbar(x, value, whole, **_LIGHT_BARS, ecolor=colour)
             self._axes.errorbar(
                 x,
                 value,
@@ -67,7 +72,8 @@ class Pen:
             )
         else:
             self._axes.plot(x, value, **look)
-            self._axes.fill_between(x, value - error, value + error, color=colour, alpha=0.25, linewidth=0)
+            for half, alpha in ((whole, 0.13), (error, 0.25)):
+                self._axes.fill_between(x, value - half, value + half, color=colour, alpha=alpha, linewidth=0)
 
     def finish(self, observation: Observation, x_label: str, y_label: str = "") -> None:
         self._axes.set(
@@ -79,18 +85,18 @@ class Pen:
             self._axes.legend(fontsize="small", framealpha=0.7)
 
 
-def _components(observation: Observation) -> list[tuple[str, Any, Any]]:
+def _components(observation: Observation) -> list[tuple[str, Any, Any, Any]]:
     """Real curves along the first dimension."""
     count = len(observation.value)
-    value, stderr = observation.value.reshape(count, -1).T, observation.stderr.reshape(count, -1).T
+    value, *errors = (getattr(observation, name).reshape(count, -1).T for name in VALUE_AND_ERRORS)
     last = list(observation.axes)[-1]
     names = [f"{last} {index}" if len(value) > 1 else "" for index in range(1, len(value) + 1)]
     parts: list[tuple[str, Any]] = (
         [("Re", np.real), ("Im", np.imag), ("modulus", np.abs)] if np.iscomplexobj(value) else [("", np.real)]
     )
     return [
-        (f"{part} {name}".strip(), take(row), error)
-        for name, row, error in zip(names, value, stderr, strict=True)
+        (f"{part} {name}".strip(), take(row), error, own)
+        for name, row, error, own in zip(names, value, *errors, strict=True)
         for part, take in parts
     ]
 
@@ -120,7 +126,7 @@ def _show_weight(axes: Any, shown: Shown, across: str) -> None:
     """Leave out the ends of a spectrum where it is flat, or only noise."""
     marked = []
     for _, observation in shown:
-        curves = [np.abs(value) - 3 * error for _, value, error in _components(observation)]
+        curves = [np.abs(value) - 3 * error for _, value, error, _ in _components(observation)]
         clear = np.max([*curves, getattr(observation, "harmonic", curves[0])], axis=0)
         clear /= np.abs(np.gradient(observation.axes[across]))  # Wavelengths are not evenly spaced.
         marked.append(observation.axes[across][clear > _FAINTEST * clear.max()])
@@ -137,7 +143,10 @@ def series(axes: Any, shown: Shown, now: float | None) -> None:
     for source, observation in shown:
         curves = _components(observation)
         if by_component:
-            value, error = (np.concatenate([curve[part] for curve in curves]) for part in (1, 2))
+            value, error, own = (np.concatenate([curve[part] for curve in curves]) for part in (1, 2, 3))
+            axes.errorbar(
+                np.arange(1, len(value) + 1), value, error + np.nan_to_num(own), **_LIGHT_BARS, ecolor="grey"
+            )
             marker = {"marker": "x", "color": "black"} if source.is_reference else {"marker": "o"}
             axes.errorbar(
                 np.arange(1, len(value) + 1),
@@ -148,9 +157,9 @@ def series(axes: Any, shown: Shown, now: float | None) -> None:
                 label=source.label if len(shown) > 1 else None,
                 **marker,
             )
-        for index, (name, value, error) in enumerate(() if by_component else curves):
+        for index, (name, *numbers) in enumerate(() if by_component else curves):
             name = name or as_text(observation.name) * ("harmonic" in observation.details and len(shown) == 1)
-            pen.curve(source, index, name, observation.axes[across], value, error)
+            pen.curve(source, index, name, observation.axes[across], *numbers)
     if across in ("energy", "wavelength") and not by_component:
         _harmonic_band(axes, first, across)
         _show_weight(axes, shown, across)
@@ -178,13 +187,13 @@ def nearest(observation: Observation, time: float) -> int:
     return int(np.argmin(np.abs(observation.time - time)))
 
 
-def _on_line(observation: Observation) -> tuple[Any, Any]:
+def _on_line(observation: Observation) -> list[Any]:
     """(time, point): the modulus of ψ; of a vector, the component along the line."""
-    value, stderr = observation.value, observation.stderr
+    value, *errors = (getattr(observation, name) for name in VALUE_AND_ERRORS)
     if value.ndim > 2:
         along = min(int(list(observation.axes)[1][1:]), value[0, 0].size) - 1
-        value, stderr = (part.reshape(*value.shape[:2], -1)[..., along] for part in (value, stderr))
-    return np.abs(value) if np.iscomplexobj(value) else value, stderr
+        value, *errors = (part.reshape(*value.shape[:2], -1)[..., along] for part in (value, *errors))
+    return [np.abs(value) if np.iscomplexobj(value) else value, *errors]
 
 
 def line(axes: Any, shown: Shown, now: float | None) -> None:
@@ -201,15 +210,14 @@ def line(axes: Any, shown: Shown, now: float | None) -> None:
             label="Re ψ",
         )
     for owner, observation in shown:
-        value, stderr = _on_line(observation)
+        numbers = _on_line(observation)
         for index, at in enumerate(nearest(observation, time) for time in times):
             pen.curve(
                 owner,
                 index,
                 time_label(observation, observation.time[at]),
                 observation.axes[list(observation.axes)[1]],
-                value[at],
-                stderr[at],
+                *(part[at] for part in numbers),
             )
     values = np.concatenate([_on_line(observation)[0].ravel() for _, observation in shown])
     if now is not None and np.ptp(values):

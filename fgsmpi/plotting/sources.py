@@ -13,7 +13,7 @@ from fgsmpi import FgsError, JobError, Observation, Result, Setup
 from fgsmpi.common.formatting import as_text
 from fgsmpi.job.validation import Validator
 from fgsmpi.plugin_api.registry import BUILT_IN, Registry
-from fgsmpi.result import JOB_UNITS, time_unit
+from fgsmpi.result import JOB_UNITS, at_first_axis, time_unit
 from fgsmpi.units.display import in_output_units, unit_of
 from fgsmpi.units.quantities import read_unit
 
@@ -98,8 +98,7 @@ def over_wavelengths(source: Source) -> Source:
             peaks["wavelength"] = _NANOMETRES_AT_1_EV / peaks["energy"]
         return replace(
             observation,
-            value=observation.value[positive],
-            stderr=observation.stderr[positive],
+            **at_first_axis(observation, positive),
             details={name: (over, data[positive]) for name, (over, data) in observation.details.items()},
             axes={"wavelength": _NANOMETRES_AT_1_EV / observation.axes["energy"][positive]},
             peaks=peaks,

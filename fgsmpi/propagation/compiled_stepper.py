@@ -142,6 +142,14 @@ class CompiledStepper(Stepper):
         mass, hessian = self.setup.mass, self.setup.potential.evaluate(positions, allow_nan=True)[2]
         return np.abs(hessian / np.sqrt(np.outer(mass, mass))).sum(axis=-1)
 
+    def forces(self, x: Floats, time: float) -> Floats:
+        """−∇V. The momentum after an instant from rest is many times quicker than a long formula in NumPy."""
+        if not self.compiled:
+            return -self.setup.potential.gradient(x, time)
+        state, instant = self.start(x, 0 * x), np.array([time - 1e-9 * self.setup.stop, time])
+        self.advance(state, instant)
+        return self.momentum(state) / np.ptp(instant)
+
     def corrections(self, state: Floats) -> Complexes:
         """εb of the second order, (trajectory, block), in the order of `layout.groups`."""
         return state[:, self.columns["corrections"]].copy().view(complex)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi import JobError, Observation
-from fgsmpi.result import cell
+from fgsmpi.result import at_first_axis, cell
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Difference:
     difference: float
     error: float
     """Both error bars, added in quadrature."""
+    method_error: float
+    """Likewise."""
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -36,7 +38,7 @@ def _at_energies_of(other: Observation, own: Observation) -> Observation:
     inside = np.abs(energy - (low + high) / 2) < (high - low + energy[1] - energy[0]) / 2
     if inside.mean() < 0.5:
         return own
-    return replace(own, value=own.value[inside], stderr=own.stderr[inside], axes={"energy": energy[inside]})
+    return replace(own, **at_first_axis(own, inside), axes={"energy": energy[inside]})
 
 
 def differences(first: Observation, second: Observation) -> Iterator[Difference]:
@@ -66,5 +68,9 @@ def differences(first: Observation, second: Observation) -> Iterator[Difference]
         raise JobError("they share no time")
     scale = math.sqrt(cell(first) or 1)
     for time, i, j in places:
-        parts = second.value[j], first.value[i] - second.value[j], np.hypot(first.stderr[i], second.stderr[j])
+        errors = (
+            np.hypot(first.stderr[i], second.stderr[j]),
+            np.hypot(first.method_error[i], second.method_error[j]),
+        )
+        parts = second.value[j], first.value[i] - second.value[j], *errors
         yield Difference(time, *(float(np.linalg.norm(part)) * scale for part in parts))

@@ -17,7 +17,7 @@ import h5py
 from fgsmpi.errors import JobError, RunError
 from fgsmpi.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _PAUSES = (0.1, 0.4, 1.5)
 """Seconds between the attempts to read a file."""
 _LARGEST_RECORD = 2**25

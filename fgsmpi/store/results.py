@@ -10,11 +10,12 @@ import h5py
 import numpy as np
 
 from fgsmpi.errors import JobError, RunError
-from fgsmpi.result import Observation, Result, diagnostics_table
+from fgsmpi.result import VALUE_AND_ERRORS, Observation, Result, diagnostics_table
 from fgsmpi.units import messages
 
 from . import bundles, files
 
+FROM_AN_EARLIER_RELEASE = "an earlier release began this run"
 _AS_JSON = ("warnings", "notes", "versions", "timings", "fingerprint")
 
 
@@ -57,7 +58,11 @@ def _write_group(group: h5py.Group, observation: Observation) -> None:
     scales = {"time": observation.time, **observation.axes}
     if observation.peaks:
         scales["peak"] = np.arange(1, len(next(iter(observation.peaks.values()))) + 1)
-    data = {name: (tuple(observation.axes), getattr(observation, name)) for name in ("value", "stderr")}
+    data = {name: (tuple(observation.axes), getattr(observation, name)) for name in VALUE_AND_ERRORS}
+    if observation.name == "diagnostics":
+        del data["method_error"]
+    elif observation.why_unknown:
+        group.attrs["why_unknown"] = observation.why_unknown
     data |= {f"peak_{name}": (("peak",), column) for name, column in observation.peaks.items()}
     if observation.details:
         group.attrs["details"] = json.dumps({name: detail[0] for name, detail in observation.details.items()})
@@ -70,7 +75,10 @@ def _write_group(group: h5py.Group, observation: Observation) -> None:
         )
         group[name].make_scale(name)
     for name, (dimensions, values) in data.items():
-        group[name] = values
+        if name == "method_error" and np.isnan(values).all():
+            group.create_dataset(name, np.shape(values), float, fillvalue=np.nan)  # This takes no room.
+        else:
+            group[name] = values
         for dimension, scale in zip(group[name].dims, dimensions, strict=True):
             dimension.attach_scale(group[scale])
     for name, unit in observation.units.items():
@@ -141,6 +149,10 @@ def _read_group(name: str, group: h5py.Group) -> Observation:
         group.attrs["kind"],
         read("value"),
         read("stderr"),
+        method_error=read("method_error") if "method_error" in group else None,
+        why_unknown=group.attrs.get(
+            "why_unknown", "" if "method_error" in group else FROM_AN_EARLIER_RELEASE
+        ),
         axes={key: read(key) for key in json.loads(group.attrs["dimensions"])},
         time=read("time"),
         peaks={key.removeprefix("peak_"): read(key) for key in group if key.startswith("peak_")},

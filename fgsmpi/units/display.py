@@ -66,6 +66,7 @@ def in_output_units(result: Result, wanted: Mapping[str, str] | None = None) -> 
             observation,
             value=scaled("value", observation.value),
             stderr=scaled("stderr", observation.stderr),
+            method_error=scaled("stderr", observation.method_error),
             time=scaled("time", observation.time),
             axes={name: scaled(name, values) for name, values in observation.axes.items()},
             peaks={name: scaled(f"peak_{name}", column) for name, column in observation.peaks.items()},

@@ -9,6 +9,8 @@ import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.diagnostics.crossings import kink_checks
+from fgsmpi.diagnostics.fine_structure import FineStructure
+from fgsmpi.diagnostics.verdict import add_verdict
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
 from fgsmpi.engine import Ensemble, Findings, Measurement, Schedule
 from fgsmpi.job.definition import Job
@@ -20,9 +22,9 @@ from fgsmpi.propagation.integrators import INTEGRATORS
 
 from ..wave_packet import WavePacketMethod
 from .averages import Averages, EnergyAverages, FormulaAverages, Histograms, PolynomialAverages, Weights
-from .fine_structure import FineStructure
 from .high_powers import EXACT_DEGREE, HighPowerAverages
 from .local_error import LocalStepError, LocalStepSearch
+from .moyal_probes import MoyalProbes, affordable_probes
 from .wigner import CorrectedHusimiPoints, wigner_points
 
 
@@ -87,7 +89,11 @@ class ClassicalTransport(WavePacketMethod):
         ensemble = self.ensemble
         averages = [self._averages(observable, schedule) for observable in self.model.observables]
         pauses = np.unique(np.concatenate([[0, schedule.steps], *(some_steps(m.steps) for m in averages)]))
+        count = affordable_probes(
+            ensemble, schedule, min(ensemble.size, self.first_check) if self.tolerances else ensemble.size
+        )
         return [
+            MoyalProbes(self.model.observables, self._points, ensemble, schedule, count),
             FineStructure(ensemble, schedule),
             LocalStepError(pauses, ensemble, schedule),
             Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, overlaps_only=False),
@@ -97,8 +103,7 @@ class ClassicalTransport(WavePacketMethod):
         ]
 
     def conclude(self, findings: Findings) -> None:
-        if "kink" in findings.warnings:  # That is fine structure too, and has the better advice.
-            findings.warnings.pop("fine structure", None)
+        add_verdict(findings, "")
 
 
 def _why_not(observable: CheckedObservable) -> str | None:

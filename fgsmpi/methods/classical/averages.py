@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,7 @@ class Averages(RecordedSums):
         return (weight[:, None] * member) @ values.swapaxes(1, 2)
 
     def _record_of_leg(self, chunk: Chunk) -> Record:
-        return chunk.record.at(self._steps_of_leg)
+        return chunk.record.at(self.steps_of_leg)
 
     def _weights(self, chunk: Chunk) -> Any:
         return (
@@ -174,10 +175,11 @@ class FormulaAverages(Averages):
         if len(found.time) == len(self.steps) and np.all(found.stderr <= 1e-14 * np.abs(found.value)):
             findings.warn(
                 f"unseen {found.name}",
-                f"'{found.name}' has the same value on every trajectory, so its error bar is zero. An event "
-                f"with a probability below about {3 / findings.count:.1g} may have been missed. To see one, "
-                "raise sampling.trajectories, or lower the tolerance if it has one.",
+                f"'{found.name}' has the same value in every replica, which says little of its error. An "
+                f"event with a probability below about {3 / findings.count:.1g} may have been missed. To see "
+                f"one, raise sampling.trajectories, or lower the tolerance if it has one.",
             )
+        findings.observations[found.name] = _with_least_error(found, 1 / findings.count)
 
 
 class EnergyAverages(Averages):
@@ -188,7 +190,7 @@ class EnergyAverages(Averages):
         self.pauses, self.recorded = self.steps, NO_STEPS
 
     def _record_of_leg(self, chunk: Chunk) -> Record:
-        return Record(self._steps_of_leg, chunk.state.T[None], chunk.record.columns)
+        return Record(self.steps_of_leg, chunk.state.T[None], chunk.record.columns)
 
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
         values = self.ensemble.stepper.energy(record[0].T)[None, None]
@@ -218,7 +220,7 @@ class PolynomialAverages(Averages):
 
     def start_leg(self, steps: range) -> None:
         super().start_leg(steps)
-        probe, times = self.ensemble.probe, self.schedule.times(self._steps_of_leg).tolist()
+        probe, times = self.ensemble.probe, self.schedule.times(self.steps_of_leg).tolist()
         if not self._varies:
             self._coefficients = np.array(
                 [self._coefficients_at(Packets(probe.position, probe.momentum, t)) for t in times]
@@ -227,7 +229,7 @@ class PolynomialAverages(Averages):
     def _weighted_sums(self, record: Floats, weight: Any, first: int, times: slice) -> Any:
         terms = functools.reduce(operator.imul, (_rows_or_ones(record, rows) for rows in self._factors))
         if self._varies:
-            self._scale_by_packet(terms, record, self.schedule.times(self._steps_of_leg[times]))
+            self._scale_by_packet(terms, record, self.schedule.times(self.steps_of_leg[times]))
         if "largest" in self.sums:
             scaled = terms if self._varies else terms * self._coefficients[times, :, None]
             self._note_extremes(np.add.reduceat(scaled, self._starts, axis=1), first, times)
@@ -253,6 +255,21 @@ def _rows_or_ones(record: Floats, rows: Indices) -> Floats:
     return chosen
 
 
+def histogram_cells(marginal: Any, z: Floats, live: Any = True) -> tuple[Any, Indices, float]:
+    """Which of the points z, (variable, point), are on a marginal's grid; their cells; and a cell's volume."""
+    low, high, points = np.transpose(marginal.grid.spans)[..., None]
+    spacing = (high - low) / (points - 1)
+    place = np.rint((z[list(marginal.along)] - low) / spacing)
+    inside = live & np.all((place >= 0) & (place < points), axis=0)
+    cells = np.ravel_multi_index(tuple(place[:, inside].astype(int)), marginal.grid.shape)
+    return inside, cells, float(spacing.prod())
+
+
+def _with_least_error(found: Observation, least: Any) -> Observation:
+    """Replicas may agree exactly by chance, since they count events. One more event is always possible."""
+    return replace(found, stderr=np.where(found.stderr <= 1e-14 * np.abs(found.value), least, found.stderr))
+
+
 class Histograms(Averages):
     """A marginal density, averaged over the cell about each point of its grid."""
 
@@ -260,9 +277,7 @@ class Histograms(Averages):
         self, observable: CheckedObservable, ensemble: Ensemble, schedule: Schedule, checks_blur: bool
     ) -> None:
         super().__init__(observable, ensemble, schedule, checks_blur)
-        self._low, high, points = np.transpose(observable.source.grid.spans)[..., None]
-        self._spacing, self._points = (high - self._low) / (points - 1), points
-        self._volume = float(self._spacing.prod())
+        self._volume = histogram_cells(observable.source, np.zeros((2 * ensemble.setup.dimension, 0)))[2]
 
     def zeros(self) -> Sums:
         """No trajectory adds more than another, so there is no tail to watch."""
@@ -276,9 +291,7 @@ class Histograms(Averages):
         replica = np.arange(chunk.numbers.start, chunk.numbers.stop) % self.ensemble.replicas
         record = self._record_of_leg(chunk)
         for sums, point, live in zip(self._leg, record.values, record.live, strict=True):
-            place = np.rint((point[list(self.observable.source.along)] - self._low) / self._spacing)
-            inside = live & np.all((place >= 0) & (place < self._points), axis=0)
-            cells: Indices = np.ravel_multi_index(tuple(place[:, inside].astype(int)), self.observable.shape)
+            inside, cells, _ = histogram_cells(self.observable.source, point, live)
             np.add.at(sums, (replica[inside], cells), weight[inside] / self._volume)
             np.add.at(sums[:, -1], replica[live], weight[live])
 
@@ -298,6 +311,9 @@ class Histograms(Averages):
                 name=found.name,
                 time=time,
             )
+        findings.observations[found.name] = _with_least_error(
+            found, (found.value != 0) / self._volume / findings.count
+        )
         noise.check_missed(found, 1 - found.value.sum(axes) * self._volume, _MISSED_LIMIT, findings)
 
 

@@ -16,9 +16,10 @@ from pydantic import Field
 from fgsmpi import Count
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.diagnostics.crossings import kink_checks
-from fgsmpi.diagnostics.method_error import MethodError, SecondOrderError
+from fgsmpi.diagnostics.fine_structure import FineStructure
 from fgsmpi.diagnostics.step_error import StepError
 from fgsmpi.diagnostics.turns import FullTurns
+from fgsmpi.diagnostics.verdict import add_verdict
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
 from fgsmpi.engine import Ensemble, Findings, Measurement, Schedule, Team
 from fgsmpi.job.definition import Job
@@ -29,6 +30,7 @@ from fgsmpi.plugin_api import observables as forms
 from fgsmpi.plugin_api.attributes import PUBLIC_FORMS
 from fgsmpi.propagation.compiled_stepper import CompiledStepper
 from fgsmpi.propagation.integrators import INTEGRATORS
+from fgsmpi.result import as_exact
 
 from ..wave_packet import WavePacketMethod
 from . import accuracy
@@ -39,6 +41,7 @@ from .packet_list import PacketList
 from .pairs.marginal_sums import MarginalSums
 from .pairs.pair_sums import PairSums, noise_forecast
 from .second_order import second_order_ensemble
+from .second_order_probes import SecondOrderError, SecondOrderProbes
 from .thermal_correlation import why_not_thermal
 
 _LIKELY_FOR_A_TOLERANCE = 16384
@@ -52,7 +55,6 @@ class HermanKluk(WavePacketMethod):
     """With the paper's `"plain"` estimator, a packet is paired with itself too, and nothing is normalised."""
 
     tables = {"sampling": HermanKlukSampling}
-    _probes = 0
 
     @classmethod
     def problems(cls, document: Mapping[str, Any], tables: Mapping[str, Any]) -> list[str]:
@@ -82,6 +84,7 @@ class HermanKluk(WavePacketMethod):
         )
         uniforms, pairs = model.setup.initial.uniforms, self._sums_pairs
         self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, uniforms, sums_pairs=pairs)
+        self._first_order = self.ensemble
         if job.sampling.order == 2:
             self.ensemble = second_order_ensemble(self.ensemble, job.sampling, self._draw, pairs)
 
@@ -141,9 +144,8 @@ class HermanKluk(WavePacketMethod):
         ]
         pauses = np.unique(np.concatenate(steps))
         overlaps = [m.steps for m in linear if m.observable.source.is_autocorrelation]
-        self._method_error = self._method_error_at(pauses, schedule)
         checks: list[Measurement] = [
-            self._method_error,
+            *self._method_error(pauses, schedule, [*linear, *others]),
             StepError(pauses, ensemble, schedule),
             Diagnostics(
                 pauses, ensemble, schedule, not model.depends_on_time, len(overlaps) == len(model.observables)
@@ -154,24 +156,34 @@ class HermanKluk(WavePacketMethod):
             checks.append(FullTurns(np.union1d(some_steps(observed), observed[-1:]), ensemble, schedule))
         return checks + kink_checks(ensemble, schedule)
 
-    def _method_error_at(self, pauses: Indices, schedule: Schedule) -> Measurement:
-        ensemble, observables = self.ensemble, self.model.observables
-        if self.model.job.sampling.order == 2:
-            return SecondOrderError(pauses, ensemble, schedule)
-        if self._is_exact:
-            return MethodError(pauses, ensemble, schedule, 0, True)
+    def _method_error(
+        self, pauses: Indices, schedule: Schedule, measured: list[Measurement]
+    ) -> list[Measurement]:
+        ensemble, own = self.ensemble, self._first_order
         likely = min(ensemble.size, _LIKELY_FOR_A_TOLERANCE) if self.tolerances else ensemble.size
-        self._probes = accuracy.affordable_probes(ensemble, schedule, observables, likely)
-        sees_phase = not all(observable.is_quadratic for observable in observables)
-        return MethodError(pauses, ensemble, schedule, self._probes, sees_phase)
+        count = (
+            ""
+            if self._is_exact
+            else accuracy.affordable_probes(own, schedule, self.model.observables, likely)
+        )
+        kets = accuracy.ket_count(ensemble, self.first_check if self.tolerances else ensemble.size)
+        self._probes = probes = SecondOrderProbes(pauses, ensemble, schedule, own, count, kets, measured)
+        checks: list[Measurement] = (
+            [probes] if self._is_exact else [probes, FineStructure(ensemble, schedule)]
+        )
+        if self.model.job.sampling.order == 1:
+            return checks
+        probes.name, probes.run_at_second_order = "probes", SecondOrderError(pauses, ensemble, schedule)
+        return [*checks, probes.run_at_second_order]
 
     def conclude(self, findings: Findings) -> None:
         if self._is_exact:
             findings.diagnostics["method_error"] = np.zeros(len(findings.diagnostics["time"]))
-        by_order, order = getattr(self._method_error, "by_order", None), self.model.job.sampling.order
-        accuracy.report(
-            findings, self.model.observables, by_order, order, skipped=order == 1 and not self._probes
-        )
+            findings.observations = {name: as_exact(found) for name, found in findings.observations.items()}
+            findings.note("method", "the method is exact for this potential")
+            return
+        observables, order = self.model.observables, self.model.job.sampling.order
+        add_verdict(findings, accuracy.warn_of_size(findings, observables, self._probes.by_order, order))
 
     def expected_warnings(self) -> list[str]:
         return noise_forecast(self.ensemble) if self._sums_pairs else []

@@ -1,6 +1,5 @@
 """Linear observables, which are summed from records while the trajectories advance."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,21 +42,27 @@ class LinearSums(RecordedSums):
         if self.kept_columns and chunk.step == 0:
             stepper = self.ensemble.stepper
             chunk.kept[:] = np.hstack([stepper.position(chunk.state), stepper.momentum(chunk.state)])
-        if not len(self._leg):
-            return
-        steps, record = self._steps_of_leg, chunk.record.at(self._steps_of_leg).values
+        if len(self._leg):
+            record = chunk.record.at(self.steps_of_leg).values
+            self._leg += self.sums_of(
+                record, chunk.origin, chunk.kept, chunk.numbers.start, self.ensemble.replicas
+            )
+
+    def sums_of(self, record: Floats, origin: Floats, start: Floats, first: int, replicas: int) -> Complexes:
+        """(time of the leg, replica, …), for the trajectories numbered from `first`."""
+        times = self.schedule.times(self.steps_of_leg)
         if self._thermal is not None:
-            self._leg += self._thermal.sums(chunk, record, self.schedule.times(steps))
-            return
+            return sum_by_replica(
+                self._thermal.terms(record, origin["weight"], start, times).T, first, replicas
+            ).T
         if self._compiled is not None:
-            weight = chunk.origin["weight"]
-            self._leg += self._compiled.sums(record, weight, chunk.numbers.start, self.ensemble.replicas)
-            return
-        length = max(_VALUES_AT_ONCE // self._leg[0, 0].size, 1)
-        for sums, states, time in zip(self._leg, record, self.schedule.times(steps), strict=True):
-            for rows in pieces(slice(0, len(chunk.numbers)), length):
-                terms = self._terms(*self.ensemble.packets(states.T[rows], chunk.origin[rows], time))
-                sums += sum_by_replica(terms, chunk.numbers[rows.start], self.ensemble.replicas)
+            return self._compiled.sums(record, origin["weight"], first, replicas)
+        sums = np.zeros((len(times), replicas, *self.observable.shape), complex)
+        for total, states, time in zip(sums, record, times, strict=True):
+            for rows in pieces(slice(0, len(origin)), max(_VALUES_AT_ONCE // total[0].size, 1)):
+                terms = self._terms(*self.ensemble.packets(states.T[rows], origin[rows], time))
+                total += sum_by_replica(terms, first + rows.start, replicas)
+        return sums
 
     def _terms(self, packets: Any, weight: Complexes) -> Complexes:
         observable = self.observable
@@ -92,14 +97,11 @@ class SeriesSums(LinearSums):
     def finish(self, sums: Sums, findings: Findings) -> None:
         steps = self.steps[: count_through(self.steps, findings.step)]
         histories = sums["replicas"][: len(steps)].swapaxes(0, 1) / (findings.count // self.ensemble.replicas)
+        self.histories = histories
         times, said = self.schedule.times(steps), self.ensemble.setup.warnings
         # What the observable appends to the setup's warnings holds for these sums alone.
         before = len(said)
         found = self.observable.transformed(times, histories)
-        if findings.energy_shift and self.observable.source.lists_levels and "energy" in found.peaks:
-            unit = self.ensemble.setup.potential.per_energy_unit
-            shift, error = np.outer(findings.energy_shift, np.full(len(found.peaks["energy"]), unit))
-            found = replace(found, peaks={**found.peaks, "energy_shift": shift, "energy_shift_stderr": error})
         findings.observations[self.observable.name] = found
         own, said[before:] = said[before:], []
         for text in own if findings.step == self.schedule.steps else ():

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
-from fgsmpi.common.statistics import sum_by_replica
-from fgsmpi.engine import Chunk, Ensemble
+from fgsmpi.engine import Ensemble
 from fgsmpi.jit.code import Code, Memory
 from fgsmpi.jit.routine import COMPLEXES, FLOATS, Routine
 from fgsmpi.jit.target import PAIR, aligned_empty, aligned_zeros, round_up
@@ -52,7 +51,7 @@ def _emit(code: Code, pattern: Any, entries: Memory, v: Memory, out: Memory, cou
 
 class ThermalAutocorrelation:
     def __init__(self, ensemble: Ensemble) -> None:
-        self._initial, self._replicas = ensemble.setup.initial, ensemble.replicas
+        self._initial = ensemble.setup.initial
         self._oscillator = oscillator = self._initial.source.oscillator
         self._centre = np.concatenate([oscillator.position, oscillator.momentum])[:, None]
         # At a time of no special meaning, only what is always zero is.
@@ -65,21 +64,21 @@ class ThermalAutocorrelation:
         self._times = np.zeros(0)
         self._forms: list[Complexes] = []
 
-    def sums(self, chunk: Chunk, record: Floats, times: Floats) -> Complexes:
-        """(time, replica). `record` is (time, row, trajectory), with the rows Q, P, Re factor, Im factor."""
+    def terms(self, record: Floats, weight: Complexes, start: Floats, times: Floats) -> Complexes:
+        """(time, trajectory). `record` is (time, row, trajectory), with Q, P, Re factor and Im factor."""
         if not np.array_equal(times, self._times):
             self._times = times
             self._forms = [form[self._present] for form in self._oscillator.element_forms(times)]
-        n, size, count = len(chunk.kept), len(self._centre), round_up(len(chunk.kept), PAIR)
+        n, size, count = len(start), len(self._centre), round_up(len(start), PAIR)
         v, logs = aligned_zeros(1 + 2 * size, count), aligned_empty(len(times), 2, count)
-        v[0], v[1 : 1 + size, :n] = 1, chunk.kept.T - self._centre
+        v[0], v[1 : 1 + size, :n] = 1, start.T - self._centre
         # The weight has √⟨g|ρ|g⟩ where a pure state's has its overlap.
-        drawn = self._initial.log_overlap(*np.hsplit(chunk.kept, 2))
+        drawn = self._initial.log_overlap(*np.hsplit(start, 2))
         with np.errstate(all="ignore"):
             for form, rows, out in zip(self._forms, record, logs, strict=True):
                 np.subtract(rows[:size], self._centre, out=v[1 + size :, :n])
                 self.routine(form, v, out, count)
             terms = np.exp(logs[:, 0, :n] - drawn.real + 1j * logs[:, 1, :n])
-            terms *= (record[:, size] + 1j * record[:, size + 1]) * chunk.origin["weight"]
+            terms *= (record[:, size] + 1j * record[:, size + 1]) * weight
         terms[~np.isfinite(terms)] = 0  # A lost trajectory counts zero.
-        return sum_by_replica(terms.T, chunk.numbers.start, self._replicas).T
+        return terms

@@ -15,6 +15,8 @@ import numpy as np
 from fgsmpi import Observation, Result
 from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.diagnostics.crossings import kink_checks
+from fgsmpi.diagnostics.fine_structure import FineStructure
+from fgsmpi.engine import Findings
 from fgsmpi.engine.ensemble import Ensemble
 from fgsmpi.engine.measurement import Measurement
 from fgsmpi.engine.method import Method
@@ -113,7 +115,25 @@ class VibrationalLevels(Method):
         return float(np.fmax.reduce(observation.stderr, initial=0))
 
     def measurements(self, schedule: Schedule) -> list[Measurement]:
-        return [*kink_checks(self.ensemble, schedule), TimeAverages(self.model, self.ensemble, schedule)]
+        ensemble = self.ensemble
+        # A calculator's forces are too expensive to spend on this check.
+        fine = [FineStructure(ensemble, schedule)] if ensemble.compiled else []
+        return [*kink_checks(ensemble, schedule), *fine, TimeAverages(self.model, ensemble, schedule)]
+
+    def conclude(self, findings: Findings) -> None:
+        """The method's error of a level is its gap from the VPT2 level."""
+        levels = findings.observations[NAME]
+        if "perturbative" not in levels.details:
+            findings.observations[NAME] = replace(
+                levels, why_unknown="there are no VPT2 levels to compare with"
+            )
+            return
+        of_ground = (), np.abs(levels.zero_point - getattr(levels, "zero_point_perturbative", np.nan))
+        findings.observations[NAME] = replace(
+            levels,
+            method_error=np.abs(levels.value - levels.perturbative),
+            details={**levels.details, "zero_point_method_error": of_ground},
+        )
 
     def solve_exactly(self, solver: str | None, tolerance: float | None) -> Result:
         from .level_references import solve_perturbatively, solve_variationally

@@ -2,6 +2,7 @@
 
 import math
 import time as clock
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -28,8 +29,9 @@ def solve_perturbatively(well: Well) -> Result:
     if (estimate := vpt2_levels(well, findings, most_modes=limits.DIMENSION)) is None:
         raise JobError(findings.notes[0])
     warn_of_shifts(well.wanted, estimate.levels, findings)
-    found = {NAME: well.wanted.observation(estimate, perturbative=estimate)}
-    note = "perturbative: GVPT2, with resonances diagonalised. It has no estimate of its error"
+    levels = well.wanted.observation(estimate, perturbative=estimate)
+    found = {NAME: replace(levels, why_unknown="VPT2 alone has nothing to compare with")}
+    note = "perturbative: GVPT2, with resonances diagonalised"
     seconds = clock.perf_counter() - start
     return well.exact_result("perturbative", found, [note], findings.warnings.values(), seconds)
 

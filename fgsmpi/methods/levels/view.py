@@ -9,7 +9,7 @@ import numpy as np
 
 from fgsmpi import JobError, Observation
 from fgsmpi.common.arrays import Floats
-from fgsmpi.common.formatting import aligned
+from fgsmpi.common.formatting import aligned, method_error_text
 from fgsmpi.result import Detail
 from fgsmpi.units.display import shown_unit, unit_of
 
@@ -50,10 +50,12 @@ def _level(value: float, error: float, decimals: int) -> str:
 class LevelsView:
     levels: Observation
 
-    def values(self) -> Iterator[tuple[str, float, float]]:
+    def values(self) -> Iterator[tuple[str, float, float, float]]:
         levels = self.levels
-        yield _ZERO_POINT, levels.zero_point, levels.zero_point_stderr
-        yield from zip(map(assignment, levels.quanta), levels.value, levels.stderr, strict=True)
+        yield _ZERO_POINT, levels.zero_point, levels.zero_point_stderr, self._column("method_error")[0]
+        yield from zip(
+            map(assignment, levels.quanta), levels.value, levels.stderr, levels.method_error, strict=True
+        )
 
     def _column(self, name: str, of_ground: Any = np.nan) -> list[Any]:
         """With the ground state first. NaN if the result has no such dataset."""
@@ -81,17 +83,29 @@ class LevelsView:
         is_perturbative = levels.zero_point_stderr == 0 and np.array_equal(
             self._column("perturbative")[1:], levels.value, equal_nan=True
         )
-        rows = [["state", f"harmonic{unit}", f"level{unit}", "shift", "perturbative", "km/mol", "remarks"]]
+        rows = [
+            [
+                "state",
+                f"harmonic{unit}",
+                f"level{unit}",
+                "method's error",
+                "shift",
+                "perturbative",
+                "km/mol",
+                "remarks",
+            ]
+        ]
         columns = [self._column(name) for name in ("harmonic", "perturbative", "intensity")]
-        for state, ((label, value, error), harmonic, second, intensity, apart) in enumerate(
+        for state, ((label, value, error, own), harmonic, second, intensity, apart) in enumerate(
             zip(self.values(), *columns, [False, *disagrees(levels)], strict=True)
         ):
             stands_in, second_text = np.isnan(value) and np.isfinite(second), _number(second, f".{decimals}f")
             level = f"({second_text})" if stands_in else _level(value, error, decimals)
             shift = _number((second if stands_in else value) - harmonic, f"+z.{decimals}f")
+            own_text = "" if np.isnan(value) or not own else method_error_text(own, error)
             if is_perturbative:
                 level, second_text = second_text or level, ""
-            cells = f"{harmonic:.{decimals}f}", level, shift, second_text, _number(intensity, ".2f")
+            cells = f"{harmonic:.{decimals}f}", level, own_text, shift, second_text, _number(intensity, ".2f")
             rows.append([label, *cells, self._remarks(state, apart, stands_in)])
         filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
         return aligned(list(map(list, zip(*filled, strict=True))))
@@ -100,35 +114,48 @@ class LevelsView:
         """The zero point is state 0."""
         levels = self.levels
         later = [name for name in ("perturbative", "intensity") if name in levels.details]
-        names = ["harmonic", "value", "stderr", "mixed", "escaped", "other peaks", *later]
+        names = ["harmonic", "value", "stderr", "mixed", "escaped", "other peaks", *later, "method_error"]
         yield ["state", "assignment", *(name + shown_unit(levels, name) * with_units for name in names)]
         columns = [self._column(name, 0) for name in ("harmonic", "mixed", "escaped")]
         columns += map(self._column, later)
-        for state, ((label, value, error), harmonic, mixed, escaped, *rest) in enumerate(
+        for state, ((label, value, error, own), harmonic, mixed, escaped, *rest) in enumerate(
             zip(self.values(), *columns, strict=True)
         ):
             peaks = " ".join(repr(energy) for energy, _ in _other_peaks(levels, state))
             numbers = *map(float, (harmonic, value, error)), int(mixed), int(escaped)
-            yield [state, label, *numbers, peaks, *map(float, rest)]
+            yield [state, label, *numbers, peaks, *map(float, (*rest, own))]
 
     def comparison(self, other: Observation, names: Sequence[str]) -> str:
         """The states that both have, side by side."""
         own = self.levels
         if own.units.get("value") != other.units.get("value") or own.mode.size != other.mode.size:
             raise JobError("the levels are in different units, or of different numbers of modes.")
-        theirs = {label: rest for label, *rest in LevelsView(other).values()}
+        theirs = {label: rest[:2] for label, *rest in LevelsView(other).values()}
         resonant = {assignment(quanta) for side in (own, other) for quanta in side.quanta[side.mixed]}
-        rows, misses = [["state", *(name + shown_unit(own, "value") for name in names), "difference", ""]], []
-        for label, value, error in (entry for entry in self.values() if entry[0] in theirs):
+        rows, misses = (
+            [
+                [
+                    "state",
+                    *(name + shown_unit(own, "value") for name in names),
+                    "difference",
+                    "method's error",
+                    "",
+                ]
+            ],
+            [],
+        )
+        for label, value, error, own_error in (entry for entry in self.values() if entry[0] in theirs):
             miss = value - theirs[label][0], np.hypot(error, theirs[label][1])
             cells = [_level(at, bar, _decimals(own)) for at, bar in ((value, error), theirs[label], miss)]
-            rows.append([label, *cells, "resonant" * (label in resonant)])
+            rows.append(
+                [label, *cells, method_error_text(own_error, error), "resonant" * (label in resonant)]
+            )
             misses += [abs(miss[0])] * bool(label != _ZERO_POINT and np.isfinite(miss[0]))
         lines = [aligned(rows)]
         if misses:
             mean = f"{np.mean(misses):.3g} {unit_of(own, 'value')}".strip()
             lines.append(f"mean absolute difference of {len(misses)} levels: {mean}")
-        caveat = "Error bars are of sampling alone. The method errs too, most of all in the zero point."
+        caveat = "Error bars are of sampling alone, and the method's error is that of the first result."
         return "\n".join([*lines, caveat])
 
     def pooled_details(self, parts: Sequence[Observation], shares: Floats) -> dict[str, Detail]:

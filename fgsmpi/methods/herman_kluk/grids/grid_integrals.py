@@ -1,26 +1,30 @@
 """∫ f |ψ|² over a grid, for any formula f of x."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.common.statistics import jackknife_error, pair_means
 from fgsmpi.diagnostics import noise
 from fgsmpi.engine import Chunk, Ensemble, Findings, Schedule, Sums
 from fgsmpi.engine.measurement import position_in
-from fgsmpi.engine.replica_sums import Estimate
+from fgsmpi.engine.replica_sums import Estimate, finished_count
 from fgsmpi.model.checked_observable import CheckedObservable
 
 from .wavefunction import GridSums
 
-_MISSED_LIMIT = 0.01
+_MISSED_LIMIT, _NEGLIGIBLE = 0.01, 1e-5
 _COARSE = 1.25
 """The spacing times the spread of p/ε at one place. For a lone packet, that is the spacing over its width."""
 
 
 class GridIntegrals(GridSums):
     """Beside ψ, it sums over the probability: |f| in all and outside the grid, and 1, x, p, x², xp and p²."""
+
+    _divides = False
 
     def __init__(
         self, observable: CheckedObservable, ensemble: Ensemble, schedule: Schedule, plain: bool
@@ -57,18 +61,43 @@ class GridIntegrals(GridSums):
                 [np.ones_like(x), x, p, x * x, x * p, p * p]
             )
 
+    def _integrals(self, fields: Complexes, weights: Any) -> tuple[Floats, Floats]:
+        """Of the weights times |ψ|², from each replica's ψ; and the same with each replica left out."""
+        own = np.array([np.vdot(field, weights * field).real for field in fields])
+        cross = 2 * ((fields @ (weights * fields.sum(axis=0)).conj()).real - own)
+        return pair_means(cross, own if self._plain else None)
+
     def estimates(self, means: Any) -> list[Estimate]:
-        weights, found = self._weights, []
+        found = []
         for fields in means.reshape(*means.shape[:2], -1):
-            weighted_total = weights * fields.sum(axis=0)
-            own = np.array([np.vdot(field, weights * field).real for field in fields])
-            cross = 2 * ((fields @ weighted_total.conj()).real - own)
-            value, left_out = pair_means(cross, own if self._plain else None)
+            value, left_out = self._integrals(fields, self._weights)
+            if self._divides:
+                norm, norms = self._integrals(fields, self._coverage.cell)
+                value, left_out = value / norm, left_out / norms
             found.append((value, jackknife_error(left_out)))
         value, stderr = np.transpose(found)
         return [(value, stderr)]
 
+    def divides_by_norm(self, observable: CheckedObservable) -> bool:
+        return self._divides
+
+    def response(self, due: Sequence[Any], changes: Sequence[Any], psi: Any) -> dict[str, Floats]:
+        field = self._fields(*psi).ravel()
+        products = 2 * np.array([(self._fields(*each).ravel().conj() * field).real for each in changes])
+        return {
+            self.observable.name: np.column_stack(
+                [products.sum(axis=1) * self._coverage.cell, products @ self._weights]
+            )
+        }
+
     def finish(self, sums: Sums, findings: Findings) -> None:
+        norm, error = findings.initial_norm
+        is_normalised, (total, outside) = abs(norm - 1) <= 0.02 + 5 * error, sums["coverage"].T[:2]
+        # The method lets the norm drift. A grid that holds all of ψ knows by how much.
+        holds_psi = bool(np.all(outside <= _NEGLIGIBLE * total))
+        self._divides = (
+            holds_psi and is_normalised and not (self._plain or finished_count(self.observable, sums))
+        )
         (found,) = self.observations(sums, findings)
         name, times = self.observable.name, found.time
         findings.observations[name] = found
@@ -91,7 +120,6 @@ class GridIntegrals(GridSums):
                 name=name,
                 time=time,
             )
-        norm, error = findings.initial_norm
         least, most = (end * norm for end in self._range)
         excess = np.maximum(found.value - most, least - found.value) - 4 * found.stderr
         if (time := noise.first_time(times, excess > (0.05 + 4 * error / norm) * (most - least))) is not None:
@@ -104,7 +132,7 @@ class GridIntegrals(GridSums):
                 time=time,
                 advice=noise.method_advice(time, findings),
             )
-        if abs(norm - 1) > 0.02 + 5 * error:
+        if not is_normalised and len(times):
             findings.warn(
                 f"unnormalised {name}",
                 f"'{name}' is ∫ f |ψ|², and ψ has the norm {norm:.3g}. Divide by that to compare it with an "

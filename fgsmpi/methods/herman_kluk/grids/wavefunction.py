@@ -1,5 +1,6 @@
 """ψ on a grid, replica by replica, and the observables made from it."""
 
+import functools
 import math
 import time as clock
 from collections.abc import Iterator, Sequence
@@ -27,6 +28,11 @@ _POINTS_A_TASK = 2**20
 """The fields of several replicas go to rank 0 together, up to this size."""
 _TERMS_AT_ONCE = 2**27
 """Packets times grid points, between two chances to stop."""
+
+
+def _form(observable: CheckedObservable, *sides: Any) -> Floats:
+    """Between two fields, each (ψ or a derivative, point)."""
+    return observable.form(*(Field(z[0], np.moveaxis(z[1:], 0, -1) if len(z) > 1 else None) for z in sides))
 
 
 class GridSums(ReplicaSums):
@@ -138,12 +144,28 @@ class GridSums(ReplicaSums):
             estimates.append((value, stderr))
         return estimates
 
+    def divides_by_norm(self, observable: CheckedObservable) -> bool:
+        return False
+
+    def _fields(self, packets: Packets, weight: Complexes) -> Complexes:
+        """ψ and its derivatives, of these packets alone."""
+        for summed, derivative in zip(self._summed, self._derivatives, strict=True):
+            summed.add(*self._in_own_space(packets, weight), derivative)
+        return np.array([summed.take() for summed in self._summed])
+
+    def response(self, due: Sequence[Any], changes: Sequence[Any], psi: Any) -> dict[str, Floats]:
+        """For the method's error. Two halves of the changes have its size and its noise in their mean square."""
+        field, found = self._fields(*psi), {}
+        halves = [sum(self._fields(*each) for each in changes[k::2]) / len(changes) * 2 for k in range(2)]
+        for observable in due:
+            sizes = [
+                np.linalg.norm(_form(observable, h, field) + _form(observable, field, h)) for h in halves
+            ]
+            found[observable.name] = np.array([0, np.linalg.norm(sizes) / math.sqrt(2)])
+        return found
+
     def _quadratic(self, observable: CheckedObservable, fields: Complexes) -> tuple[Floats, Floats]:
-        def form(*sides: Complexes) -> Floats:
-            gradients = [np.moveaxis(side[1:], 0, -1) if len(side) > 1 else None for side in sides]
-            return observable.form(
-                *(Field(side[0], gradient) for side, gradient in zip(sides, gradients, strict=True))
-            )
+        form = functools.partial(_form, observable)
 
         total, cross = fields.sum(axis=0), np.empty((len(fields), *observable.shape))
         for replica, field in enumerate(fields):

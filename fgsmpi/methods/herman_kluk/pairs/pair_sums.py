@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -120,6 +121,19 @@ class PairSums(Exchanging):
             summed.turn(team)
             yield ()
 
+    def divides_by_norm(self, observable: CheckedObservable) -> bool:
+        return observable.normalised and not self._plain
+
+    def response(self, due: Sequence[Any], changes: Sequence[Any], psi: Any) -> dict[str, Floats]:
+        """For the method's error: one short row of pairs, between each change of ψ and ψ itself."""
+        packets, weight = psi
+        heaviest = np.abs(weight).argmax()
+        tiles = self._tiles(due, (packets.position[heaviest], packets.momentum[heaviest]), packets.time)
+        rows, factors = map(np.concatenate, zip(*(tiles.rows(*change) for change in changes), strict=True))
+        bras = tiles.bras(rows, factors, np.arange(len(rows)) * len(changes) // len(rows))
+        sums = 2 * tiles.sum_by_replica(bras, tiles.rows(*psi)[0], len(changes))
+        return {name: np.hstack([sums[:, :1], sums[:, outputs]]) for name, outputs in tiles.outputs.items()}
+
     def _estimate(self, sums: Sums, indices: Indices, outputs: slice, normalised: bool) -> Estimate:
         cross, own = np.moveaxis(sums["sums"][:, indices].sum(axis=0), 0, 2) / sums["pairs"].sum()
         mean, left_out = pair_means(cross, own if self._plain else None)
@@ -148,7 +162,6 @@ class PairSums(Exchanging):
             self._check_norm(time, norm, error, findings)
 
     def _check_norm(self, time: float, norm: float, error: float, findings: Findings) -> None:
-        findings.norm_noise = max(findings.norm_noise, error / abs(norm or 1))
         if error < noise.NOISE_LIMIT * norm:
             advice = 'That is the bias of estimator = "plain".' if self._plain else ""
             noise.check_unitarity(time, norm, error, findings, advice)

@@ -1,6 +1,6 @@
 """Watch for structure in V that is finer than the state's packets, and so diffracts them.
 
-Classical transport takes V(q + y/2) − V(q − y/2) for y·∇V(q), where y is a distance over which ψ is coherent.
+A trajectory takes V(q + y/2) − V(q − y/2) for y·∇V(q), where y is a distance over which ψ is coherent.
 Over such a distance, a smooth force has a fourth difference far below its second. One that is as large shows
 fine structure, and times y/ε it is the rate at which the phase goes wrong.
 """
@@ -33,7 +33,7 @@ class FineStructure(Measurement):
         self._steps = np.linspace(schedule.steps, 0, count, endpoint=False).astype(int)
         affordable = 1024 if ensemble.compiled else max(min(ensemble.size // 256, 64), 4)
         self._watched = min(max(_VALUES // (max(count, 16) * max(setup.dimension, 16)), 4), affordable)
-        gaussian = setup.initial.exact_gaussian
+        gaussian = setup.initial.exact_gaussian if hasattr(setup, "initial") else None
         exponent = setup.frozen_exponent if gaussian is None else np.diag(gaussian[2])
         # However wide the state, nothing coarser than √(2εt/μ) has had the time to diffract it.
         self._length = np.sqrt(2 * setup.epsilon * np.minimum(1 / exponent, setup.stop / setup.mass))
@@ -49,7 +49,8 @@ class FineStructure(Measurement):
             self.sums["watched"] += probability.sum()
         if not (due := np.isin(back, self._steps)).any():
             return
-        stepper, state, phases = self.ensemble.stepper, chunk.state[:count].copy(), 0.0
+        stepper, phases = self.ensemble.classical_stepper, 0.0
+        state = chunk.state[:count, : stepper.columns.width].copy()
         times, place = chunk.times[::-1], 0
         with self.ensemble.stoppable(), np.errstate(all="ignore"):
             for index in np.flatnonzero(due).tolist():
@@ -67,19 +68,10 @@ class FineStructure(Measurement):
     def _rates(self, q: Floats, spans: Floats, time: float) -> Floats:
         """(difference, trajectory, axis)"""
         setup, x = self.ensemble.setup, q + _PLACES[:, None, None] * spans
-        forces = self._forces(x.reshape(-1, setup.dimension), time).reshape(x.shape)
+        forces = self.ensemble.classical_stepper.forces(x.reshape(-1, setup.dimension), time).reshape(x.shape)
         # A fourth difference of unrelated values is about eight times one of them.
         rates = np.abs(np.tensordot(_DIFFERENCES, forces, 1) * spans) / (8 * setup.epsilon)
         return np.where(np.isfinite(rates), rates, 0)
-
-    def _forces(self, x: Floats, time: float) -> Floats:
-        setup, stepper = self.ensemble.setup, self.ensemble.stepper
-        if not self.ensemble.compiled:
-            return -setup.potential.gradient(x, time)
-        # The momentum after an instant from rest is many times quicker than a long formula in NumPy.
-        state, instant = stepper.start(x, 0 * x), np.array([time - 1e-9 * setup.stop, time])
-        stepper.advance(state, instant)
-        return stepper.momentum(state) / np.ptp(instant)
 
     def finish(self, sums: Sums, findings: Findings) -> None:
         second, fourth = sums["phases"] / (sums["watched"][0] or 1)
@@ -89,7 +81,11 @@ class FineStructure(Measurement):
             findings.warn(
                 "fine structure",
                 f"V has structure along x{axis + 1} that is finer than the state's packets, which span about "
-                f"{self._length[axis]:.2g}. Classical transport misses the diffraction and the tunnelling "
+                f"{self._length[axis]:.2g}. Trajectories miss the reflection and the tunnelling "
                 "there, and no error bar includes that. Smooth V, or in a few dimensions use "
                 "`fgs-mpi reference`.",
             )
+
+    def review(self, sums: Sums, findings: Findings) -> None:
+        if "kink" in findings.warnings:  # That is fine structure too, and has the better advice.
+            findings.warnings.pop("fine structure", None)
