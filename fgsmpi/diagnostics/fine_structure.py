@@ -50,9 +50,11 @@ class FineStructure(Measurement):
         if not (due := np.isin(back, self._steps)).any():
             return
         stepper, phases = self.ensemble.classical_stepper, 0.0
-        state = chunk.state[:count, : stepper.columns.width].copy()
         times, place = chunk.times[::-1], 0
         with self.ensemble.stoppable(), np.errstate(all="ignore"):
+            state = stepper.start(
+                stepper.position(chunk.state[:count]), stepper.momentum(chunk.state[:count]), True
+            )
             for index in np.flatnonzero(due).tolist():
                 if index:
                     stepper.advance(state, times[place : index + 1], allow_nan=True)

@@ -73,7 +73,7 @@ class Ensemble:
     def classical_stepper(self) -> CompiledStepper:
         """For probes that carry nothing but their centre."""
         own = self.stepper
-        if isinstance(own, CompiledStepper) and own.columns.width == own.columns["action"].stop:
+        if isinstance(own, CompiledStepper) and own.is_classical:
             return own
         integrator = getattr(own, "integrator", INTEGRATORS["symplectic4"])
         return CompiledStepper(self.setup, integrator, np.inf, self.probe.position, tangent=False)

@@ -60,6 +60,7 @@ class CompiledStepper(Stepper):
         """
         self.setup, self.integrator, self.tangent = setup, integrator, tangent
         self.discards, self.order = max_prefactor is not None, integrator.order
+        self.is_classical = not (tangent or few)
         self.compiled = isinstance(setup.potential.source, Formula)
         potential, source = setup.potential, setup.potential.source
         entries: Any = potential.hessian_entries(probe) if tangent else None

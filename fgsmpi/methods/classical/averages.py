@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi import Observation, Packets
+from fgsmpi import Observation, Packets, PolynomialObservable
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.common.statistics import jackknife_error, sum_by_replica
 from fgsmpi.diagnostics import noise
@@ -256,7 +256,7 @@ def _rows_or_ones(record: Floats, rows: Indices) -> Floats:
 
 
 def histogram_cells(marginal: Any, z: Floats, live: Any = True) -> tuple[Any, Indices, float]:
-    """Which of the points z, (variable, point), are on a marginal's grid; their cells; and a cell's volume."""
+    """Which of the points z, (variable, point), are on a marginal's grid; their cells; a cell's volume."""
     low, high, points = np.transpose(marginal.grid.spans)[..., None]
     spacing = (high - low) / (points - 1)
     place = np.rint((z[list(marginal.along)] - low) / spacing)
@@ -338,3 +338,22 @@ class Weights(Measurement):
                 f"trajectories count as about {effective:.0f}, so even the error bars are unreliable. Use "
                 "many more, or a state that is nearer to a Gaussian."
             )
+
+
+def phase_space_values(observable: CheckedObservable, z: Floats, time: float) -> Floats:
+    """(value, point), at the points of phase space z, (variable, point)."""
+    source, setup = observable.source, observable.setup
+    q, p = np.hsplit(z.T, 2)
+    if not isinstance(source, PolynomialObservable):
+        return source.formula.value(z.T)[None]
+    if source.is_energy:
+        return (p**2 @ (0.5 / setup.mass) + setup.potential.value(q, time))[None]
+    return np.array(
+        [
+            sum(
+                (value * math.prod(z[k] for k in monomial) for monomial, value in each.items()),
+                np.zeros(len(q)),
+            )
+            for each in observable.polynomials(Packets(q, p, time))
+        ]
+    )

@@ -1,6 +1,6 @@
 """The error of classical transport, from the first term that it drops from the Wigner (Moyal) equation:
 
-    δ⟨Ô⟩(T) = −(ε²/24) ∫₀ᵀ dt mean[ Vᵢⱼₖ(x(t)) ∂³O(T)/∂pᵢ(t)∂pⱼ(t)∂pₖ(t) ]
+    δ⟨Ô⟩(T) = (ε²/24) ∫₀ᵀ dt mean[ Vᵢⱼₖ(x(t)) ∂³O(T)/∂pᵢ(t)∂pⱼ(t)∂pₖ(t) ]
 
 A probe has a random time t, and two vectors a and b of random signs. Four forces give c = V‴(a, b, ·). The
 probe is eight copies of one trajectory, which are kicked at t by ±a ± b ± c. Their third difference is then
@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi import Formula, MarginalObservable, Observation, Packets, PolynomialObservable
+from fgsmpi import Formula, MarginalObservable, Observation, PolynomialObservable
 from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.diagnostics.noise import first_time
 from fgsmpi.diagnostics.probes import ErrorProbes, at_all_steps, error_size, estimated_steps
@@ -26,7 +26,7 @@ from fgsmpi.formula.function import gradient_program
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.sequences.streams import Streams
 
-from .averages import histogram_cells
+from .averages import histogram_cells, phase_space_values
 from .wigner import WignerPoints
 
 _SIGNS = np.array(list(itertools.product((1, -1), repeat=3)))
@@ -54,10 +54,10 @@ def affordable_probes(ensemble: Ensemble, schedule: Schedule, count: int) -> int
 
 
 class MoyalProbes(ErrorProbes):
-    """The probes of a block share their time, and a row. It has each one's copies, and then each one's factor.
+    """The probes of a block share their time, and a row: each one's copies, and then each one's factor.
 
-    An observable's sums are (time, part, value). The parts are each group's estimate, and then the mean of the
-    observable and of its square. "spreads" has the last two for the centres, and the mean square of their terms.
+    An observable's sums are (time, part, value). The parts are each group's estimate, and then the mean of
+    the observable and of its square. "spreads" has those two for the centres, and their terms' mean square.
     """
 
     GROUPS = 8
@@ -69,16 +69,12 @@ class MoyalProbes(ErrorProbes):
         ensemble: Ensemble,
         schedule: Schedule,
         count: int | str,
-        exact_axes: Indices = NO_STEPS,
     ) -> None:
-        """The terms of V that are in the `exact_axes` alone are left out."""
         blocks = count if isinstance(count, str) else min(count, _MOST_BLOCKS)
         self._each = 1 if isinstance(count, str) else count // min(count, _MOST_BLOCKS)
-        self._points, self._exact_axes, setup = points, exact_axes, ensemble.setup
-        self._columns = 2 * setup.dimension + 4
-        super().__init__(
-            "moyal probes", NO_STEPS, ensemble, schedule, blocks, self._each * (8 * self._columns + 1)
-        )
+        self._points, setup = points, ensemble.setup
+        width = self._each * (8 * ensemble.classical_stepper.columns.width + 1)
+        super().__init__("moyal probes", NO_STEPS, ensemble, schedule, blocks, width)
         self._observables = {observable.name: observable for observable in observables}
         self._steps = {each.name: schedule.steps_at(each.times) for each in observables}
         self._estimated = {name: estimated_steps(steps) for name, steps in self._steps.items()}
@@ -123,23 +119,15 @@ class MoyalProbes(ErrorProbes):
         return np.where(2 * times < self.schedule.times(low) + self.schedule.times(high), low, high)
 
     def _kick(self, block: int, copies: Floats, time: float) -> Floats:
-        """Split a block's probes, (probe and copy, column). Returns the factor of each one's third difference."""
-        stepper, spread, exact = self.ensemble.classical_stepper, self._spread, self._exact_axes
+        """Split a block's probes, (probe and copy, column). Returns the factor of each third difference."""
+        stepper, spread = self.ensemble.classical_stepper, self._spread
         (a, b), x = self._draws["signs"][block], stepper.position(copies[::8])
         reach = (
             self.ensemble.setup.epsilon / 4
         )  # Over `spread`, that is half of a packet's spread in position.
-
-        def third_derivative(kept: Any) -> Floats:
-            points = x + np.tensordot(_SIGNS[::2, :2], np.array([a, b]) * kept * reach / spread, 1)
-            forces = stepper.forces(points.reshape(-1, x.shape[1]), time).reshape(points.shape)
-            return (
-                np.nan_to_num(np.tensordot(_SIGNS[::2, :2].prod(axis=1), forces, 1))
-                * kept
-                / (4 * reach**2 * spread)
-            )
-
-        c = third_derivative(1) - (third_derivative(np.isin(range(x.shape[1]), exact)) if len(exact) else 0)
+        points = x + np.tensordot(_SIGNS[::2, :2], np.array([a, b]) * reach / spread, 1)
+        forces = stepper.forces(points.reshape(-1, x.shape[1]), time).reshape(points.shape)
+        c = np.nan_to_num(np.tensordot(_SIGNS[::2, :2].prod(axis=1), forces, 1)) / (4 * reach**2 * spread)
         size, kick = np.abs(c).max(axis=1), _WIDE if self._draws["is_wide"][block] else _NARROW
         directions = np.array([a, b, c / np.maximum(size, 1e-300)[:, None]]) * kick * spread
         stepper.momentum(copies)[:] += (
@@ -158,16 +146,18 @@ class MoyalProbes(ErrorProbes):
         copies, times = rows[:, :-each].reshape(len(blocks), 8 * each, -1).copy(), chunk.times
         marks = np.isin(chunk.steps[1:], self._all_steps)
         if not chunk.step:
-            starts = self._draws["start"][probes].repeat(8, axis=1)
-            copies[:] = stepper.start(*np.hsplit(np.vstack(starts), 2), allow_nan=True).reshape(copies.shape)
+            q, p = np.hsplit(np.concatenate(self._draws["start"][probes]), 2)
+            copies[:] = stepper.start(q, p, allow_nan=True).repeat(8, axis=0).reshape(copies.shape)
         record = np.empty((marks.sum(), stepper.columns.recorded, *copies.shape[:2]))
         # A kick changes nothing until its step is over, so it belongs to the leg that starts there.
         splits = np.where((kicked_at >= 0) & (kicked_at < len(marks)), kicked_at, -1)
         for split in np.unique(splits).tolist() if chunk.step else ():
             some = np.flatnonzero(splits == split)
-            states, first = np.vstack(copies[some]), max(split, 0)
+            states, first = np.concatenate(copies[some]), max(split, 0)
             parts = [stepper.advance(states, times[: first + 1], marks[:first], True)] if first else []
-            for index, own in zip(some, np.split(states, len(some)), strict=True) if split >= 0 else ():
+            for index, own in (
+                zip(some.tolist(), np.split(states, len(some)), strict=True) if split >= 0 else ()
+            ):
                 factors[index] = self._kick(blocks[index], own, times[split])
             parts.append(stepper.advance(states, times[first:], marks[first:], True))
             record[:, :, some] = np.concatenate(parts).reshape(*record.shape[:2], len(some), 8 * each)
@@ -185,7 +175,8 @@ class MoyalProbes(ErrorProbes):
         """Each sum's key, its index and what to add. `record` is (column, block, probe and copy)."""
         draws, setup, blocks = self._draws, self.ensemble.setup, np.arange(probes.start, probes.stop)
         z = record[: 2 * setup.dimension].reshape(2 * setup.dimension, -1, 8)
-        live, is_wide = np.isfinite(z).all(axis=(0, 2)), draws["is_wide"][probes].repeat(self._each)
+        live: Any = np.isfinite(z).all(axis=(0, 2))
+        is_wide = draws["is_wide"][probes].repeat(self._each)
         z = np.where(
             live[:, None],
             z,
@@ -211,21 +202,22 @@ class MoyalProbes(ErrorProbes):
                 np.add.at(sums, (groups.repeat(8)[inside], cells), weights.ravel()[inside] / volume)
                 sums[-1] = np.inf
             else:
-                values = _values(self._observables[name], z.reshape(len(z), -1), self.schedule.time(step))
+                values = phase_space_values(
+                    self._observables[name], z.reshape(len(z), -1), self.schedule.time(step)
+                )
                 values = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(values), -1, 8)
                 sums[:-2] = (groups == np.arange(self.GROUPS)[:, None]) @ np.sum(values * weights, axis=2).T
                 sums[-2:] = values[..., 0] @ probability, values[..., 0] ** 2 @ probability
             added.append((f"of {name}", int(steps.searchsorted(step)), sums))
         return added
 
-    def finish(self, sums: Sums, findings: Findings) -> None: ...
-
-    def spreads(self, name: str, sums: Sums, count: int) -> Floats:
-        """The standard deviation of an observable over the probes, at its first times."""
-        mean, square = sums[f"of {name}"][:, -2:].swapaxes(0, 1)
-        return at_all_steps(
-            np.sqrt(np.abs(square - mean**2)), self._estimated[name], self._steps[name][:count]
-        )
+    def finish(self, sums: Sums, findings: Findings) -> None:
+        if not self._points.is_exact:
+            findings.note(
+                "wigner",
+                "this state's Wigner function is itself right only to order ε², and the method's error "
+                "leaves that out",
+            )
 
     def _estimate(self, found: Observation, sums: Sums, findings: Findings) -> Observation:
         steps, known = self._steps[found.name][: len(found.time)], self._estimated[found.name]
@@ -240,7 +232,7 @@ class MoyalProbes(ErrorProbes):
         unbounded = (terms > _SENSITIVITY_LIMIT**2 * np.abs(square - mean**2)).any(axis=1) & (
             times <= found.time[-1]
         )
-        if (time := first_time(times, unbounded)) is not None and not len(self._exact_axes):
+        if (time := first_time(times, unbounded)) is not None:
             findings.warn(
                 "interference",
                 "by t = {time:.4g time} the packet has spread round its orbit, or its motion is chaotic, and "
@@ -250,22 +242,3 @@ class MoyalProbes(ErrorProbes):
                 "does.",
                 time=time,
             )
-
-
-def _values(observable: CheckedObservable, z: Floats, time: float) -> Floats:
-    """(value, point), at the points of phase space z, (variable, point)."""
-    source, setup = observable.source, observable.setup
-    q, p = np.hsplit(z.T, 2)
-    if not isinstance(source, PolynomialObservable):
-        return source.formula.value(z.T)[None]
-    if source.is_energy:
-        return (p**2 @ (0.5 / setup.mass) + setup.potential.value(q, time))[None]
-    return np.array(
-        [
-            sum(
-                (value * math.prod(z[k] for k in monomial) for monomial, value in each.items()),
-                np.zeros(len(q)),
-            )
-            for each in observable.polynomials(Packets(q, p, time))
-        ]
-    )

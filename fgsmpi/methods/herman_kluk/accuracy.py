@@ -19,7 +19,7 @@ from .second_order import LARGEST_BLOCK
 
 LIMIT = 0.2
 _PROBES = (512, 256, 128, 64, 32, 16, 8)
-_POOR_EXPONENT = 3
+_POOR_EXPONENT, _WORTH_ADVICE = 3, 0.01
 _LEAD = "the method's own error"
 _REMEDY = (
     "The series in ε fails near a barrier's top, on structure finer than a packet, and after many periods. "
@@ -90,7 +90,11 @@ def _observing(
 
 
 def warn_of_size(
-    findings: Findings, observables: Sequence[CheckedObservable], by_order: Floats, order: int
+    findings: Findings,
+    observables: Sequence[CheckedObservable],
+    by_order: Floats,
+    order: int,
+    has_second_order: bool = True,
 ) -> str:
     """Warn of a large error of ψ. `by_order` has both orders' estimates. Returns what would lower it."""
     times, errors = findings.diagnostics["time"], findings.diagnostics["method_error"]
@@ -101,8 +105,10 @@ def warn_of_size(
     counts = np.max([_weights(observable, times) for observable in observables], axis=0)
     errors, first, second = counts * np.nan_to_num([errors, *by_order])
     stalled = (second > 0.8 * first) & (second > 0.01)
-    remedies = ["sampling.order = 2"] * (order == 1 and not (stalled | (second > LIMIT)).any())
-    remedies += _better_exponent(observables[0])
+    remedies = ["sampling.order = 2"] * (
+        order == 1 and has_second_order and not (stalled | (second > LIMIT)).any()
+    )
+    remedies += _better_exponent(observables[0]) if has_second_order and errors.max() > _WORTH_ADVICE else []
     if (time := first_time(times, (errors > LIMIT) | (stalled & (order == 2)))) is not None:
         findings.warn(
             "method",

@@ -28,8 +28,8 @@ def spread_over_grid(norms: Floats, value: Complexes) -> Floats:
 
 
 def expansion_error(observable: CheckedObservable, packets: Packets, probability: Floats) -> float:
-    """In ⟨H⟩, V is expanded to second order about each packet. That leaves out (3/8) (Σ σ² ∂²)² V, where σ² is
-    the variance of a packet along each axis."""
+    """In ⟨H⟩, V is expanded to second order about each packet. That leaves out (3/8) (Σ σ² ∂²)² V,
+    where σ² is the variance of a packet along each axis."""
     setup = observable.setup
     if not getattr(observable.source, "is_energy", False) or setup.potential.polynomial(packets.time):
         return 0.0

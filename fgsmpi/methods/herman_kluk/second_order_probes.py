@@ -1,8 +1,9 @@
 """The Herman–Kluk propagator's own error, from probe trajectories that carry the next term in ε.
 
-With the change δw of their weights, δψ = Σ δw g/n. A linear observable then changes by L(δψ), and a quadratic
-one by 2 Re ⟨δψ|Ô|ψ⟩, with ψ from the run's first trajectories. The relative error of ψ itself is the root mean
-square of |εb| over the probability. At second order, about 2|εb|²/√n is left for a block of n axes.
+With the change δw of their weights, δψ = Σ δw g/n. A linear observable then changes by L(δψ), and a
+quadratic one by 2 Re ⟨δψ|Ô|ψ⟩, with ψ from the run's first trajectories. The relative error of ψ itself is
+the root mean square of |εb| over the probability. At second order, about 2|εb|²/√n is left for a block of
+n axes.
 """
 
 import functools
@@ -166,7 +167,8 @@ class SecondOrderProbes(ErrorProbes):
                 s.advance(z, chunk.times, marks, True) for s, z in zip(steppers, states, strict=True)
             )
         else:
-            states = [stepper.start(*np.hsplit(start, 2), allow_nan=True) for stepper in steppers]
+            q, p = np.hsplit(start, 2)
+            states = [stepper.start(q, p, allow_nan=True) for stepper in steppers]
             change, first = (
                 z.T[None, : self._first_order.columns.recorded][: len(steps)].copy() for z in states
             )

@@ -14,11 +14,14 @@ from pydantic import BeforeValidator, Field
 
 from fgsmpi import Count
 from fgsmpi.diagnostics.crossings import kink_checks
+from fgsmpi.diagnostics.fine_structure import FineStructure
+from fgsmpi.diagnostics.verdict import add_verdict
 from fgsmpi.diagnostics.weights import Diagnostics, some_steps
-from fgsmpi.engine import Measurement, Schedule, Team
+from fgsmpi.engine import Findings, Measurement, Schedule, Team
 from fgsmpi.job.definition import Job
 from fgsmpi.job.tables import Sampling
 from fgsmpi.methods.classical.local_error import LocalStepError, LocalStepSearch
+from fgsmpi.methods.herman_kluk.accuracy import warn_of_size
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.model.evolution import Evolution
 
@@ -26,6 +29,7 @@ from ..wave_packet import WavePacketMethod
 from .coupling import Coupling
 from .group_sums import GroupSums, why_not_served
 from .groups import Groups
+from .quantum_probes import quantum_probes
 
 _MOST_AXES = 6
 _GROUP = 256
@@ -87,10 +91,23 @@ class MixedQuantumClassical(WavePacketMethod):
         pauses = np.unique([0, schedule.steps, *some_steps(sums.pauses)])
         diagnostics = Diagnostics(pauses, ensemble, schedule, not self.model.depends_on_time, False)
         diagnostics.harmless_loss = 0.005  # Probabilities miss that much, where ψ would miss its root.
+        observables = self.model.observables
+        count = min(ensemble.size, 16384) if self.tolerances else ensemble.size
+        self._probes = quantum_probes(observables, np.union1d(pauses, sums.pauses), ensemble, schedule, count)
         return [
+            self._probes,
+            FineStructure(ensemble, schedule),
             LocalStepError(pauses, ensemble, schedule),
             diagnostics,
             *kink_checks(ensemble, schedule),
-            Coupling(pauses, ensemble, schedule),
+            Coupling(observables, pauses, ensemble, schedule),
             sums,
         ]
+
+    def conclude(self, findings: Findings) -> None:
+        probes = self._probes
+        diagnosed = np.isin(probes.schedule.times(probes.pauses), findings.diagnostics["time"])
+        errors = findings.diagnostics["method_error"]
+        findings.diagnostics["method_error"] = errors[diagnosed[: len(errors)]]
+        warn_of_size(findings, self.model.observables, probes.by_order[:, diagnosed[: len(errors)]], 1, False)
+        add_verdict(findings, "")

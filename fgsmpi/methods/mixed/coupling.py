@@ -6,12 +6,19 @@ that differ by θ. The estimator's phase follows the chord between their ends, w
 I (θ − sin θ)/ε.
 """
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from fgsmpi import PolynomialObservable
 from fgsmpi.common.arrays import Indices
 from fgsmpi.diagnostics.noise import first_time
 from fgsmpi.engine import Chunk, Findings, Schedule, Sums
 from fgsmpi.engine.measurement import count_through, position_in
+from fgsmpi.methods.classical.averages import phase_space_values
+from fgsmpi.model.checked_observable import CheckedObservable
 
 from .group_pairs import half_overlaps
 from .groups import ByGroup, Group, Groups
@@ -19,6 +26,8 @@ from .groups import ByGroup, Group, Groups
 _LEAST_AREA = 0.5
 _MOST_PHASE_ERROR = 0.2
 _PAIRS = 256
+_BY_AREA, _BY_PHASE = 1 / 3, 3
+"""The error that each sign stands for, in an observable's spreads. They are fitted to grid solutions."""
 COUPLING_ADVICE = (
     "If a few axes are coupled most, add them to sampling.quantum_axes. If many are, classical transport, "
     'method = "classical", is the better method.'
@@ -28,16 +37,23 @@ COUPLING_ADVICE = (
 class Coupling(ByGroup):
     """At each pause, `areas` has the probability, and its product with the determinant of the quantum axes'
     block of the monodromy matrix. `phases` has the weight of the pairs that overlap, and its product with
-    their phase's error, from each replica's first group."""
+    their phase's error, from each replica's first group. So has each polynomial its first moments."""
 
     warns_early = True
 
-    def __init__(self, pauses: Indices, ensemble: Groups, schedule: Schedule) -> None:
+    def __init__(
+        self, observables: Sequence[CheckedObservable], pauses: Indices, ensemble: Groups, schedule: Schedule
+    ) -> None:
         super().__init__("coupling", ensemble, schedule)
         self.pauses = pauses
+        self._polynomials = [each for each in observables if isinstance(each.source, PolynomialObservable)]
 
     def zeros(self) -> Sums:
-        return {name: np.zeros((len(self.pauses), 2)) for name in ("areas", "phases")}
+        moments = {
+            f"of {each.name}": np.zeros((len(self.pauses), 3, math.prod(each.shape)))
+            for each in self._polynomials
+        }
+        return moments | {name: np.zeros((len(self.pauses), 2)) for name in ("areas", "phases")}
 
     def add(self, chunk: Chunk) -> None:
         if (index := position_in(self.pauses, chunk.step)) is None:
@@ -58,6 +74,10 @@ class Coupling(ByGroup):
             return
         q, p, roots = group.packets.position, group.packets.momentum, np.sqrt(setup.frozen_exponent)
         amplitude = np.sqrt(group.probability) * (group.weight != 0)
+        for observable in self._polynomials:
+            values = phase_space_values(observable, np.hstack([q, p]).T, group.packets.time)
+            moments = np.array([values**power @ amplitude**2 for power in range(3)])
+            self.sums[f"of {observable.name}"][position_in(self.pauses, step)] += moments
         overlaps = half_overlaps(q, p, amplitude, setup.frozen_exponent, setup.epsilon, groups.quantum)
         weights = np.cumsum(np.abs(overlaps) ** 2)
         bras, kets = np.divmod(weights.searchsorted((np.arange(_PAIRS) + 0.5) / _PAIRS * weights[-1]), half)
@@ -85,3 +105,19 @@ class Coupling(ByGroup):
                     sign=sign,
                     advice=COUPLING_ADVICE,
                 )
+
+    def review(self, sums: Sums, findings: Findings) -> None:
+        """Add the coupling's part to the method's error."""
+        times, area, phase = (findings.diagnostics[name] for name in ("time", "area_kept", "phase_error"))
+        relative = np.fmax.accumulate(np.nan_to_num(_BY_AREA * np.abs(1 - area) + _BY_PHASE * phase))
+        for name, found in findings.observations.items():
+            if found.why_unknown or not found.value.size:
+                continue
+            density = np.abs(found.value).reshape(len(found.time), -1)
+            spread = np.sqrt(density * density.max(axis=1, keepdims=True))
+            if f"of {name}" in sums:
+                total, first, second = sums[f"of {name}"][: len(times)].swapaxes(0, 1)
+                at_pauses = np.sqrt(np.abs(second * total - first**2)) / np.maximum(total, 1e-300)
+                spread = np.transpose([np.interp(found.time, times, each) for each in at_pauses.T])
+            errors = (spread.T * np.interp(found.time, times, relative)).T.reshape(found.value.shape)
+            findings.observations[name] = replace(found, method_error=np.hypot(found.method_error, errors))

@@ -154,7 +154,7 @@ class GridSums(ReplicaSums):
         return np.array([summed.take() for summed in self._summed])
 
     def response(self, due: Sequence[Any], changes: Sequence[Any], psi: Any) -> dict[str, Floats]:
-        """For the method's error. Two halves of the changes have its size and its noise in their mean square."""
+        """For the method's error. The mean square of two halves' estimates includes their noise."""
         field, found = self._fields(*psi), {}
         halves = [sum(self._fields(*each) for each in changes[k::2]) / len(changes) * 2 for k in range(2)]
         for observable in due:

@@ -130,7 +130,7 @@ class PairSums(Exchanging):
         heaviest = np.abs(weight).argmax()
         tiles = self._tiles(due, (packets.position[heaviest], packets.momentum[heaviest]), packets.time)
         rows, factors = map(np.concatenate, zip(*(tiles.rows(*change) for change in changes), strict=True))
-        bras = tiles.bras(rows, factors, np.arange(len(rows)) * len(changes) // len(rows))
+        bras = tiles.bras(rows, factors, np.repeat(range(len(changes)), [len(each[1]) for each in changes]))
         sums = 2 * tiles.sum_by_replica(bras, tiles.rows(*psi)[0], len(changes))
         return {name: np.hstack([sums[:, :1], sums[:, outputs]]) for name, outputs in tiles.outputs.items()}
 
