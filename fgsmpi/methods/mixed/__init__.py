@@ -30,6 +30,7 @@ from .coupling import Coupling
 from .group_sums import GroupSums, why_not_served
 from .groups import Groups
 from .quantum_probes import quantum_probes
+from .width_probes import WidthProbes
 
 _MOST_AXES = 6
 _GROUP = 256
@@ -96,6 +97,7 @@ class MixedQuantumClassical(WavePacketMethod):
         self._probes = quantum_probes(observables, np.union1d(pauses, sums.pauses), ensemble, schedule, count)
         return [
             self._probes,
+            WidthProbes(observables, ensemble, schedule),
             FineStructure(ensemble, schedule),
             LocalStepError(pauses, ensemble, schedule),
             diagnostics,
