@@ -6,6 +6,9 @@ from .options import MoleculeOptions
 
 __all__ = ["MoleculeOptions"]
 
+numerics_version = "0.1.0"
+"""The package's version in which the plugin's numbers last changed."""
+
 
 @hookimpl
 def fgsmpi_potentials() -> dict[str, type]:

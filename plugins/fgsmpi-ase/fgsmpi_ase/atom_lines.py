@@ -1,8 +1,9 @@
 """A line that gives an atom and its position, as programs and people write it."""
 
+import contextlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ase import Atoms, data
@@ -114,3 +115,15 @@ def set_isotopes(atoms: Atoms, masses: Sequence[float | None]) -> None:
     """An atom with no mass keeps its own, or else gets that of its commonest isotope."""
     usual = atoms.get_masses() if atoms.has("masses") else data.atomic_masses_common[atoms.numbers]
     atoms.set_masses([mass or other for mass, other in zip(masses, usual, strict=True)])
+
+
+def set_printed_masses(atoms: Atoms, printed: Iterable[float] | None) -> None:
+    """A program's own masses. One that is an isotope's, rounded, gets its digits back."""
+    masses: list[float | None] = []
+    for number, mass in zip(atoms.numbers.tolist(), () if printed is None else printed, strict=False):
+        exact = data.atomic_masses_common[number]
+        if number and round(mass) != round(exact):
+            with contextlib.suppress(ValueError):
+                exact = isotope_mass(number, round(mass))
+        masses.append(exact if abs(mass - exact) < 1e-4 else mass)
+    set_isotopes(atoms, masses or [None] * len(atoms))

@@ -36,11 +36,20 @@ SPELLINGS = {
     "nwchem": Spelling("charge", "dft.mult", reads_moments=True),
     "orca": Spelling("charge", "mult"),
     "psi4": Spelling("charge", "multiplicity", open_shell={"reference": "uhf"}),
+    "pyscf": USUAL,
     "qchem": USUAL,
     "tblite": USUAL,
     "turbomole": Spelling("total charge", "multiplicity", open_shell={"uhf": True}),
     "vasp": Spelling("charge", "nupdown", counts_unpaired=True, open_shell={"ispin": 2}),
 }
+DEFAULT_METHODS: dict[str, dict[str, Any]] = {
+    "mopac": {"method": "PM7"},
+    "orca": {"orcasimpleinput": "B3LYP def2-TZVP"},
+    "psi4": {"method": "hf", "basis": "aug-cc-pvtz"},
+    "pyscf": {"method": "b3lyp", "basis": "6-31g*"},
+    "tblite": {"method": "GFN2-xTB"},
+}
+"""What these compute if the arguments do not say."""
 PERIODIC = {"abinit", "castep", "elk", "espresso", "vasp"}
 """These know only crystals, and take a molecule in a box."""
 NEED_A_BOX = {*PERIODIC, "cp2k", "gpaw"}
@@ -60,6 +69,7 @@ _DEAF = {
     "MorsePotential": "",
     "ORCA": "charge mult orcasimpleinput orcablocks",
     "Psi4": "charge multiplicity reference memory num_threads PSI_SCRATCH ignore_bad_restart",
+    "PySCF": "",
     "TBLite": "",
     "TIP3P": "",
     "TIP4P": "",
@@ -73,7 +83,7 @@ def is_one_of(calculator: Any, *names: str) -> bool:
 def ask_for_forces(calculator: Any) -> None:
     """ORCA writes no gradient unless its input asks, and ASE does not."""
     if is_one_of(calculator, "orca") and is_from_ase(calculator):
-        keywords = calculator.parameters.get("orcasimpleinput", "B3LYP def2-TZVP")  # ASE's default.
+        keywords = (DEFAULT_METHODS["orca"] | calculator.parameters)["orcasimpleinput"]
         if "engrad" not in keywords.lower():
             calculator.parameters["orcasimpleinput"] = f"{keywords} EnGrad"
 
@@ -118,12 +128,16 @@ def make_named(name: str, arguments: dict[str, Any], charge: int | None, multipl
     try:
         if name == "tblite":
             return importlib.import_module("tblite.ase").TBLite(**{"verbosity": 0, **arguments})
+        if name == "pyscf":
+            return importlib.import_module("fgsmpi_ase.pyscf_calculator").PySCF(**arguments)
         with warnings.catch_warnings():
             # In older versions of ASE, dftd3 only warns of an argument that it does not know.
             warnings.filterwarnings("error", ".*Ignoring the following unknown keywords")
             calculator = get_calculator_class(name)(**arguments)
     except (ImportError, AttributeError) as error:
-        raise ValueError(f"the calculator {name} is not known or not installed ({error}).") from error
+        extra = {"pyscf": "pyscf", "tblite": "xtb"}.get(name)
+        advice = f" Install the plugin with its extra [{extra}]." if extra else ""
+        raise ValueError(f"the calculator {name} is not known or not installed ({error}).{advice}") from error
     except Exception as error:
         raise ValueError(
             f"the calculator {name} cannot be set up ({type(error).__name__}: {error}). "
@@ -140,7 +154,7 @@ def make_named(name: str, arguments: dict[str, Any], charge: int | None, multipl
 
 def refuse_ignored_arguments(calculator: Any, arguments: dict[str, Any]) -> None:
     kind = type(calculator)
-    if kind.__name__ not in _DEAF or not kind.__module__.startswith(("ase.", "tblite.")):
+    if kind.__name__ not in _DEAF or not kind.__module__.startswith(("ase.", "tblite.", "fgsmpi_ase.")):
         return
     known = [*getattr(kind, "default_parameters", {}), *_DEAF[kind.__name__].split()]
     for name in arguments:

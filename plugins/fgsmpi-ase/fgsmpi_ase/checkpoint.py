@@ -1,57 +1,65 @@
-"""A Gaussian formatted checkpoint, .fchk, with the Hessian of a frequency job if it has one."""
+"""A formatted checkpoint, .fchk, of Gaussian or Q-Chem. cclib and IOData need orbitals, which many lack."""
 
-import io
-import logging
-from typing import Any, NamedTuple
+import math
+import re
 
 import numpy as np
-from ase import Atoms, data
+from ase import Atoms, units
 
-from .atom_lines import isotope_mass, set_isotopes
+from .atom_lines import set_printed_masses
+from .calculation import Calculation, from_triangle
+from .gaussian_output import theory_of
 
-SUFFIXES = (".fchk", ".fch")
-_WANTED = ("Charge ", "Multiplicity", "Atomic numbers", "Current cartesian", "Real atomic", "Cartesian ")
-
-
-class Expansion(NamedTuple):
-    """About the file's geometry, in atomic units and Cartesian coordinates."""
-
-    energy: float
-    gradient: np.ndarray
-    hessian: np.ndarray
-    dipole_slopes: np.ndarray | None
-    """(3 × atom, 3)"""
+_HEADING = re.compile(r"^([A-Za-z].{0,41}?) +[IRCLH] +(N= *\d+|\S+) *$", re.M)
 
 
-def read_checkpoint(text: str) -> Atoms:
-    """Its `info` has `charge`, `multiplicity` and, with a Hessian, `expansion`."""
-    from cclib.parser.fchkparser import FChk
+class Fields:
+    """The file's fields by their whole names."""
 
-    class Reader(FChk):
-        """cclib skips two fields that we need, and would fail on a file that has no orbitals."""
+    def __init__(self, text: str) -> None:
+        parts = _HEADING.split(text)[1:]
+        bodies = zip(parts[::3], parts[1::3], parts[2::3], strict=True)
+        self.texts = {name: body if value.startswith("N=") else value for name, value, body in bodies}
 
-        def extract(self, file: Any, line: str) -> None:
-            if line.startswith("Total Energy"):  # An excited state's SCF Energy is that of the ground state.
-                self.metadata["energy"] = float(line.split()[-1])
-            elif line.startswith("Dipole Derivatives"):
-                slopes = self._parse_block(file, int(line.split()[-1]), float, "dipole")
-                self.metadata["dipole"] = np.reshape(slopes, (-1, 3))
-            elif self.start or line.startswith(_WANTED):
-                super().extract(file, line)
+    def get(self, name: str, *shape: int) -> np.ndarray | None:
+        if name not in self.texts:
+            return None
+        # Fortran drops the E of an exponent with three digits.
+        words = re.sub(r"(?<=\d)([-+]\d{3})\b(?!\.)", r"E\1", self.texts[name].replace("D", "E")).split()
+        try:
+            return np.array(words, dtype=float).reshape(shape)
+        except ValueError:
+            count = f"{len(words)} entries" + f" for {math.prod(shape)} numbers" * (-1 not in shape)
+            raise ValueError(f"its field '{name}' is damaged, with {count}. Make it again.") from None
 
-        def after_parsing(self) -> None:
-            pass
+    def require(self, name: str, *shape: int) -> np.ndarray:
+        if (found := self.get(name, *shape)) is None:
+            raise ValueError(f"it has no field '{name}'. Make it again with formchk.")
+        return found
 
-    try:
-        found = Reader(io.StringIO(text), loglevel=logging.CRITICAL).parse()
-        atoms = Atoms(found.atomnos, found.atomcoords[-1])
-        atoms.info = {"charge": found.charge, "multiplicity": found.mult}
-    except (AssertionError, AttributeError, ValueError, IndexError):
-        raise ValueError("it is no whole formatted checkpoint. Make it again with formchk.") from None
-    usual = data.atomic_masses_common[atoms.numbers]
-    isotopes = zip(atoms.numbers.tolist(), np.round(getattr(found, "atommasses", usual)), usual, strict=True)
-    set_isotopes(atoms, [None if own == round(mass) else isotope_mass(z, own) for z, own, mass in isotopes])
-    if hasattr(found, "hessian") and hasattr(found, "grads") and "energy" in found.metadata:
-        energy, slopes = found.metadata["energy"], found.metadata.get("dipole")
-        atoms.info["expansion"] = Expansion(energy, np.ravel(found.grads), found.hessian, slopes)
-    return atoms
+
+def read_checkpoint(text: str) -> Calculation:
+    fields = Fields(text)
+    numbers = fields.require("Atomic numbers", -1).astype(int)
+    count, size = len(numbers), 3 * len(numbers)
+    if (charges := fields.get("Nuclear charges", count)) is not None:
+        numbers[charges == 0] = 0
+    atoms = Atoms(numbers, fields.require("Current cartesian coordinates", count, 3) * units.Bohr)
+    for name in ("Charge", "Multiplicity"):
+        if (value := fields.get(name)) is not None:
+            atoms.info[name.lower()] = int(value)
+    set_printed_masses(atoms, fields.get("Real atomic weights", count))
+    level = ([*text.split("\n", 2), ""][1]).split()[1:]
+    route = fields.texts.get("Route", "").replace("\n", "")
+    functions = fields.texts.get("Number of basis functions", "")
+    # An excited state's SCF Energy is that of the ground state.
+    energy = fields.get("Total Energy")
+    triangle = fields.get("Cartesian Force Constants", size * (size + 1) // 2)
+    return Calculation(
+        atoms,
+        theory_of(" ".join(level[:-1]), "".join(level[-1:]), route, functions),
+        None if energy is None else float(energy),
+        fields.get("Cartesian Gradient", size),
+        from_triangle(triangle, size) if triangle is not None and triangle.any() else None,
+        fields.get("Dipole Derivatives", size, 3),
+    ).without_ghosts()

@@ -6,10 +6,13 @@ the ends of a chain of three bonds, and u·(u′ × u″) for a chain or a star.
     s = B⁺ (ξ(q) − ξ(0)) + (1 − B⁺B) q,   so that s = q + O(q²)
 
 The last term keeps the directions that move no primitive, such as the bends of a linear molecule.
+A nearly linear angle, as in HNCO, has primitives with almost no slope, which would bend s sharply. Neither it
+nor the chains through it have any.
 """
 
 import itertools
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,6 +29,7 @@ _BOND, _ANGLE, _ENDS, _CHAIN, _STAR, _CROWDED_STAR = 10.0, 1.0, 0.1, 0.03, 0.1, 
 _UNMOVED = 5e-3
 """A direction that changes the primitives by less, over a width of the ground state, stays straight."""
 _REFINEMENTS = 5
+WIDEST_ANGLE, _LINEAR = 155.0, 179.5
 
 
 def _bonds(atoms: Atoms) -> list[tuple[int, ...]]:
@@ -35,8 +39,8 @@ def _bonds(atoms: Atoms) -> list[tuple[int, ...]]:
 
 
 class Coordinates:
-    def __init__(self, atoms: Atoms, vectors: Any, wavenumbers: list[float]) -> None:
-        """`atoms` are at the minimum, and q is dimensionless."""
+    def __init__(self, atoms: Atoms, vectors: Any, wavenumbers: list[float], widest: float | None) -> None:
+        """`atoms` are at the minimum, and q is dimensionless. An angle past `widest` is nearly linear."""
         bonds, m = _bonds(atoms), len(wavenumbers)
         self._lengths = np.sqrt(WAVENUMBERS_PER_HARTREE / np.array(wavenumbers))
         roots = np.sqrt(atoms.get_masses() * ELECTRON_MASSES_PER_DALTON)[:, None]
@@ -46,7 +50,7 @@ class Coordinates:
         lengths = np.linalg.norm(arms, axis=1, keepdims=True)
         # Each bond is measured in its own length at the minimum.
         self._arms, self._moves = arms / lengths, (moves[:, second] - moves[:, first]) / lengths
-        pairs, triples = _groups(bonds)
+        pairs, triples = _groups(bonds, lambda *pair: (widest or 180) < _angle(atoms, bonds, pair) < _LINEAR)
         self._pairs = np.array(list(pairs), dtype=int).reshape(-1, 2)
         self._triples = np.array(list(triples), dtype=int).reshape(-1, 3)
         weights = np.array([*[_BOND] * len(bonds), *pairs.values(), *triples.values()])
@@ -108,19 +112,29 @@ class Coordinates:
         }
 
 
-def _groups(bonds: list[tuple[int, ...]]) -> tuple[dict[Any, float], dict[Any, float]]:
+def _groups(
+    bonds: list[tuple[int, ...]], nearly_linear: Callable[[int, int], bool]
+) -> tuple[dict[Any, float], dict[Any, float]]:
     """The pairs and the triples of bonds that make a primitive, by their indices, with their weights."""
     touching = [{k for k, other in enumerate(bonds) if len({*bond, *other}) == 3} for bond in bonds]
-    pairs = {(a, b): _ANGLE for a, others in enumerate(touching) for b in sorted(others) if a < b}
+    angles = [(a, b) for a, others in enumerate(touching) for b in sorted(others) if a < b]
+    pairs = {pair: _ANGLE for pair in angles if not nearly_linear(*pair)}
     triples, valences = {}, Counter(itertools.chain(*bonds))
     for b, others in enumerate(touching):
         for a, c in itertools.combinations(sorted(others), 2):
             # Three bonds that are neither of these make a ring, which is always flat.
             if c not in touching[a]:
-                pairs[a, c], triples[a, b, c] = _ENDS, _CHAIN
+                if not nearly_linear(a, b) and not nearly_linear(b, c):
+                    pairs[a, c], triples[a, b, c] = _ENDS, _CHAIN
             elif b < a and (centre := {*bonds[a]} & {*bonds[b]} & {*bonds[c]}):
                 triples[a, b, c] = _CROWDED_STAR if valences[centre.pop()] > 3 else _STAR
     return pairs, triples
+
+
+def _angle(atoms: Atoms, bonds: list[tuple[int, ...]], pair: tuple[int, ...]) -> float:
+    """Between two bonds of one atom, in degrees."""
+    first, second = ({*bonds[index]} for index in pair)
+    return atoms.get_angle(*first - second, *first & second, *second - first)
 
 
 def _cleaned(matrix: np.ndarray) -> np.ndarray:
@@ -157,7 +171,9 @@ def fit(
     constants: Counter[Any] = Counter()
     for refinement in range(_REFINEMENTS):
         lengths = np.sqrt(np.divide(rough, wavenumbers))
-        series = CurvedSeries(wavenumbers, dict(constants), Coordinates(atoms, vectors, wavenumbers))
+        series = CurvedSeries(
+            wavenumbers, dict(constants), Coordinates(atoms, vectors, wavenumbers, WIDEST_ANGLE)
+        )
         missing = gradients - series.evaluate(points / lengths)[1] / lengths
         constants.update(quartic.derivatives(missing, lengths))
         if refinement > 1:

@@ -12,6 +12,7 @@ _MOLECULE = re.compile(
     r"(?P<atoms>(?:(?!\s*(?:variables|constants))[ \t]*\w.*\n)+)",
     re.IGNORECASE,
 )
+_DEFINITION = re.compile(r"^[ \t]*([a-z](?:\([^)\n]*\)|[^\s=,(])*)[ \t=,]+(\S+)", re.M)
 
 
 def read_gaussian_input(text: str) -> Atoms:
@@ -28,19 +29,22 @@ def read_gaussian_input(text: str) -> Atoms:
     )
     rows = [(place, fields(line)) for place, line in lines]
     # The first definition counts: basis sets and added coordinates follow, with lines that look the same.
-    definitions = re.findall(r"^[ \t]*([a-z]\w*)[ \t=,]+(\S+)", after.lower(), re.M)[::-1]
-    values = {name: value for name, word in definitions if (value := read_number(word)) is not None}
+    definitions = _DEFINITION.findall(after.lower())[::-1]
+    values = {
+        fields(name)[0]: value for name, word in definitions if (value := read_number(word)) is not None
+    }
+    ghosts = [place for place, row in rows if re.match(r"(\w+-)?bq\d*\b", row[0], re.I)]
     real = [
         (place, f"{row[0]} {x} {y} {z}")
         for (place, row), (x, y, z) in zip(rows, cartesian_positions(rows, values), strict=True)
-        if not re.fullmatch(r"[xX]\d*", row[0])
+        if not re.fullmatch(r"[xX]\d*", row[0]) and place not in ghosts
     ]
     atoms = read_atoms(real)
     if re.search("readiso", route, re.IGNORECASE):
         _read_isotopes(atoms, after)
     if re.search(r"units?\s*[=(][\s(]*(au|bohr)", route, re.IGNORECASE):
         atoms.positions *= units.Bohr
-    atoms.info = {name: int(found[name]) for name in ("charge", "multiplicity")}
+    atoms.info = {name: int(found[name]) for name in ("charge", "multiplicity")} | {"ghosts": len(ghosts)}
     if len(jobs) > 1:
         atoms.info["doubts"] = [
             f"has {len(jobs)} jobs with a molecule, and the first is taken. "

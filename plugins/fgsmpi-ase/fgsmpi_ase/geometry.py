@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms, data
 
 from .atom_lines import set_isotopes
-from .formats import read_frames
+from .formats import frame_of, read_calculation, read_frames
 from .isolation import alone
 from .plausibility import implausibility
 
@@ -24,11 +24,23 @@ class Geometry:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    def describe(self, state: str) -> str:
+        """`state` tells of the charge and the multiplicity."""
+        each = list(zip(self.atoms.symbols, self.atoms.get_masses(), strict=True))
+        # Atom by atom only if an element has several isotopes.
+        listed = dict.fromkeys(each) if len(set(each)) == len(set(self.atoms.symbols)) else each
+        masses = ", ".join(f"{symbol} {mass:.5f}" for symbol, mass in listed)
+        return f"{self.atoms.get_chemical_formula()}: {state}; masses {masses} Da"
+
 
 @alone()
-def read_geometry(path: Path, frame: int | None, masses: list[float] | None) -> Geometry:
+def read_geometry(
+    path: Path, frame: int | None, masses: list[float] | None, at_hessian: bool = False
+) -> Geometry:
+    """With `at_hessian`, the atoms are those of the file's frequency job, with its masses and its frame."""
     try:
-        frames = read_frames(path)
+        job = read_calculation(path) if at_hessian else None
+        frames, frame = ([frame_of(job)], None) if job else (read_frames(path), frame)
     except ValueError as error:
         raise ValueError(f"cannot read the geometry {path}: {error}") from error
     except Exception as error:
@@ -38,6 +50,8 @@ def read_geometry(path: Path, frame: int | None, masses: list[float] | None) -> 
     if not frames or (frame or 1) > len(frames):
         raise ValueError(f"there is no frame {frame or 1} in {path.name}, which has {len(frames)}.")
     atoms = frames[(frame or len(frames)) - 1]
+    if ghosts := np.sum(atoms.numbers == 0) + atoms.info.pop("ghosts", 0):
+        atoms = atoms[atoms.numbers > 0]
     # Some readers add a constraint that fixes nothing.
     atoms.constraints = [rule for rule in atoms.constraints if len(getattr(rule, "index", [0]))]
     if len(atoms) < 2 or atoms.constraints:
@@ -46,6 +60,8 @@ def read_geometry(path: Path, frame: int | None, masses: list[float] | None) -> 
         raise ValueError(f"masses has {len(masses)} entries, but the geometry has {len(atoms)} atoms.")
     set_isotopes(atoms, masses or [None] * len(atoms))
     geometry = Geometry(atoms, *_electrons(atoms, path))
+    if ghosts:
+        geometry.notes.append(f"{path.name} has {ghosts} ghost atom(s), which are left out")
     if len(frames) > 1 and frame is None:
         # The last geometry of a program's log is its result, and no surprise.
         (geometry.notes if atoms.info.get("log") else geometry.warnings).append(

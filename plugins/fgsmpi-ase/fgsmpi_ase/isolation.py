@@ -17,6 +17,8 @@ from ase.calculators.calculator import BaseCalculator
 from fgsmpi import without_launcher
 
 _NAMES_PATHS = re.compile(r"ASE_\w+|\w+_COMMAND|\w+_PP_PATH|PATH")
+_OUTPUTS = (".out", ".log", ".nwo", ".pwo", ".castep", ".txt", "-calc.dat", "OUTCAR")
+_LINES = 15
 
 
 @contextlib.contextmanager
@@ -36,8 +38,8 @@ def alone() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _silenced() -> Iterator[None]:
-    """Hold back what Python and its child processes print. On a failure, show the end of it."""
+def _silenced(folder: Path) -> Iterator[None]:
+    """Hold back what Python and its child processes print. Show its end if a failure leaves no output."""
     sys.stdout.flush()
     with tempfile.TemporaryFile("w+", errors="replace") as held:
         originals = {number: os.dup(number) for number in (1, 2)}
@@ -47,13 +49,26 @@ def _silenced() -> Iterator[None]:
             with contextlib.redirect_stdout(None):
                 yield
         except Exception:
-            held.seek(0)
-            os.write(originals[2], held.read()[-2000:].encode())
+            if not last_output(folder):
+                held.seek(0)
+                os.write(originals[2], held.read()[-2000:].encode())
             raise
         finally:
             for number, original in originals.items():
                 os.dup2(original, number)
                 os.close(original)
+
+
+def last_output(folder: Path) -> str:
+    """The end of the newest files in which a program tells of its run. The folder will be deleted."""
+    ends = []
+    for suffixes in (_OUTPUTS, (".err",)):
+        files = [path for path in folder.rglob("*") if path.name.endswith(suffixes) and path.stat().st_size]
+        if files:
+            path = max(files, key=lambda path: path.stat().st_mtime_ns)
+            lines = [line.rstrip() for line in path.read_text(errors="replace").splitlines() if line.strip()]
+            ends += [f"\nThe end of its {path.name}:", *(f"\n    {line[:200]}" for line in lines[-_LINES:])]
+    return "".join(ends)
 
 
 def _absolute(word: re.Match[str]) -> str:
@@ -78,7 +93,7 @@ class Workplace:
         with alone(), without_launcher(), contextlib.chdir(self.folder) if move else contextlib.nullcontext():
             os.environ.update(self._settings)
             try:
-                with _silenced() if silence else contextlib.nullcontext():
+                with _silenced(self.folder) if silence else contextlib.nullcontext():
                     yield
             finally:
                 os.environ.update(self._originals)

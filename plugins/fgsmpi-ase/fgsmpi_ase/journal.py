@@ -43,9 +43,11 @@ class Journal:
     def is_current(self, calculate: Calculate) -> bool:
         """The job's keys do not show a new program, or a changed file of its parameters. One call does."""
         length = 1 + len(self.minimum["wavenumbers"])
-        then, now = np.array(self._answers["probe"][0][:length]), self._probe(calculate)[0, :length]
-        same_gradient = np.linalg.norm(now[1:] - then[1:]) < 3e-4 * np.linalg.norm(then[1:])
-        return bool(same_gradient and abs(now[0] - then[0]) < 0.5)
+        then, now = np.array(self._answers["probe"][0]), self._probe(calculate)[0]
+        misses = now[: len(then)] - then
+        same_gradient = np.linalg.norm(misses[1:length]) < 3e-4 * np.linalg.norm(then[1:length])
+        other_dipole = np.any(np.abs(misses[length:]) > 2e-5)
+        return bool(same_gradient and abs(misses[0]) < 0.5 and not other_dipole)
 
     def _probe(self, calculate: Calculate) -> np.ndarray:
         return calculate(np.linspace(0.4, 0.8, len(self.minimum["wavenumbers"]))[None])

@@ -12,6 +12,7 @@ import re
 import ase.io
 from ase import Atoms, data, units
 
+from . import gaussian_output, orca_output, qchem_output
 from .atom_lines import isotope_mass, read_label, set_isotopes
 
 SUFFIXES = (".out", ".log", ".output", ".qcout")
@@ -21,11 +22,8 @@ _NWCHEM_GEOMETRY = re.compile(
 )
 # How these files state the charge and the multiplicity.
 _STATEMENTS = {
-    "gaussian-out": (
-        r"^ Charge =\s*(-?\d+) Multiplicity =\s*\d+\s*$",
-        r"^ Charge =.* Multiplicity =\s*(\d+)\s*$",
-    ),
-    "orca-output": (r"Total Charge\s+Charge\s+\.+\s+(-?\d+)", r"Multiplicity\s+Mult\s+\.+\s+(\d+)"),
+    "gaussian-out": (gaussian_output.CHARGE, gaussian_output.MULTIPLICITY),
+    "orca-output": (orca_output.CHARGE, orca_output.MULTIPLICITY),
     "gamess-us-out": (r"CHARGE OF MOLECULE\s+=\s+(-?\d+)", r"(?:SPIN|STATE) MULTIPLICITY\s+=\s+(\d+)"),
     "nwchem-in": (r"^\s*charge\s+([-+]?\d+)", r"^\s*mult\s+(\d+)"),
     "nwchem-out": (r"^\s*charge\s*[:=]\s*(-?\d+)", r"^\s*Spin multiplicity:\s*(\d+)"),
@@ -34,14 +32,24 @@ _STATEMENTS = {
 
 def read_log(text: str, kind: str) -> list[Atoms]:
     """`kind` is ASE's guess at the format."""
+    causes: list[str] = []
+    if gaussian_output.SIGNATURE.search(text):
+        kind, text = "gaussian-out", gaussian_output.mark_ghosts(text)
     if kind == "nwchem-out":
         frames = _nwchem(text)
-    elif kind in ("gaussian-out", "orca-output"):
-        frames = through_ase(text, kind) or _through_cclib(text)
+    elif qchem_output.SIGNATURE.search(text):
+        frames = qchem_output.geometries(text)
+    elif kind == "orca-output":
+        frames = _orca(text)
+    elif kind == "gaussian-out":
+        frames = through_ase(text, kind) or _through_cclib(text, causes)
     else:
-        frames = _through_cclib(text) or through_ase(text, kind)
+        frames = _through_cclib(text, causes) or through_ase(text, kind)
     if not frames:
-        raise ValueError("it has no geometry that ASE or cclib can find. Save the molecule as an .xyz file.")
+        raise ValueError(
+            f"it has no geometry that ASE or cclib can find{''.join(causes)}. "
+            "Save the molecule as an .xyz file."
+        )
     for frame in frames:
         frame.info["log"] = True
     if kind == "gaussian-out":
@@ -66,17 +74,32 @@ def _stated(text: str, kind: str) -> dict[str, int]:
     }
 
 
-def _through_cclib(text: str) -> list[Atoms]:
+def _through_cclib(text: str, causes: list[str]) -> list[Atoms]:
+    """The reason for a failure is added to `causes`."""
     from cclib.io import ccopen
 
     logging.getLogger("cclib").setLevel(logging.CRITICAL)
-    # Its parsers fail in many ways on the parts of a log that they do not expect.
-    with contextlib.suppress(Exception):
-        log = ccopen(io.StringIO(text), loglevel=logging.CRITICAL).parse()
+    text = re.sub(r"Git: Rev.*", "", text)  # cclib stops on the revision of conda-forge's Psi4.
+    try:
+        if (parser := ccopen(io.StringIO(text), loglevel=logging.CRITICAL)) is None:
+            return []
+        log = parser.parse()
         electrons = {"charge": getattr(log, "charge", None), "multiplicity": getattr(log, "mult", None)}
         stated = {name: value for name, value in electrons.items() if value is not None}
         return [Atoms(log.atomnos, positions, info=stated) for positions in log.atomcoords]
-    return []
+    except Exception as error:  # Its parsers fail in many ways on the parts that they do not expect.
+        causes.append(f" (cclib stopped with {type(error).__name__}: {error})")
+        return []
+
+
+def _orca(text: str) -> list[Atoms]:
+    """ASE takes ghosts for atoms, and stops on some outputs. Then there is only the last geometry."""
+    final = orca_output.last_geometry(text)
+    if final is None or final.numbers.all():
+        with contextlib.suppress(ValueError):
+            if frames := through_ase(text, "orca-output"):
+                return frames
+    return [Atoms(final.numbers, final.positions, info=final.info)] if final else []
 
 
 def _nwchem(text: str) -> list[Atoms]:
@@ -113,5 +136,5 @@ def _set_gaussian_isotopes(frames: list[Atoms], text: str) -> None:
         for index, number in enumerate(frame.numbers.tolist(), 1):
             usual = data.atomic_masses_common[number]
             isotope = round(printed.get(index, usual))
-            masses.append(None if isotope == round(usual) else isotope_mass(number, isotope))
+            masses.append(None if not number or isotope == round(usual) else isotope_mass(number, isotope))
         set_isotopes(frame, masses)

@@ -10,6 +10,8 @@ from .quartic import Constants
 
 _TRAJECTORIES = 32
 _STEPS = 200
+_WORST_FIT = 0.05
+"""The rms distance over the mean potential energy."""
 
 
 class Series:
@@ -53,14 +55,13 @@ def visited_points(series: Series, quanta: int) -> np.ndarray:
     return q
 
 
-def describe(series: Series, q: np.ndarray, true: np.ndarray) -> str:
-    """`true` holds the calculator's energies at the points q."""
+def describe(series: Series, q: np.ndarray, true: np.ndarray) -> tuple[str, bool]:
+    """The misfit in words, and whether it is too large. `true` holds the calculator's energies at q."""
     valid = np.isfinite(true)
     if not valid.any():
-        return "unknown, since all trajectories escape or fail"
+        return "unknown, since all trajectories escape or fail", True
     errors = series.evaluate(q[valid])[0] - true[valid]
+    rms, mean = np.sqrt(np.mean(errors**2)), true[valid].mean()
     lost = "" if valid.all() else f"; {np.sum(~valid)} of {len(q)} trajectories escape or fail"
-    return (
-        f"{np.sqrt(np.mean(errors**2)):.0f} cm⁻¹ rms (at most {np.abs(errors).max():.0f} cm⁻¹, "
-        f"where V is {true[valid].mean():.0f} cm⁻¹ on average{lost})"
-    )
+    details = f"at most {np.abs(errors).max():.0f} cm⁻¹, where V is {mean:.0f} cm⁻¹ on average{lost}"
+    return f"{rms:.0f} cm⁻¹ rms ({details})", bool(rms > _WORST_FIT * mean or valid.mean() < 0.75)

@@ -47,17 +47,8 @@ class Molecule:
         return bool(known or self.electrons.charge is not None or self.electrons.multiplicity)
 
     def describe(self) -> str:
-        atoms = self.geometry.atoms
-        nuclei = dict.fromkeys(zip(atoms.symbols, atoms.get_masses(), strict=True))
-        # Atom by atom only if an element has several isotopes.
-        listed = (
-            nuclei
-            if len(nuclei) == len(set(atoms.symbols))
-            else zip(atoms.symbols, atoms.get_masses(), strict=True)
-        )
-        masses = ", ".join(f"{symbol} {mass:.5f}" for symbol, mass in listed)
         state = self.electrons if self._knows_electrons else "the calculator's own charge and multiplicity"
-        return f"{atoms.get_chemical_formula()}: {state}; masses {masses} Da"
+        return self.geometry.describe(str(state))
 
     def forces(self) -> Forces:
         """With a new calculator."""
@@ -87,6 +78,19 @@ class Molecule:
         if calculators.is_one_of(atoms.calc, "psi4") and (_parameter(atoms.calc, "multiplicity") or 1) > 1:
             atoms.set_initial_magnetic_moments(None)
         return forces
+
+    def dipole_origin_doubts(self, positions: Any) -> list[str]:
+        """About a fixed origin, an ion's dipole changes by its charge times any shift of the whole."""
+        if not (charge := self.electrons.charge):
+            return []
+        shift = np.full(3, 0.1)
+        here, there = self.forces().at(np.array([positions, positions + shift]), allow_failure=True)[2]
+        if not np.abs(there - here - charge * shift).max() > 0.01:
+            return []
+        return [
+            "the calculator gives this ion's dipole about an origin that moves with it. The intensities are "
+            "wrong unless that origin is the centre of the job's own masses."
+        ]
 
     def refuse_deaf_calculator(self) -> None:
         """Of a subclass's calculator we know nothing. Its energy shows whether it heeds the electrons."""

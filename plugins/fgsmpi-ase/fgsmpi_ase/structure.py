@@ -21,7 +21,7 @@ def find_minimum(forces: Forces, largest_force: float) -> tuple[np.ndarray, np.n
     _relax(forces, largest_force)
     relaxed = atoms.positions.copy()
     # Relaxing leaves a linear molecule slightly bent, and one of its two bends would pass for a rotation.
-    if len(_internal_motions(atoms)) == 3 * len(atoms) - 6 and _straighten(atoms):
+    if len(internal_motions(atoms)) == 3 * len(atoms) - 6 and _straighten(atoms):
         _relax(forces, largest_force)
         _straighten(atoms)
         wavenumbers, vectors = normal_modes(forces)
@@ -35,10 +35,9 @@ def _relax(forces: Forces, largest_force: float) -> None:
     forces.at(forces.atoms.positions[None].copy())
     with forces.isolated():
         optimiser: Any = BFGS(forces.atoms, logfile=None, maxstep=0.05)
-        if not optimiser.run(fmax=largest_force, steps=_MOST_STEPS):
-            raise ValueError(
-                f"the geometry did not relax in {_MOST_STEPS} steps. Try a higher largest_force."
-            )
+        relaxed = optimiser.run(fmax=largest_force, steps=_MOST_STEPS)
+    if not relaxed:
+        raise ValueError(f"the geometry did not relax in {_MOST_STEPS} steps. Try a higher largest_force.")
 
 
 def _straighten(atoms: Atoms) -> bool:
@@ -52,7 +51,7 @@ def _straighten(atoms: Atoms) -> bool:
     return True
 
 
-def _internal_motions(atoms: Atoms) -> np.ndarray:
+def internal_motions(atoms: Atoms) -> np.ndarray:
     """An orthonormal basis, in rows, of the mass-weighted displacements that neither shift nor turn it."""
     roots, arms = np.sqrt(atoms.get_masses())[:, None], atoms.positions - atoms.get_center_of_mass()
     rigid = [roots * motion for axis in np.eye(3) for motion in (axis, np.cross(axis, arms))]
@@ -65,7 +64,7 @@ def normal_modes(forces: Forces) -> tuple[np.ndarray, np.ndarray]:
     """Wavenumbers, rising and negative where imaginary; and the modes, (mode, 3 × atom)."""
     atoms = forces.atoms
     centre, roots = atoms.positions.copy(), np.repeat(np.sqrt(atoms.get_masses()), 3)
-    basis = _internal_motions(atoms)
+    basis = internal_motions(atoms)
     shifts = np.stack([basis, -basis], axis=1) * _SHIFT / roots
     gradients = -forces.at(centre + shifts.reshape(-1, *centre.shape))[1].reshape(shifts.shape) / roots
     hessian = basis @ (gradients[:, 0] - gradients[:, 1]).T / (2 * _SHIFT)
@@ -75,7 +74,7 @@ def normal_modes(forces: Forces) -> tuple[np.ndarray, np.ndarray]:
 
 def modes_of_hessian(atoms: Atoms, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same, from a Cartesian Hessian in atomic units."""
-    basis = _internal_motions(atoms)
+    basis = internal_motions(atoms)
     moves = basis / np.repeat(np.sqrt(atoms.get_masses()), 3)
     return _diagonalised(atoms, basis, moves @ hessian @ moves.T * units.Hartree / units.Bohr**2)
 

@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 from ase import units
 
-from fgsmpi import Potential
+from fgsmpi import Potential, RunError
 
-from .forces import Forces
+from .forces import CalculatorFailure, Forces
+from .minimum import Vibrations
 from .structure import ELECTRON_MASSES_PER_DALTON, WAVENUMBERS_PER_HARTREE
 
 _REMEMBERED_POINTS = 2**15
 
 
-class Surface(Potential):
+class Surface(Vibrations, Potential):
     """Zero at equilibrium. It gives no Hessian, so fgs-mpi takes differences of the forces."""
 
     energy_unit = ("cm⁻¹", WAVENUMBERS_PER_HARTREE)
@@ -53,8 +54,11 @@ class Surface(Potential):
         """A run pauses between steps, and then asks again for where it stood. So recent answers are kept."""
         keys = [point.tobytes() for point in x]
         new = [index for index, key in enumerate(keys) if key not in self._recent]
-        # On NaN, fgs-mpi names the place, or discards the trajectory if the job allows.
-        lowest, (energies, *rest) = self._at_rest[0], self.calculate(x[new], allow_failure=True)
+        try:
+            # On NaN, fgs-mpi names the place, or discards the trajectory if the job allows.
+            lowest, (energies, *rest) = self._at_rest[0], self.calculate(x[new], allow_failure=True)
+        except CalculatorFailure as error:
+            raise RunError(str(error)) from error
         self._recent.update(
             zip((keys[index] for index in new), np.column_stack([energies - lowest, *rest]), strict=True)
         )

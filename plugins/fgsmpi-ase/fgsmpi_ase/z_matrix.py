@@ -9,6 +9,7 @@ from .atom_lines import read_number
 
 Row = tuple[int, list[str]]
 """A line's number, and its words."""
+_FREEZE_FLAG = re.compile(r"0|-\d+")
 
 
 def cartesian_positions(rows: list[Row], values: dict[str, float]) -> np.ndarray:
@@ -46,14 +47,8 @@ def _position(
             raise ValueError(f"{word[:20]!r} is neither a number nor a variable. Define it after the atoms.")
         return found
 
-    # ONIOM's layer, and what follows it, do not move the atom.
-    layers = [
-        k
-        for k, word in enumerate(words)
-        if k > 2 and word in ("h", "m", "l") and word not in values | earlier
-    ]
-    words = words[: min(layers, default=None)]
-    if len(words) == 4 and re.fullmatch(r"0|-\d+", words[0]):
+    words = _before_layer(words, values, earlier)
+    if len(words) == 4 and _FREEZE_FLAG.fullmatch(words[0]):
         words = words[1:]  # That column says whether Gaussian may move the atom.
     if len(words) == 3:
         return np.array([value(word) for word in words])
@@ -67,6 +62,15 @@ def _position(
     length, *angles = (value(word) for word in words[1:6:2])
     side = hand * int(words[6]) if words[6:] else 0
     return origin + length * _direction([other - origin for other in others], np.radians(angles), side)
+
+
+def _before_layer(words: list[str], values: dict[str, float], earlier: dict[str, np.ndarray]) -> list[str]:
+    """ONIOM's layer, H, M or L, ends the position. But a variable or an earlier atom may have that name."""
+    for index, word in enumerate(words):
+        names_atom = word in earlier and words[0] in earlier and index in (0, 2, 4) and index + 1 < len(words)
+        if word in ("h", "m", "l") and word not in values and not names_atom:
+            return words[:index]
+    return words
 
 
 def _direction(arms: list[np.ndarray], angles: np.ndarray, side: int) -> np.ndarray:
