@@ -96,7 +96,7 @@ def _orca(text: str) -> list[Atoms]:
     """ASE takes ghosts for atoms, and stops on some outputs. Then there is only the last geometry."""
     final = orca_output.last_geometry(text)
     if final is None or final.numbers.all():
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(ValueError, IndexError, ase.io.ParseError):
             if frames := through_ase(text, "orca-output"):
                 return frames
     return [Atoms(final.numbers, final.positions, info=final.info)] if final else []

@@ -36,16 +36,16 @@ def doubts(ask: Callable[[np.ndarray], np.ndarray], wavenumbers: list[float], an
     level, moment = force * gain / 2, dipole * gain / np.sqrt(2)
     per_square = _KM_PER_MOL * np.mean(wavenumbers)
     intensity = 2 * np.sqrt(10 * per_square) * moment + per_square * moment**2
-    remedy = "Converge its SCF more tightly, or have it print more digits."
+    remedy = "Converge its SCF more tightly (accuracy = 0.01 for tblite), or have it print more digits."
     found = []
     if level > _LARGEST_LEVEL_ERROR:
         found.append(
             f"the calculator's forces are noisy, by {force:.2g} cm⁻¹ per width of the ground state, so "
-            f"levels may be off by some {float(f'{level:.1g}'):g} cm⁻¹. {remedy}"
+            f"levels may be off by {float(f'{level:.1g}'):g} cm⁻¹ or more. {remedy}"
         )
     if intensity > _LARGEST_INTENSITY_ERROR:
         found.append(
             f"the calculator's dipole is noisy, by {dipole:.1g} e bohr, so an intensity of 10 km/mol may be "
-            f"off by some {float(f'{intensity:.1g}'):g} km/mol. {remedy}"
+            f"off by {float(f'{intensity:.1g}'):g} km/mol or more. {remedy}"
         )
     return found

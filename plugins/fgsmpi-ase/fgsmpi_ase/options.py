@@ -42,14 +42,14 @@ class MoleculeOptions(MoleculeKeys):
         def make_calculator(charge: int | None, multiplicity: int | None) -> Any:
             return self.model_copy(update={"charge": charge, "multiplicity": multiplicity}).make_calculator()
 
-        keys = self.charge, self.multiplicity
-        molecule = Molecule(self._geometry(), keys, self._name, self.arguments, make_calculator)
-        if molecule.electrons.charge is None and self.geometry.suffix.lower() in HESSIAN_SUFFIXES:
+        geometry, keys = self._geometry(), (self.charge, self.multiplicity)
+        charges = self.charge, geometry.charge, self.arguments.get("charge")
+        if charges == (None, None, None) and self.geometry.suffix.lower() in HESSIAN_SUFFIXES:
             raise ValueError(
                 f"{self.geometry.name} states no charge, which a calculator needs. Set the job's charge, or "
                 'take the Hessian of the file, with surface = "harmonic" and no calculator.'
             )
-        return molecule
+        return Molecule(geometry, keys, self._name, self.arguments, make_calculator)
 
     def _true_surface(self, molecule: "Molecule") -> "Surface":
         from .surface import Surface
@@ -237,7 +237,7 @@ class MoleculeOptions(MoleculeKeys):
             name = sources.calculator_name(self._name or f"of {type(self).__name__}", self.arguments)
             notes = [f"source: the calculator {name}, from the geometry of {self.geometry.name}"]
             notes.append(molecule.describe())
-            if self._has_default_calculator and not self.hessian and geometry.atoms.info.get("log"):
+            if self._has_default_calculator and self.hessian != "calculator" and "log" in geometry.atoms.info:
                 setup.warnings.append(sources.passed_over(self.geometry, name, self.surface))
         listed = ", ".join(f"{value:.1f}" for value in self.wavenumbers or [])
         notes.append(f"{geometry.atoms.get_chemical_formula()}: harmonic frequencies {listed} cm⁻¹")

@@ -42,7 +42,8 @@ def last_geometry(text: str) -> Atoms | None:
 
 
 def read_output(text: str) -> Calculation | None:
-    before, *tables = re.split(r"(?m)^VIBRATIONAL FREQUENCIES *$", text)
+    text = "\n".join(map(str.rstrip, text.split("\n")))
+    before, *tables = text.split("\nVIBRATIONAL FREQUENCIES\n")
     head = "".join([before, *tables[:-1]])
     # An optimisation may start from a Hessian, which is then not that of its result.
     if not tables or "OPTIMIZATION HAS CONVERGED" in tables[-1] or not (atoms := last_geometry(head)):

@@ -26,18 +26,31 @@ _THEORY = ("method", "exchange", "correlation", "basis", "ecp", "dft_d", "solven
 
 def geometries(text: str) -> list[Atoms]:
     frames = []
-    state = last(r"(?i)\$molecule\s+([-+]?\d+[ ,]+\d+)\s", text).replace(",", " ").split()
     pattern = r"Standard Nuclear Orientation \((\w+)\)\n.*\n.*\n((?: +\d+ .*\n)+)"
     for unit, table in re.findall(pattern, text):
         rows = [line.split() for line in table.splitlines()]
         numbers = [0 if re.match("gh|@", row[1], re.I) else read_label(row[1]).number for row in rows]
         positions = np.array([row[2:5] for row in rows], dtype=float) * (units.Bohr if "Bohr" in unit else 1)
-        stated = dict(zip(("charge", "multiplicity"), map(int, state), strict=False))
-        frames.append(Atoms(numbers, positions, info=stated))
+        frames.append(Atoms(numbers, positions))
+    stated = _electrons(text, sum(numbers)) if frames else {}
+    for frame in frames:
+        frame.info |= stated
     return frames
 
 
+def _electrons(text: str, protons: int) -> dict[str, int]:
+    """The input's own words go first, since a core potential lowers the count of electrons."""
+    if state := re.findall(r"(?i)\$molecule\s+([-+]?\d+)[ ,]+(\d+)\s", text):
+        return {"charge": int(state[-1][0]), "multiplicity": int(state[-1][1])}
+    if not (counts := re.findall(r"There are +(\d+) alpha and +(\d+) beta", text)):
+        return {}
+    alpha, beta = map(int, counts[-1])
+    charge = last(rf"Sum of atomic charges = +({NUMBER})", text) or protons - alpha - beta
+    return {"charge": round(float(charge)), "multiplicity": alpha - beta + 1}
+
+
 def read_output(text: str) -> Calculation | None:
+    text = "\n".join(map(str.rstrip, text.split("\n")))
     jobs = text.split("User input:")
     chosen = [index for index, job in enumerate(jobs) if _ANALYSIS in job]
     # An optimisation may start from a Hessian, which is then not that of its result.

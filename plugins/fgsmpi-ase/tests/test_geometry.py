@@ -177,6 +177,23 @@ def z_matrix(text):
     return read(GAUSSIAN.format("", f"0 1\n{text}"), "a.gjf")
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "O 0 0. 0. 0. H\nH 0 0.96 0. 0. H\nH 0 0. 0.96 0. H",
+        "O -1 0. 0. 0. H\nH -1 0.96 0. 0. M\nH 0 0. 0.96 0. L H 1",
+        "O 0 0 0 H\nH 0.96 0 0 H\nH 0 0.96 0 H",
+        "O H\nH O 0.96 H\nH O 0.96 H 90. H",
+        "O\nH 1 r(O-H)\nH 1 r(O-H) 2 a(HOH)\n\nr(O-H)=0.96\na(HOH)=90.",
+        "O\nH 1 R(1,2)\nH 1 R(1,2) 2 A(2,1,3)\nVariables:\nR(1,2) = 0.96\nA(2,1,3) 90. F",
+        "O\nH 1 O-H\nH 1 r' 2 a.1\n\nO-H 0.96\nr'=0.96\na.1,90.",
+    ],
+)
+def test_flags_layers_and_names_of_variables(text):
+    distances = z_matrix(f"{text}\n").atoms.get_all_distances()
+    assert distances[np.triu_indices(3, 1)] == pytest.approx([0.96, 0.96, 0.96 * np.sqrt(2)])
+
+
 @pytest.mark.parametrize("start", ["O\nO 1 1.4", "O 0 1. 2. 3.\nO 1. 3.4 3."])
 def test_a_z_matrix_takes_the_variables_of_its_own_job(start):
     job = GAUSSIAN.format("", f"0 1\n{start}\nH 1 r 2 101.\nH 2 r 1 99. 3 -d 0\n\nr=0.97\nd=")[:-1]
