@@ -42,7 +42,7 @@ paper: .venv/installed
 	touch $@
 
 .venv/installed-dev: .venv/installed $(wildcard plugins/*/pyproject.toml)
-	$(BIN)/pip install --quiet -e ".[mpich,plot,dev]" -e plugins/fgsmpi-example -e "plugins/fgsmpi-ase[xtb]"
+	$(BIN)/pip install --quiet -e ".[mpich,plot,dev]" -e plugins/fgsmpi-example -e "plugins/fgsmpi-ase[xtb,pyscf]"
 	touch $@
 
 $(LOWEST)/installed: pyproject.toml $(wildcard plugins/*/pyproject.toml)

@@ -79,6 +79,14 @@ def assert_same(first, second, tolerance):
             )
 
 
+def assert_same_method_error(first, second):
+    """It is a small difference of sums, so rounding shows in it sooner than in a value."""
+    for name, found in first.items():
+        assert np.isfinite(found.method_error).all()
+        size = found.method_error.max()
+        np.testing.assert_allclose(second[name].method_error, found.method_error, 1e-6, 1e-6 * size + 1e-13)
+
+
 def start(ranks, *command, launcher=None, environment=None):
     """With `ranks` None, there is no launcher."""
     prefix = [] if ranks is None else [*(launcher or LAUNCHER), "-n", ranks]

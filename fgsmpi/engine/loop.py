@@ -93,7 +93,7 @@ class Simulation:
         added, numbers = self.round_sums(), self.round_run.shard.round.numbers
         if self.team.leads and self.sums:
             for measurement in self.plan.exchanging if numbers.start < self.count else ():
-                measurement.reopen(self.sums[measurement.name])
+                measurement.reopen(self.sums.get(measurement.name, {}))
             added = merged(self.sums, added)
         self.sums, self.count, self.round_run = added if self.team.leads else {}, numbers.stop, None
         self._findings = None

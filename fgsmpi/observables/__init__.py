@@ -2,8 +2,7 @@
 
 from fgsmpi import hookimpl
 
-from . import fields, marginal, operators, overlap, packets, spectrum
-from .bands import band
+from . import bands, fields, marginal, operators, overlap, packets, spectrum
 
 
 @hookimpl
@@ -22,5 +21,5 @@ def fgsmpi_observables() -> dict[str, type]:
         "spectrum": spectrum.SpectrumOptions,
         "overlap": overlap.OverlapOptions,
         "packets": packets.PacketsOptions,
-        "band": band.BandOptions,
+        **bands.KINDS,
     }

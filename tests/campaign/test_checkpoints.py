@@ -220,10 +220,10 @@ def test_a_newer_format_is_refused_by_name(cli):
     cli(write(small_job()), "--walltime", "0")
     for path in (generations()[0] / "run.h5", Path("job.h5")):
         with h5py.File(path, "r+") as file:
-            file.attrs["format_version"] = 4
+            file.attrs["format_version"] = 99
         done = cli("job.toml")
-        assert (done.returncode, "has format 4" in done.stderr) == (2, True)
-    with pytest.raises(fgsmpi.JobError, match=r"has format 4.*Upgrade"):
+        assert (done.returncode, "has format 99" in done.stderr) == (2, True)
+    with pytest.raises(fgsmpi.JobError, match=r"has format 99.*Upgrade"):
         fgsmpi.load("job.h5")
 
 

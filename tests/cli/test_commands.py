@@ -31,7 +31,7 @@ def result(cli):
 
 def test_the_layout_of_a_result(result):
     with h5py.File("job.h5") as file:
-        assert (file.attrs["format_version"], file.attrs["complete"], file.attrs["ranks"]) == (3, True, 1)
+        assert (file.attrs["format_version"], file.attrs["complete"], file.attrs["ranks"]) == (4, True, 1)
         assert {"job", "versions", "timings"} <= set(file.attrs)
         for group in file.values():
             assert group["stderr"].shape == group["value"].shape
@@ -55,7 +55,7 @@ def test_show(cli, result):
     text = cli("show", "job.h5").stdout
     assert all(word in text for word in (*result, "complete", "energy_drift", "[sampling]", "±"))
     header, *rows = csv.reader(io.StringIO(cli("show", "job.h5", "--csv", "autocorrelation").stdout))
-    assert header == ["time", "real", "imag", "stderr"]
+    assert header == ["time", "real", "imag", "stderr", "method_error"]
     np.testing.assert_array_equal(np.array(rows, float)[:, 1:3] @ [1, 1j], result["autocorrelation"].value)
     assert "Did you mean position?" in cli("show", "job.h5", "--csv", "positon").stderr
 

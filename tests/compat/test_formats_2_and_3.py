@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import h5py
+import numpy as np
 import pytest
 
 import fgsmpi
@@ -33,7 +33,10 @@ def test_its_checkpoint_resumes_and_its_result_goes_on_and_merges(cli, path):
     assert "already done" in cli(job, "--output", f"{name}-finished.h5").stderr
     assert "resuming from t = " in cli(job, "--walltime", "0").stderr
     assert "resuming" in cli(job).stderr
-    assert_same(fgsmpi.load(f"{name}.h5"), finished, 1e-12)
+    assert_same(resumed := fgsmpi.load(f"{name}.h5"), finished, 1e-12)
+    for found in (*finished.values(), *(resumed.values() if name != "levels" else ())):
+        assert np.isnan(found.method_error).all()
+        assert "earlier release" in found.why_unknown
 
     more = "--set", f"sampling.trajectories={2 * finished.trajectories}"
     assert "going on from" in cli(job, *more, "--output", f"{name}-finished.h5").stderr
@@ -64,9 +67,7 @@ def test_its_example_jobs_keep_their_numbers(cli, job):
     subprocess.run(command, env=os.environ | {"FGSMPI_SERIAL": "1"}, check=True, timeout=TIMEOUT)
     assert cli(path, *point, "--output", "now.h5").returncode == 0
     then, now = (fgsmpi.load(f"{name}{'-0000' * bool(point)}.h5") for name in ("then", "now"))
-    assert then.choices["format"] == 3 and "messages" not in h5py.File(next(Path().glob("then*.h5"))).attrs, (
-        "the release ran"
-    )
+    assert then.choices["format"] == 3, "the release ran"
     assert_same(now, then, 1e-12)
 
 

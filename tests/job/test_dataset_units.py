@@ -130,7 +130,13 @@ def test_show_csv_plot_and_the_summary_convert(cli):
         return header, np.array(rows, float)
 
     header, rows = table("density")
-    assert header == ["time (fs)", "x1 (angstrom)", "value (angstrom^-2)", "stderr (angstrom^-2)"]
+    assert header == [
+        "time (fs)",
+        "x1 (angstrom)",
+        "value (angstrom^-2)",
+        "stderr (angstrom^-2)",
+        "method_error (angstrom^-2)",
+    ]
     np.testing.assert_allclose(rows[:, :2].T, [[6] * 15, np.linspace(0.7, 1.4, 15)])
     np.testing.assert_allclose(rows[:, 2], stored["density"].value[0] * FACTORS["Å"] ** 2)
     header, rows = table("energy", "--units", "energy=cm^-1")

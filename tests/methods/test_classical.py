@@ -195,7 +195,7 @@ def test_a_potential_in_python_is_called_once_a_stage():
     settings = {"potential": {"kind": "counting"}, "system.dimension": 7, "sampling.trajectories": 4096}
     Counting.points = 0
     result = run(classical([{"kind": "position"}, {"kind": "energy"}], settings), plugins=[Plugin()])
-    assert 1 <= Counting.points / (4096 * 10 * 6) < 1.1
+    assert 1 <= Counting.points / (4096 * 10 * 6) < 1.2, "the rest is for the estimates of errors"
     assert result.warnings == ()
 
 

@@ -1,5 +1,7 @@
 """The second order, and the estimate of the method's own error."""
 
+import re
+
 import numpy as np
 import pytest
 from lattice import lattice_errors, psi_job
@@ -107,13 +109,13 @@ def test_other_integrators_give_the_same_correction(integrator):
     )
 
 
-def test_the_estimate_is_near_the_true_error_and_one_key_mends_it():
+def test_the_estimate_is_near_the_true_error_and_one_key_removes_it():
     job = one_axis(0.15) | {"sampling": {"trajectories": 2**17}}
     reference, first, second = exact(job), run(job), run(job, SECOND)
     (error,), (left,) = distances(first, reference), distances(second, reference)
     assert list(first.diagnostics)[-1] == "method_error"
     assert first.diagnostics["method_error"][-1] == pytest.approx(error, rel=0.5)
-    assert "more trajectories would be wasted, and sampling.order = 2 would help" in first.notes[-1]
+    assert "more trajectories would be wasted; sampling.order = 2 would lower it" in first.notes[-1]
     assert left < error / 5
     assert second.diagnostics["method_error"][-1] < error / 5
     assert first.warnings == second.warnings == ()
@@ -147,16 +149,19 @@ def test_a_barrier_that_the_series_cannot_describe_is_warned_of(barrier, order):
     }
     result = run(small_job(settings | {"sampling.order": order}))
     (warning,) = (text for text in result.warnings if "ψ is off by" in text)
-    assert ("passes 0.2 by t = " if order == 1 else "has stopped helping by t = ") in warning
+    assert re.search(
+        "(passes 0.2|has stopped helping) by t = " if order == 2 else "passes 0.2 by t = ", warning
+    )
     assert result.diagnostics["method_error"][0] == 0
-    assert "order = 2" not in warning + result.notes[-1]
+    assert "order = 2" not in warning + " ".join(result.notes)
 
 
-def test_a_dear_estimate_is_skipped_and_a_large_block_refused():
+def test_an_expensive_estimate_is_skipped_and_a_large_block_refused():
     job = small_job({"potential": {"kind": "henon-heiles"}, "observe": [{"kind": "autocorrelation"}]})
     result = run(job, {"system.dimension": 16, "time.stop": 30, "sampling.max_prefactor": 1e3})
     assert np.isnan(result.diagnostics["method_error"]).all()
-    assert "would add over a tenth" in result.notes[-1]
+    assert np.isnan(result["autocorrelation"].method_error).all()
+    assert "would add over a quarter" in result["autocorrelation"].why_unknown
     with pytest.raises(fgsmpi.JobError, match="V couples 17 axes, and the second order takes up to 16"):
         run(job, SECOND | {"system.dimension": 17})
 
@@ -165,7 +170,7 @@ def test_other_methods_say_that_they_have_no_second_order():
     with pytest.raises(fgsmpi.JobError, match="this method has no second order"):
         run(small_job(SECOND | {"sampling.estimator": "classical"}))
     job = {key: table for key, table in small_job(SECOND).items() if key not in ("initial", "observe")}
-    with pytest.raises(fgsmpi.JobError, match=r"\[levels\] has no second order"):
+    with pytest.raises(fgsmpi.JobError, match="this method has no second order"):
         run(job | {"levels": {}})
 
 
@@ -219,4 +224,4 @@ def test_it_resumes_on_other_ranks_goes_on_and_merges(cli, stop_after, order):
     assert_same(fgsmpi.load("job.h5"), run(job, {"sampling.trajectories": 736}), 1e-11)
     pooled = fgsmpi.merge([whole, run(job, {"sampling.seed": 9})])
     assert pooled.diagnostics["method_error"][-1] == pytest.approx(whole.diagnostics["method_error"][-1], 0.3)
-    assert sum("the method's own error" in note for note in pooled.notes) == 1
+    assert sum("is the larger" in note for note in pooled.notes) == 1

@@ -24,6 +24,7 @@ from fgsmpi.engine import Chunk, Ensemble, Findings, Schedule, Sums
 from fgsmpi.engine.measurement import NO_STEPS, count_through
 from fgsmpi.formula.function import gradient_program
 from fgsmpi.model.checked_observable import CheckedObservable
+from fgsmpi.result import as_exact
 from fgsmpi.sequences.streams import Streams
 
 from .averages import histogram_cells, phase_space_values
@@ -41,15 +42,15 @@ _INSTRUCTION, _AXIS, _SPARE = 2e-10, 5e-10, 0.1
 
 def affordable_probes(ensemble: Ensemble, schedule: Schedule, count: int) -> int | str:
     """As many as add about an eighth to a run of `count` trajectories, or else why there can be none."""
-    source, m, copies = ensemble.setup.potential.source, ensemble.setup.dimension, count / 8
+    source, m, copies = ensemble.setup.potential.source, ensemble.setup.dimension, count / 16
     if isinstance(source, Formula):
         a_stage = _INSTRUCTION * len(gradient_program(source).instructions) + _AXIS * m
-        copies = max(copies, min(_SPARE / (6 * a_stage * max(schedule.steps, 1)), count), 128)
+        copies = max(2 * copies, min(_SPARE / (6 * a_stage * max(schedule.steps, 1)), count), 128)
     probes = min(copies / 8, _MOST_PROBES, _MOST_DOUBLES / 8 / (2 * m + 4))
     return (
         2 ** int(math.log2(probes))
         if probes >= 16
-        else "its estimate needs a run of 1024 trajectories or more"
+        else "its estimate needs a run of 2048 trajectories or more"
     )
 
 
@@ -220,10 +221,14 @@ class MoyalProbes(ErrorProbes):
             )
 
     def _estimate(self, found: Observation, sums: Sums, findings: Findings) -> Observation:
+        is_conserved = np.isfinite(findings.diagnostics["energy_drift"]).any()
+        if is_conserved and getattr(self._observables[found.name].source, "is_energy", False):
+            return as_exact(found)
         steps, known = self._steps[found.name][: len(found.time)], self._estimated[found.name]
         parts = sums[f"of {found.name}"][: count_through(known, steps[-1])].swapaxes(0, 1)
         errors = np.minimum(error_size(parts[:-2]), np.sqrt(np.abs(parts[-1] - parts[-2] ** 2)))
-        self._check_sensitivity(found, sums, findings)
+        if errors.any():
+            self._check_sensitivity(found, sums, findings)
         return replace(found, method_error=at_all_steps(errors, known, steps).reshape(found.value.shape))
 
     def _check_sensitivity(self, found: Observation, sums: Sums, findings: Findings) -> None:

@@ -94,8 +94,8 @@ class GridIntegrals(GridSums):
         norm, error = findings.initial_norm
         is_normalised, (total, outside) = abs(norm - 1) <= 0.02 + 5 * error, sums["coverage"].T[:2]
         # The method lets the norm drift. A grid that holds all of ψ knows by how much.
-        holds_psi = bool(np.all(outside <= _NEGLIGIBLE * total))
-        self._divides = (
+        holds_psi = np.all(outside <= _NEGLIGIBLE * total) and not self._too_coarse(sums["moments"]).any()
+        self._divides = bool(
             holds_psi and is_normalised and not (self._plain or finished_count(self.observable, sums))
         )
         (found,) = self.observations(sums, findings)
