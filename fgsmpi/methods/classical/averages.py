@@ -179,7 +179,7 @@ class FormulaAverages(Averages):
                 f"event with a probability below about {3 / findings.count:.1g} may have been missed. To see "
                 f"one, raise sampling.trajectories, or lower the tolerance if it has one.",
             )
-        findings.observations[found.name] = _with_least_error(found, 1 / findings.count)
+        findings.observations[found.name] = _with_least_error(found, (found.value % 1 != 0) / findings.count)
 
 
 class EnergyAverages(Averages):
