@@ -1,4 +1,4 @@
-"""Read ψ or V on a uniform grid, from a NumPy archive or from rows of numbers."""
+"""Read ψ or V on a grid, from a NumPy archive or from rows of numbers."""
 
 import functools
 import math
@@ -65,8 +65,8 @@ def rows_on_grid(path: Path, points: Any, values: Any, columns: str) -> tuple[An
     shape = tuple(map(len, axes))
     if math.prod(shape) != len(points):
         raise ValueError(
-            f"the grid of {path.name} is uneven or has gaps: {' × '.join(map(str, shape))} different "
-            f"coordinates, but {len(points)} rows. Give each point of an evenly spaced grid one row, "
+            f"the grid of {path.name} has gaps: {' × '.join(map(str, shape))} different "
+            f"coordinates, but {len(points)} rows. Give each point of the grid one row, "
             f"with only the columns {columns}."
         )
     array = np.empty(shape, values.dtype)
@@ -74,10 +74,15 @@ def rows_on_grid(path: Path, points: Any, values: Any, columns: str) -> tuple[An
     return array, list(axes)
 
 
+def is_even(x: Any) -> bool:
+    """Whether rising coordinates are evenly spaced, but for rounding."""
+    even, spacing = np.linspace(x[0], x[-1], len(x), retstep=True)
+    return bool(np.abs(x - even).max() < _UNEVENNESS * spacing)
+
+
 def require_even(source: str, number: int, x: Any, remedy: str) -> None:
     """Refuse unevenly spaced coordinates `x` on the axis with this number."""
-    even, spacing = np.linspace(x[0], x[-1], len(x), retstep=True)
-    if not np.abs(x - even).max() < _UNEVENNESS * spacing:
+    if not is_even(x):
         steps = np.diff(x)
         worst = np.argmax(np.abs(steps - np.median(steps)))
         raise ValueError(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.common.arrays import Complexes, Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,15 @@ class Potential:
 
     def infrared_dipole(self, x: Floats) -> Floats | None:
         """Optional, for the intensities of levels: the dipole, (n, 3), in atomic units."""
+        return None
+
+    def coriolis_shifts(self, quanta: Indices) -> Floats | None:
+        """Optional, if the axes are normal modes: for quanta (state, axis), each state's Coriolis shift less
+        the ground state's, (state), in hartree."""
+        return None
+
+    def symmetry_labels(self) -> list[str] | None:
+        """Optional, if the axes are normal modes: the irreducible representation of each."""
         return None
 
 

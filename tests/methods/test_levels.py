@@ -157,8 +157,75 @@ def test_a_neighbouring_level_is_no_resonance_until_it_rivals_the_level():
     job = turned_morse(
         {"system.mass": 1.7, "potential": {"kind": "morse"}, "levels.states": [[1], [2], [3], [7]]}
     )
-    with pytest.warns(UserWarning, match="7ν1: more than 20%"):
-        assert fgsmpi.run(job)["levels"].mixed.tolist() == [False, False, False, True]
+    assert quietly(job).mixed.tolist() == [False, False, False, True]
+
+
+def test_a_high_overtone_gets_its_own_peak_and_not_a_neighbours():
+    potential = {"kind": "morse", "depth": 1.9, "steepness": 1.3}
+    states, quantum = np.arange(4, 10), EPSILON * 1.3 * np.sqrt(2 * 1.9 / 1.7)
+    job = turned_morse(
+        {"system.mass": 1.7, "potential": potential, "levels.states": states[:, None].tolist()}
+    )
+    result = run(job)
+    levels, expected = result["levels"], quantum * states - quantum**2 / (4 * 1.9) * states * (states + 1)
+    given = np.isfinite(levels.value)
+    np.testing.assert_allclose(levels.value[given], expected[given], atol=0.02 * quantum)
+    assert sum(~given) == sum("hardly its own" in text for text in result.warnings) <= 1
+    np.testing.assert_allclose(levels.method_error, np.abs(levels.value - expected), atol=1e-6)
+    assert np.all(levels.stderr[given] < 0.01 * quantum)
+    assert any("not the highest" in note for note in result.notes)
+
+
+def test_perturbation_theory_picks_no_peak_where_it_is_wrong():
+    """It is near the level of v + 2 here."""
+    size = 120
+    ladder = np.diag(np.sqrt(np.arange(1, size) / 2), 1)
+    quartic = np.linalg.matrix_power(ladder + ladder.T, 4)
+    energies = EPSILON * np.linalg.eigvalsh(np.diag(np.arange(size)) + EPSILON * quartic)
+    levels = run(one_formula("x^2/2 + x^4", {"levels.states": [[8]]}))["levels"]
+    assert levels.value[0] == pytest.approx(energies[8] - energies[0], rel=0.005)
+
+
+class Labelled(fgsmpi.Formula):
+    def coriolis_shifts(self, quanta):
+        return quanta @ [1e-4, 2e-4, 4e-4]
+
+    def symmetry_labels(self):
+        return ["a1", "b1", "b2"]
+
+
+def labelled(coupling):
+    class Options(fgsmpi.Options):
+        def build(self, setup):
+            return Labelled(f"3*x^2 + y^2 + 2*z^2 + {coupling}*x*y + 0.1*x^4", 3, EPSILON)
+
+    class Plugin:
+        @fgsmpi.hookimpl
+        def fgsmpi_potentials(self):
+            return {"mine": Options}
+
+    system, sampling = {"epsilon": EPSILON, "mass": 1.7, "dimension": 3}, {"trajectories": 4, "replicas": 4}
+    return {"system": system, "potential": {"kind": "mine"}, "levels": {}, "sampling": sampling}, [Plugin()]
+
+
+def test_coriolis_shifts_and_symmetries_follow_the_modes_order(cli):
+    job, plugins = labelled(0.02)
+    for seed in (1, 2):
+        quietly(with_values(job, {"sampling.seed": seed}), plugins=plugins, output=f"{seed}.h5")
+    assert cli("merge", "1.h5", "2.h5", "--output", "both.h5").returncode == 0
+    levels = fgsmpi.load("both.h5")["levels"]
+    assert levels.symmetry.tolist() == ["b1", "b2", "a1"]
+    np.testing.assert_allclose(levels.coriolis, [2e-4, 4e-4, 1e-4])
+    assert re.search(r"method's error .* coriolis.*ν2 +b2 .* \+0\.0004", cli("show", "1.h5").stdout, re.S)
+    rows = list(csv.DictReader(io.StringIO(cli("show", "1.h5", "--csv", "levels").stdout)))
+    assert [(row["symmetry"], float(row["coriolis"])) for row in rows[::3]] == [("", 0), ("a1", 1e-4)]
+
+
+def test_modes_that_mix_the_axes_get_no_labels():
+    job, plugins = labelled(3.2)
+    result = run(job, plugins=plugins)
+    assert not {"coriolis", "symmetry"} & result["levels"].details.keys()
+    assert any("no Coriolis shifts" in note for note in result.notes)
 
 
 def test_a_state_whose_trajectories_escape_gets_no_number():

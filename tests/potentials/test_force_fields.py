@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fgsmpi
+from driving import exact
 from fgsmpi.potentials.force_field import ForceFieldOptions, read_force_field
 from fgsmpi.states.vibration import VibrationOptions
 from support import write
@@ -246,3 +247,43 @@ def test_a_vibration_is_the_ground_state_for_any_mass_and_epsilon():
     # Displacements d and k add the energy εω (d² + k²)/2.
     energies = momentum**2 / setup.mass / 2 + setup.mass * np.array([0.8, 2.5]) ** 2 * position**2 / 2
     np.testing.assert_allclose(energies, 0.03 * np.array([0.8 / 2, 2.5 * 2]))
+
+
+def test_a_log_gives_the_coriolis_shifts_of_watsons_term():
+    """Against B ⟨π²⟩ in a harmonic basis, with π = ζ (Q₁P₂ − Q₂P₁) about the axis y."""
+    zeta = " : CORIOLIS COUPLINGS :\n\n Ax I J Zeta(I,J)\n\n  y  2  1  -0.80000\n\n"
+    rotation = " E(harm) E(anharm) Aa(z) Ba(x) Ca(y)\n Equilibrium Geometry  22.500000 9.000000 6.400000\n"
+    Path("zeta.log").write_text(GAUSSIAN_16.replace(" Frequencies", zeta + " Frequencies") + rotation)
+    a = np.diag(np.sqrt(np.arange(1, 6) / 2), 1)
+    q, p, ratio = a + a.T, 1j * (a.T - a), np.sqrt(900 / 1700)
+    momentum = 0.8 * (ratio * np.kron(q, p) - np.kron(p, q) / ratio)
+    means = 6.4 * np.diag(momentum @ momentum).real.reshape(6, 6)
+    states = np.array([[1, 0], [0, 2], [2, 1]])
+    job = {"potential": {"kind": "force-field", "file": "zeta.log"}, "levels": {"states": states.tolist()}}
+    np.testing.assert_allclose(exact(job, "perturbative")["levels"].coriolis, means[*states.T] - means[0, 0])
+    # A later job does not get an earlier one's constants.
+    Path("two.log").write_text(Path("zeta.log").read_text() + GAUSSIAN_16 + rotation)
+    assert read_force_field(Path("two.log")).coriolis is None
+
+
+@pytest.mark.parametrize(
+    ("cubic", "quartic", "is_broken"),
+    [
+        ((240, 0, 240), 220, False),
+        ((240, 75, -240), 220, False),
+        ((240, 75, 13), 220, True),
+        ((240, 0, 0), 220, True),
+        ((240, 75, 240), 220, True),
+        ((240, 0, 240), 120, True),
+    ],
+)
+def test_constants_that_split_a_degenerate_mode_are_warned_of(cubic, quartic, is_broken):
+    blocks = {
+        "QUADRATIC": "1 1 1400.0\n2a 2a 460.0\n2b 2b 460.0",
+        "CUBIC": "2a 2a 1 {}.0\n2a 2b 1 {}.0\n2b 2b 1 {}.0".format(*cubic),
+        "QUARTIC": f"2a 2a 2a 2a 220.0\n2a 2a 2b 2b 73.3\n2b 2b 2b 2b {quartic}.0",
+    }
+    text = "{} FORCE CONSTANTS IN NORMAL MODES\n{}\nderivatives larger than\n"
+    Path("linear.log").write_text("".join(text.format(*block) for block in blocks.items()))
+    result = exact({"potential": {"kind": "force-field", "file": "linear.log"}, "levels": {}}, "perturbative")
+    assert any("breaks the molecule's symmetry" in text for text in result.warnings) == is_broken

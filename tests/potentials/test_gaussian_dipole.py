@@ -31,15 +31,15 @@ def exact_moments():
     )
 
 
-def test_the_moments_give_back_the_dipole():
+def log(moments, omega=OMEGA):
     one, two, first, both, second = (
-        " ".join(f"{part:.6E}".replace("E", "D") for part in moment) for moment in exact_moments()
+        " ".join(f"{part:.6E}".replace("E", "D") for part in moment) for moment in moments
     )
-    harmonic = 2.50664 * 2.541746**2 * OMEGA * np.array([0.05, 0.07]) ** 2 / 2
-    text = f""" Entering Gaussian System
+    harmonic = 2.50664 * 2.541746**2 * omega * np.array([0.05, 0.07]) ** 2 / 2
+    return f""" Entering Gaussian System
  : QUADRATIC FORCE CONSTANTS IN NORMAL MODES :
-  1 1 3100.0
-  2 2 1300.0
+  1 1 {omega[0]}
+  2 2 {omega[1]}
  Num. of 2nd derivatives larger than 0.1D-04: 2 over 3
  : CUBIC FORCE CONSTANTS IN NORMAL MODES :
   1 1 1 -90.0
@@ -62,6 +62,10 @@ def test_the_moments_give_back_the_dipole():
   1(1) 3100.0 3099.0 {harmonic[0]:.6f} 1.0
   2(1) 1300.0 1299.0 {harmonic[1]:.6f} 1.0
 """
+
+
+def test_the_moments_give_back_the_dipole():
+    text = log(exact_moments())
     Path("whole.log").write_text(text)
     found = read_force_field(Path("whole.log")).dipole
     assert found.keys() == DIPOLE.keys()
@@ -69,3 +73,20 @@ def test_the_moments_give_back_the_dipole():
         assert found[modes] == pytest.approx(value, abs=0.01 * np.linalg.norm(value))
     Path("cut.log").write_text(text.partition(" Electric dipole : Combination")[0])
     assert not read_force_field(Path("cut.log")).dipole
+
+
+@pytest.mark.parametrize("amplitude", [0.6, 2**0.5, -3, 6])
+def test_a_resonance_that_is_not_listed_neither_reverses_nor_turns_the_dipole(amplitude):
+    """The moments are those of perturbation theory in a resonance of ν1 and 2ν2, as Gaussian prints them."""
+    omega = np.array([2600 + CUBIC[0, 1, 1] / 4 / amplitude, 1300])
+    one, overtone = np.array(DIPOLE[0,]) / 2**0.5, np.array([2e-3, 0, -2e-3])
+    moments = np.zeros((5, 3))
+    moments[0], moments[1] = (
+        (1 - amplitude**2 / 2) * one + amplitude * overtone,
+        np.array(DIPOLE[1,]) / 2**0.5,
+    )
+    moments[4] = overtone - amplitude * one
+    Path("near.log").write_text(log(moments, omega))
+    found = read_force_field(Path("near.log")).dipole
+    assert found[0,] == pytest.approx(DIPOLE[0,], abs=1e-5)
+    assert found[1, 1] == pytest.approx(8**0.5 * overtone, abs=3e-4)

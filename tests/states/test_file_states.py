@@ -126,7 +126,7 @@ def test_a_last_column_that_is_no_imaginary_part_gets_a_warning():
     excited, wave = np.sqrt(120) * (X - 0.2) * ground, ground * np.exp(40j * X)
     for columns, header, doubt in (
         ([ground, excited], "", "a second state"),
-        ([ground, ground**2], "x a b", "|ψ|²"),
+        ([ground, ground**2], "a b c", "|ψ|²"),
         ([ground, excited], "x Re Im", None),
         ([wave.real, wave.imag], "", None),
     ):
@@ -136,6 +136,27 @@ def test_a_last_column_that_is_no_imaginary_part_gets_a_warning():
         setup = fgsmpi.Setup(1, 0.02)
         setup.build_initial({"kind": "file", "file": name})
         assert [f"looks like {doubt}" in text for text in setup.warnings] == [True] * bool(doubt)
+
+
+@pytest.mark.parametrize(
+    "heading", ["r [a.u.]  probability density", "x P(x)", "x,intensity", "x psi squared", "x psi*psi", "x V"]
+)
+def test_one_column_that_is_not_psi_is_refused(heading):
+    np.savetxt("psi.txt", np.column_stack([X, np.abs(packet(X)) ** 2]), header=heading)
+    with pytest.raises(fgsmpi.JobError, match="must be x1"):
+        run(from_file("psi.txt"))
+
+
+def test_a_heading_gives_the_order_of_the_axes():
+    x, y = np.meshgrid(X[::5], X[::4], indexing="ij")
+    np.savetxt("psi.txt", np.column_stack([y.ravel(), x.ravel(), (x + 2 * y**2).ravel()]), header="x2 x1 psi")
+    np.testing.assert_allclose(read_state(Path("psi.txt").resolve(), None, None).psi, x + 2 * y**2)
+
+
+def test_angstroms_do_not_pass_for_bohrs():
+    np.savetxt("psi.txt", np.column_stack([X, packet(X).real]), header="x (angstrom)  wave function")
+    with pytest.raises(fgsmpi.JobError, match="coordinates in angstrom"):
+        run(from_file("psi.txt", {"system": {"units": "atomic"}}))
 
 
 def test_three_columns_may_be_a_real_function_of_two_axes_in_any_order():
@@ -159,6 +180,8 @@ def test_three_columns_may_be_a_real_function_of_two_axes_in_any_order():
         (X, "x / nm  psi(x, 0)  density [1/nm]", "must be x1"),
         (X, "x psi rho\nbohr - -", "must be x1"),
         (X, "x psi_0 psi_1", "of one state"),
+        (X, "x psi V", "must be x1"),
+        (X, "r [a.u.] radial probability density and current", "must be x1"),
     ],
 )
 def test_a_bad_grid_is_refused_with_its_cause(x, header, message):

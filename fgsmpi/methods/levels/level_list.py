@@ -21,10 +21,11 @@ _KM_PER_MOL = 3.554195e6
 _ENERGIES = (
     "value", "harmonic", "zero_point", "zero_point_stderr", "zero_point_harmonic", "frequency",
     "potential_minimum", "energy", "peak_energy", "perturbative", "zero_point_perturbative", "partner_energy",
+    "coriolis",
 )  # fmt: skip
 _NUMBERS = (
     "mode", "axis", "quanta", "mixed", "escaped", "zero_point_escaped", "vectors", "spectrum", "peak_state",
-    "peak_height", "partner",
+    "peak_height", "partner", "symmetry",
 )  # fmt: skip
 QUANTITIES: dict[str, str] = {
     **dict.fromkeys(_ENERGIES, "energy_unit"),
@@ -84,6 +85,10 @@ class LevelList:
     epsilon: float
     unit: float
     """How many of the potential's `energy_unit` make one unit of V."""
+    coriolis: Floats | None = None
+    """The shift of each state but the ground state."""
+    symmetry: Sequence[str] | None = None
+    """Of each mode."""
 
     @property
     def harmonic(self) -> Floats:
@@ -128,6 +133,10 @@ class LevelList:
             **({"energy": (("energy",), spectra[0])} if spectra else {}),
             **({"spectrum": (("state", "energy"), spectra[1][1:])} if spectra else {}),
         }
+        if self.coriolis is not None:
+            details["coriolis"] = ("state",), self.coriolis
+        if self.symmetry is not None:
+            details["symmetry"] = ("mode",), np.array(self.symmetry, dtype=object)
         if perturbative:
             details["zero_point_perturbative"] = (), perturbative.levels[0].energy
             details["perturbative"] = ("state",), np.array([each.energy for each in perturbative.levels[1:]])

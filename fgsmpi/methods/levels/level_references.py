@@ -33,7 +33,8 @@ def solve_perturbatively(well: Well) -> Result:
     found = {NAME: replace(levels, why_unknown="VPT2 alone has nothing to compare with")}
     note = "perturbative: GVPT2, with resonances diagonalised"
     seconds = clock.perf_counter() - start
-    return well.exact_result("perturbative", found, [note], findings.warnings.values(), seconds)
+    warnings = [*well.setup.warnings, *findings.warnings.values()]
+    return well.exact_result("perturbative", found, [note], warnings, seconds)
 
 
 def solve_variationally(well: Well, tolerance: float | None = None) -> Result:
@@ -52,7 +53,7 @@ def solve_variationally(well: Well, tolerance: float | None = None) -> Result:
         level, bar = state.energy - ground, math.hypot(error, errors[0])
         intensity = float(intensities(level, np.atleast_1d(state.moment)))
         levels.append(Level(level, bar, bool(others), other_peaks=others, intensity=intensity))
-    warnings = []
+    warnings = list(well.setup.warnings)
     if (unsettled := errors > max(_UNSETTLED, tolerance) * quanta.max()).any():
         warnings.append(
             f"{wanted.names(unsettled)}: not converged, as the error bars show. The potential has a hole "

@@ -45,7 +45,11 @@ def level_spectra(axes: Any, shown: Shown) -> None:
         if peaks := levels.peaks:
             others = rows[peaks["state"] - 1]
             axes.vlines(
-                peaks["energy"], others, others + _HEIGHT * peaks["height"], colors=colour, linewidth=0.6
+                peaks["energy"],
+                others,
+                others + _HEIGHT * peaks["height"].clip(max=1),
+                colors=colour,
+                linewidth=0.6,
             )
         for row, spectrum in zip(rows, getattr(levels, "spectrum", ()), strict=False):
             axes.fill_between(

@@ -15,6 +15,8 @@ FINE = 8
 _HANN_WIDTH = 1.5
 """A pure line's area over its height, in units of 1/L."""
 _NEARBY = 4
+_FAINT = 0.002
+"""Of the highest peak. The window's own side lobes are below it."""
 
 
 def power(signals: Complexes) -> Floats:
@@ -48,32 +50,48 @@ def _tops(spectra: Floats, indices: Indices) -> Floats:
     return wrapped((indices + (left - right) / np.minimum(left - 2 * middle + right, -1e-300) / 2) / count)
 
 
-def _highest(spectra: Floats) -> Floats:
-    return _tops(spectra, np.argmax(spectra, axis=-1, keepdims=True))[..., 0]
+def _maxima(spectrum: Floats) -> np.ndarray:
+    return (spectrum > np.roll(spectrum, 1)) & (spectrum >= np.roll(spectrum, -1))
+
+
+def _within(count: int, centre: float, reach: float) -> np.ndarray:
+    return np.abs(wrapped(np.arange(count) / count - centre)) <= reach
 
 
 @dataclass(frozen=True)
 class Line:
-    """A spectrum and its highest peak."""
+    """A spectrum, and the peak in it that is taken for the level."""
 
     spectrum: Floats
     """At FINE points for each 1/L, and scaled so that a pure line of its power would have the height 1."""
+    index: int
     top: float
     tops_without: Floats
     """With each replica left out in turn."""
 
     @classmethod
-    def of(cls, replicas: Floats) -> "Line":
-        """From the power of each replica."""
+    def of(cls, replicas: Floats, expected: float = 0.0, reach: float = np.inf) -> "Line":
+        """From the power of each replica. The peak is the highest within `reach` of the `expected`
+        frequency; or the highest of all, if there is none but faint ones."""
         parts = np.fft.irfft(np.fft.rfft(replicas), replicas.shape[1] // 2 * FINE)
         total = parts.sum(axis=0)
+        near = _within(len(total), expected, reach)
+        peaks = near & _maxima(total) & (total > _FAINT * total.max())
+        index = int(np.argmax(total * peaks if peaks.any() else total))
+        others = np.subtract(total, parts, out=parts)
+        allowed = _within(len(total), index / len(total), reach)
+        indices = np.argmax(others * allowed, axis=-1, keepdims=True)
         scaled = np.maximum(total, 0) * (_HANN_WIDTH * FINE / total.sum())
-        return cls(scaled, float(_highest(total)), _highest(np.subtract(total, parts, out=parts)))
+        return cls(scaled, index, float(_tops(total, np.array([index]))[0]), _tops(others, indices)[:, 0])
+
+    @property
+    def is_highest(self) -> bool:
+        return bool(self.spectrum[self.index] == self.spectrum.max())
 
     def purity(self, reach: float) -> float:
         """The peak's height, over that of a pure line with all the power that lies within `reach` of it."""
-        near = np.abs(wrapped(np.arange(len(self.spectrum)) / len(self.spectrum) - self.top)) <= reach
-        return float(self.spectrum.max() * _HANN_WIDTH * FINE / self.spectrum[near].sum())
+        near = _within(len(self.spectrum), self.top, reach)
+        return float(self.spectrum[self.index] * _HANN_WIDTH * FINE / self.spectrum[near].sum())
 
     @property
     def sharpness(self) -> float:
@@ -81,10 +99,10 @@ class Line:
         return self.purity(_NEARBY * FINE / len(self.spectrum))
 
     def other_peaks(self, least: float) -> tuple[Floats, Floats]:
-        """The frequencies and heights, beside the highest, of the other maxima that reach `least` of it."""
-        heights = self.spectrum / self.spectrum.max()
-        tops = (heights > np.roll(heights, 1)) & (heights >= np.roll(heights, -1)) & (heights >= least)
-        tops[np.argmax(heights)] = False
+        """The other maxima that reach `least` of the highest: frequencies, and heights beside this peak."""
+        heights = self.spectrum / self.spectrum[self.index]
+        tops = _maxima(heights) & (heights >= least * heights.max())
+        tops[self.index] = False
         return _tops(heights, np.flatnonzero(tops)), heights[tops]
 
     def at(self, frequencies: Floats) -> Floats:

@@ -74,8 +74,8 @@ def _blocks(size: int, rows: Indices, columns: Indices) -> Indices:
     return labels
 
 
-def _assigned(weights: Floats) -> Indices:
-    """A different eigenstate for each row, so that they have the most weight together."""
+def assigned_columns(weights: Floats) -> Indices:
+    """A different column for each row, so that they have the most weight together."""
     if len(set(best := weights.argmax(axis=1))) < len(best):
         from scipy.optimize import linear_sum_assignment
 
@@ -104,7 +104,7 @@ def solve(series: Series, quanta: Indices) -> Estimate:
         energies, vectors = np.linalg.eigh(matrix)
         brightness = intensities(energies, vectors.T @ moments[members])
         weights = vectors[members < len(wanted)] ** 2
-        assigned = _assigned(weights)
+        assigned = assigned_columns(weights)
         for member, row, own in zip(members, weights, assigned, strict=False):
             apart = np.abs(energies - energies[own]) > effective.blur
             strong = np.flatnonzero(apart & (row >= MIXING * row[own]))

@@ -14,6 +14,8 @@ Dipole = Callable[[Floats], Floats | None]
 
 # In widths of the ground state. The long step stays clear of an SCF's noise.
 _SHORT_STEP, _LONG_STEP = 0.02, 0.25
+_TABLE_STEP = 0.7
+"""A spline's high derivatives show the rounding of its points, so they are averaged over the ground state."""
 _MOST_MODES_FOR_ALL_TERMS = 50
 DEGENERATE = 1e-4
 """Of the highest frequency. A calculator's noise splits a degenerate pair by less."""
@@ -98,6 +100,8 @@ def expand(
     m, has_hessian = len(quanta), potential.hessian_steps(minimum[None]) is None
     # A soft mode is wide, and a straight step along it soon stretches the stiff bonds.
     steps = np.full(m, _SHORT_STEP) if has_hessian else _LONG_STEP * (quanta / quanta.max()) ** 0.25
+    if getattr(potential.source, "is_interpolated", False):
+        steps = np.full(m, _TABLE_STEP)
 
     def gradients(q: Floats) -> Floats:
         return potential.value_and_gradient(minimum + q @ moves)[1] @ moves.T

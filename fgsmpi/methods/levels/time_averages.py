@@ -1,10 +1,10 @@
 """Vibrational levels from time averages on tori.
 
 Each state's spectrum is the mean over its trajectories of |∫ window(t) f(t) exp(iEt/ε) dt|², with the f of
-`Tori.signal`, and its level is the highest peak. Chaotic motion makes a line broad and ragged, and its top
-a matter of chance. So spectra are also summed for shorter windows, and the longest one counts in which the
-ground state's line is still sharp. Where the motion stays close to its torus, the phase is that of
-`windings.py` instead.
+`Tori.signal`, and its level is the highest peak. A high overtone's torus shows its neighbours as strongly,
+so there the VPT2 level picks the peak. Chaotic motion makes a line broad and ragged, and its top a matter of
+chance. So spectra are also summed for shorter windows, and the longest one counts in which the ground state's
+line is still sharp. Where the motion stays close to its torus, the phase is that of `windings.py` instead.
 """
 
 from collections.abc import Iterator
@@ -22,13 +22,17 @@ from fgsmpi.propagation.schedule import Schedule
 
 from . import lines
 from .level_list import NAME, Estimate, Level
-from .vpt2_checks import degenerate_sets, vpt2_levels, warn_of_shifts
+from .vpt2_checks import degenerate_sets, feels_barrier, neighbour_shifts, vpt2_levels, warn_of_shifts
 from .well import Well, sampling_interval
 from .windings import Windings
 
 _SHARP = 0.65
 _SECOND_PEAK, _DISTANT_PEAK = 0.2, 0.5
 """The heights, beside the level's own, from which another peak counts."""
+_NEAR_VPT2 = 1 / 3
+"""Of a quantum: how far from its VPT2 level an overtone's peak is looked for."""
+_SAME_SPACING = 0.04
+"""Of a quantum: how well VPT2 must give the distance from that peak to the highest."""
 _PURE = 0.7
 """Of the ground state's purity. Below it, a state's trajectories disagree."""
 _STRAYS = 0.05
@@ -135,12 +139,29 @@ class TimeAverages(Measurement):
             findings.warn("escapes", self._escape_warning(enough, escaped, each))
         levels, energies = [Level(escaped=number) for number in escaped], self._energy_axis()
         spectra = np.full((count, len(energies)), np.nan)
-        for state, line, ground in self._lines(by_state, members, enough, each):
-            level = self._level(state, line, ground, escaped[state])
+        expected, (picked, hidden) = self._expected_turns(estimate), np.zeros((2, count), bool)
+        for state, line, ground in self._lines(by_state, members, enough, each, expected):
+            if line is None:
+                hidden[state] = True
+                continue
+            level = self._level(state, line, ground, escaped[state], np.nan_to_num(expected[state]))
+            picked[state] = not line.is_highest
             levels[state] = levels[state] if level.energy < 0 else level
             turns = (energies - self._wanted.harmonic[state]) / self._energy_a_turn
             spectra[state] = np.where(np.abs(turns) < 0.5, line.at(turns + ground.top), 0)
-        if (negative := enough & np.isnan([level.energy for level in levels])).any():
+        if picked.any():
+            findings.note(
+                "picked",
+                f"{self._wanted.names(picked)}: the level is the peak near the perturbative one, and not the "
+                "highest, which is taken for a neighbour's",
+            )
+        if hidden.any():
+            findings.warn(
+                "hidden",
+                f"no level is given for {self._wanted.names(hidden)}: its spectrum shows the neighbouring "
+                "levels, and hardly its own. The table has perturbation theory in its place.",
+            )
+        if (negative := enough & ~hidden & np.isnan([level.energy for level in levels])).any():
             findings.warn(
                 "negative",
                 f"no level is given for {self._wanted.names(negative)}: its peak lies below the ground "
@@ -153,9 +174,17 @@ class TimeAverages(Measurement):
         drawn = (energies, spectra) if len(energies) else None
         findings.observations[NAME] = self._wanted.observation(Estimate(levels), drawn, estimate)
 
+    def _expected_turns(self, estimate: Estimate | None) -> Floats:
+        """Each overtone's VPT2 shift, as a frequency of f. NaN for other states, and near a barrier."""
+        if estimate is None:
+            return np.full(self.ensemble.states, np.nan)
+        shifts = np.array([level.energy for level in estimate.levels]) - self._wanted.harmonic
+        trusted = ((self._tori.quanta > 1) & ~feels_barrier(self._well)).any(axis=1)
+        return np.where(trusted, shifts / self._energy_a_turn, np.nan)
+
     def _lines(
-        self, by_state: Sums, members: list[Indices], chosen: np.ndarray, each: int
-    ) -> Iterator[tuple[int, lines.Line, lines.Line]]:
+        self, by_state: Sums, members: list[Indices], chosen: np.ndarray, each: int, expected: Floats
+    ) -> Iterator[tuple[int, lines.Line | None, lines.Line]]:
         """Each chosen state's line, pooled over the `members` of its degenerate set; and the ground state's
         line in the same kind of spectrum, from which it is measured."""
         if not chosen.any():
@@ -166,7 +195,24 @@ class TimeAverages(Measurement):
         grounds = [lines.Line.of(powers[0]) for powers in kinds[: 1 + int(close[0])]]
         for state in np.flatnonzero(chosen).tolist():
             kind = int(close[0] and close[state])
-            yield state, lines.Line.of(kinds[kind][members[state]].sum(axis=0)), grounds[kind]
+            powers, ground = kinds[kind][members[state]].sum(axis=0), grounds[kind]
+            yield state, self._own_line(state, powers, ground.top + expected[state]), ground
+
+    def _own_line(self, state: int, powers: Floats, expected: float) -> lines.Line | None:
+        """The highest peak, unless VPT2 explains that as a neighbour's. Then the one at the `expected`
+        frequency, or None if there is none."""
+        highest, quanta = lines.Line.of(powers), self._tori.quanta[state]
+        turns = self._tori.frequencies * self._interval / (2 * np.pi)
+        quantum = turns[quanta > 1].min(initial=np.inf)
+        if np.isnan(expected) or abs(lines.wrapped(highest.top - expected)) <= _NEAR_VPT2 * quantum:
+            return highest
+        steps, shifts = neighbour_shifts(self._well, quanta)
+        origins = highest.top - steps @ turns - shifts / self._energy_a_turn
+        near = lines.Line.of(powers, expected, _NEAR_VPT2 * quantum)
+        for line, top in ((near, near.top), (None, expected)):
+            if np.any(np.abs(lines.wrapped(origins - top)) < _SAME_SPACING * quantum):
+                return line
+        return highest
 
     def _sharp_window(self, by_state: Sums) -> Floats:
         """Spectra (state, replica, frequency) of the longest window in which the ground line is sharp."""
@@ -189,7 +235,9 @@ class TimeAverages(Measurement):
         thinning = np.ceil(len(harmonic) * (last - first) / spacing / _MOST_SPECTRUM_VALUES)
         return np.arange(first, last, spacing * thinning) if thinning <= lines.FINE else np.zeros(0)
 
-    def _level(self, state: int, line: lines.Line, ground: lines.Line, escaped: int) -> Level:
+    def _level(
+        self, state: int, line: lines.Line, ground: lines.Line, escaped: int, expected: float
+    ) -> Level:
         scale = self._energy_a_turn
         if state == 0:
             energy = self._wanted.harmonic_zero_point + scale * line.top
@@ -200,7 +248,9 @@ class TimeAverages(Measurement):
         others, heights = line.other_peaks(_SECOND_PEAK)
         strong = (np.abs(lines.wrapped(others - line.top)) < reach) | (heights > _DISTANT_PEAK)
         others, heights = others[strong], heights[strong]
-        shifts = lines.wrapped(np.append(line.top, others) - ground.top)
+        # The spectrum repeats, and a high overtone may be shifted by more than half its period.
+        centre = expected if abs(lines.wrapped(line.top - ground.top - expected)) < reach / 4 else 0
+        shifts = centre + lines.wrapped(np.append(line.top, others) - ground.top - centre)
         energy, *energies = self._wanted.harmonic[state] + scale * shifts
         return Level(
             energy,

@@ -63,6 +63,11 @@ class LevelsView:
         ground = getattr(levels, f"zero_point_{name}", of_ground)
         return [ground, *getattr(levels, name, np.full(len(levels.value), np.nan))]
 
+    def _symmetries(self) -> list[str]:
+        """With the ground state first. Only a fundamental has a label: that of its mode."""
+        labels = getattr(self.levels, "symmetry", [""] * self.levels.mode.size)
+        return ["", *(str(labels[row.argmax()]) if row.sum() == 1 else "" for row in self.levels.quanta)]
+
     def _remarks(self, state: int, apart: bool, stands_in: bool) -> str:
         levels, decimals = self.levels, _decimals(self.levels)
         peaks = [f"{at:.{decimals}f} ({height:.2f})" for at, height in _other_peaks(levels, state)]
@@ -86,17 +91,20 @@ class LevelsView:
         rows = [
             [
                 "state",
+                "symmetry",
                 f"harmonic{unit}",
                 f"level{unit}",
                 "method's error",
                 "shift",
                 "perturbative",
+                "coriolis",
                 "km/mol",
                 "remarks",
             ]
         ]
-        columns = [self._column(name) for name in ("harmonic", "perturbative", "intensity")]
-        for state, ((label, value, error, own), harmonic, second, intensity, apart) in enumerate(
+        columns = [self._column(name) for name in ("harmonic", "perturbative", "coriolis", "intensity")]
+        symmetries = self._symmetries()
+        for state, ((label, value, error, own), harmonic, second, coriolis, intensity, apart) in enumerate(
             zip(self.values(), *columns, [False, *disagrees(levels)], strict=True)
         ):
             stands_in, second_text = np.isnan(value) and np.isfinite(second), _number(second, f".{decimals}f")
@@ -105,8 +113,9 @@ class LevelsView:
             own_text = "" if np.isnan(value) or not own else method_error_text(own, error)
             if is_perturbative:
                 level, second_text = second_text or level, ""
-            cells = f"{harmonic:.{decimals}f}", level, own_text, shift, second_text, _number(intensity, ".2f")
-            rows.append([label, *cells, self._remarks(state, apart, stands_in)])
+            cells = f"{harmonic:.{decimals}f}", level, own_text, shift, second_text
+            added = _number(coriolis, f"+z.{decimals}f"), _number(intensity, ".2f")
+            rows.append([label, symmetries[state], *cells, *added, self._remarks(state, apart, stands_in)])
         filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
         return aligned(list(map(list, zip(*filled, strict=True))))
 
@@ -115,6 +124,9 @@ class LevelsView:
         levels = self.levels
         later = [name for name in ("perturbative", "intensity") if name in levels.details]
         names = ["harmonic", "value", "stderr", "mixed", "escaped", "other peaks", *later, "method_error"]
+        added = {"coriolis": list(map(float, self._column("coriolis", 0))), "symmetry": self._symmetries()}
+        added = {name: column for name, column in added.items() if name in levels.details}
+        names += added
         yield ["state", "assignment", *(name + shown_unit(levels, name) * with_units for name in names)]
         columns = [self._column(name, 0) for name in ("harmonic", "mixed", "escaped")]
         columns += map(self._column, later)
@@ -123,7 +135,8 @@ class LevelsView:
         ):
             peaks = " ".join(repr(energy) for energy, _ in _other_peaks(levels, state))
             numbers = *map(float, (harmonic, value, error)), int(mixed), int(escaped)
-            yield [state, label, *numbers, peaks, *map(float, (*rest, own))]
+            last = [column[state] for column in added.values()]
+            yield [state, label, *numbers, peaks, *map(float, (*rest, own)), *last]
 
     def comparison(self, other: Observation, names: Sequence[str]) -> str:
         """The states that both have, side by side."""
@@ -166,6 +179,7 @@ class LevelsView:
             "zero_point_escaped": sum(part.zero_point_escaped for part in parts),
             "escaped": sum(part.escaped for part in parts),
             "mixed": np.any([part.mixed for part in parts], axis=0),
+            "symmetry": np.array(getattr(parts[0], "symmetry", ()), dtype=object),
         }
         return {
             name: (dimensions, pooled.get(name, values))

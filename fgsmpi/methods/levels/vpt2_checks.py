@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fgsmpi import FgsError
-from fgsmpi.common.arrays import Indices
+from fgsmpi.common.arrays import Floats, Indices
 from fgsmpi.engine.measurement import Findings
 
+from . import perturbative
 from .level_list import Estimate, Level, LevelList
 from .well import Well
 
@@ -44,10 +45,14 @@ def vpt2_levels(well: Well, findings: Findings, most_modes: int = _MOST_MODES) -
     return estimate
 
 
+def feels_barrier(well: Well) -> np.ndarray:
+    """(state, mode): whether there is one less than half a quantum above the state's energy in that mode."""
+    return well.series.barriers() / well.series.quanta < well.wanted.quanta + 1
+
+
 def _warn_of_barriers(well: Well, findings: Findings) -> None:
-    """A state feels a barrier that is less than half a quantum above its energy in that mode."""
     heights = well.series.barriers() / well.series.quanta
-    low = np.flatnonzero(heights < well.wanted.quanta.max(axis=0) + 1)
+    low = np.flatnonzero(feels_barrier(well).any(axis=0))
     if len(low):
         listed = [f"mode {mode + 1} (about {heights[mode]:.2g} of its quanta high)" for mode in low[:4]]
         findings.warn(
@@ -56,6 +61,15 @@ def _warn_of_barriers(well: Well, findings: Findings) -> None:
             "Neither trajectories nor perturbation theory tunnel, so the levels of such a mode, and the zero "
             "point, may be split or shifted. Trust those of the stiff modes more.",
         )
+
+
+def neighbour_shifts(well: Well, quanta: Indices) -> tuple[Indices, Floats]:
+    """Steps of a few quanta in each overtone's mode, and by how much each changes the state's VPT2 shift."""
+    axes = np.eye(len(quanta), dtype=int)[quanta > 1]
+    steps = np.vstack([count * axes for count in (-3, -2, -1, 1, 2, 3)])
+    steps = steps[((quanta + steps).min(axis=1) >= 0) & (quanta + steps).any(axis=1)]
+    _, own, *others = perturbative.solve(well.series, np.vstack([0 * quanta, quanta, quanta + steps])).levels
+    return steps, np.array([level.energy for level in others]) - own.energy - steps @ well.series.quanta
 
 
 def warn_of_shifts(

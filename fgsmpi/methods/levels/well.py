@@ -23,6 +23,7 @@ from . import perturbative, taylor
 from .dipole import dipole_formulas, find_dipole
 from .level_list import NAME, QUANTITIES, Estimate, LevelList
 from .level_tables import Levels
+from .mode_properties import mode_properties
 from .tori import Tori
 
 _FAST_PERIODS, _SLOW_PERIODS = 64, 6
@@ -123,7 +124,8 @@ class Well(Model):
         setup.potential = InterruptiblePotential(job.potential.kind, source, setup.width)
         super().__init__(job, setup)
         self.potential.energy_unit = own.potential.energy_unit
-        self.wanted = LevelList(_quanta(levels.states, m), modes, own.epsilon, own.potential.per_energy_unit)
+        quanta, unit = _quanta(levels.states, m), own.potential.per_energy_unit
+        self.wanted = LevelList(quanta, modes, own.epsilon, unit, **mode_properties(own, modes, quanta[1:]))
         self._own, self.dipole_formulas = own, dipole_formulas(job, own)
         self._moves = modes.displacements(own.mass, own.epsilon)
         self.source = own.potential.source

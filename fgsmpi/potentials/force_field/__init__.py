@@ -22,7 +22,8 @@ class ForceField(Formula):
     `wavenumbers` holds each ω, and `derivatives` each φ, in cm⁻¹. A key lists the modes of one term, from 0
     and with repeats: (0, 0, 2) is ∂³V/∂q₀²∂q₂. Give each term once. `dipole` holds the three components of
     each of the dipole's derivatives, by the same keys and in atomic units. With `definitions`, as a Formula
-    takes them, V is a series in the list `s` that they define, in place of x.
+    takes them, V is a series in the list `s` that they define, in place of x. `coriolis` is Σ B ζᵢⱼ² over
+    the principal axes, in cm⁻¹.
     """
 
     energy_unit = ("cm⁻¹", WAVENUMBERS_PER_HARTREE)
@@ -33,9 +34,10 @@ class ForceField(Formula):
         derivatives: Mapping[Modes, float],
         dipole: Mapping[Modes, Any] | None = None,
         definitions: Mapping[str, Any] | None = None,
+        coriolis: np.ndarray | None = None,
     ) -> None:
         self.frequencies = omega = np.array(wavenumbers) / WAVENUMBERS_PER_HARTREE
-        self._dipole = dipole or {}
+        self._dipole, self._coriolis = dipole or {}, coriolis
         terms: dict[Modes, float] = {(mode, mode): value**2 / 2 for mode, value in enumerate(omega)}
         for modes, value in derivatives.items():
             scale = math.sqrt(math.prod(omega[mode] for mode in modes)) / WAVENUMBERS_PER_HARTREE
@@ -57,6 +59,14 @@ class ForceField(Formula):
         for modes, value in self._dipole.items():
             total += np.outer(q[:, list(modes)].prod(axis=1), value) / factorials(modes)
         return total if self._dipole else None
+
+    def coriolis_shifts(self, quanta: np.ndarray) -> np.ndarray | None:
+        """VPT2's Σ B ζᵢⱼ² (ωᵢ/ωⱼ + ωⱼ/ωᵢ) (nᵢ + ½)(nⱼ + ½) over i < j, less the ground state's."""
+        if self._coriolis is None:
+            return None
+        ratios = np.divide.outer(self.frequencies, self.frequencies)
+        constants = self._coriolis * (ratios + ratios.T) / WAVENUMBERS_PER_HARTREE
+        return np.sum((quanta + 1) @ constants * quanta, axis=1) / 2
 
 
 def read_force_field(path: Path) -> ForceConstants:
@@ -84,7 +94,9 @@ def _parse(text: str) -> ForceConstants:
 @functools.lru_cache(maxsize=1)
 def _potential(constants: ForceConstants) -> ForceField:
     """Kept, with its derivatives, for the next step of the job and the next point of a sweep."""
-    return ForceField(constants.frequencies, constants.derivatives, constants.dipole)
+    return ForceField(
+        constants.frequencies, constants.derivatives, constants.dipole, coriolis=constants.coriolis
+    )
 
 
 class ForceFieldOptions(Options):

@@ -30,6 +30,8 @@ class ForceConstants:
     warnings: tuple[str, ...] = ()
     dipole: dict[Modes, Any] | None = None
     """Its derivatives, in atomic units."""
+    coriolis: Any = None
+    """Σ B ζᵢⱼ² over the principal axes, (mode, mode)."""
 
 
 def number(text: str, line: int) -> float:

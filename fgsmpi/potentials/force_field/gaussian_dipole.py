@@ -1,7 +1,8 @@
 """The dipole's derivatives, from the transition moments in the log of Gaussian's Freq=Anharmonic.
 
 The log has no derivatives in its anharmonic modes. The first ones follow from the harmonic intensities, along
-the fundamentals' moments. The second ones follow from the moments of two quanta, whose formula is inverted.
+the fundamentals' moments, once those are rid of what they borrow from two quanta. The second ones follow from
+the moments of two quanta, whose formula is inverted.
 """
 
 import itertools
@@ -14,6 +15,7 @@ from fgsmpi.units.quantities import WAVENUMBERS_PER_HARTREE
 from .constants import Line, Modes
 
 _KM_PER_MOL = 3.554195e6
+_STRONG = 0.3
 _LABEL = r"(-?\d+[a-z]?)"
 _REAL = r"\s*(-?\d*\.\d+(?:[DE][-+]\d+)?)"
 _STATE = rf"\s*{_LABEL}\((\d)\)(?:\s+{_LABEL}\(1\))?(?: active)?"
@@ -40,9 +42,21 @@ def read_dipole(
     rows = _rows(lines, "PT2-Variat.Diff", rf"\s*{_LABEL}\s+{_LABEL}\s+{_LABEL}\s")
     resonant = {(index_of.get(n), *sorted(index_of.get(label, -1) for label in pair)) for n, *pair in rows}
     found: dict[Modes, np.ndarray] = {}
+    along = {n: moments[(n,)] for n in modes}
+    for i, j in pairs:
+        # A resonance of amplitude c that Gaussian did not list scales a moment by 1 − c²/2, and may reverse
+        # it. Less c times the moment of the two quanta, the factor is 1 + c²/2.
+        amplitudes = [
+            cubic / np.sqrt(8 + 8 * (i == j)) / (omega[n] - omega[i] - omega[j])
+            if (n, i, j) not in resonant and (cubic := constants.get(tuple(sorted((n, i, j)))))
+            else 0
+            for n in modes
+        ]
+        if abs(amplitudes[n := int(np.argmax(np.abs(amplitudes)))]) > _STRONG:
+            along[n] = along[n] - amplitudes[n] * moments[i, j]
     for n in modes:
         size = np.sqrt(2 * harmonic[n] / _KM_PER_MOL * WAVENUMBERS_PER_HARTREE / omega[n])
-        found[(n,)] = size * moments[(n,)] / (np.linalg.norm(moments[(n,)]) or 1)
+        found[(n,)] = size * along[n] / (np.linalg.norm(along[n]) or 1)
     for i, j in pairs:
         found[i, j] = 2 * np.sqrt(1 + (i == j)) * moments[i, j]
         for n in modes:

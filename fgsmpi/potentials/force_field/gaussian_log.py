@@ -5,6 +5,8 @@ import re
 from string import ascii_lowercase
 
 from .constants import ForceConstants, Line, LineError, Modes, add_derivative, number, real_frequency
+from .degeneracy import broken_symmetry
+from .gaussian_coriolis import read_coriolis
 from .gaussian_dipole import read_dipole
 
 SIGNATURE = re.compile(
@@ -26,7 +28,7 @@ def read(lines: list[Line]) -> ForceConstants:
             f"this Gaussian log ends with no anharmonic part ({_title(2)}). "
             "Run Gaussian with Freq=Anharmonic, and let it finish.",
         )
-    lines = lines[starts[-1] :]
+    before, lines = lines[: starts[-1]], lines[starts[-1] :]
     _refuse_unfinished_job(lines)
     # Other parts of the log number the modes differently, so these frequencies are the only ones to use.
     quadratic = sorted(_block(lines, 2), key=lambda row: int(row[1][0].strip("-" + ascii_lowercase)))
@@ -45,7 +47,8 @@ def read(lines: list[Line]) -> ForceConstants:
             raise LineError(line, f"mode {unknown[0]} has no frequency in the quadratic block.")
         add_derivative(derivatives, [index_of[label] for label in labels], value, line)
     dipole = read_dipole(lines, index_of, frequencies, derivatives)
-    return ForceConstants(frequencies, derivatives, dipole=dipole)
+    coriolis = read_coriolis(before, lines, index_of)
+    return ForceConstants(frequencies, derivatives, broken_symmetry(index_of, derivatives), dipole, coriolis)
 
 
 def _refuse_unfinished_job(lines: list[Line]) -> None:

@@ -44,5 +44,12 @@ class FileOptions(Options):
         from .grid_checks import check_grid
         from .grid_state import GridState
 
+        if unit := self._state().length_unit:
+            found = f"{self.file.name} has its coordinates in {unit}"
+            if setup._is_atomic:
+                raise ValueError(
+                    f"{found}, and a state is not converted. Save ψ over bohr, normalised there."
+                )
+            setup.warnings.append(f"{found}, but the job has no units, so they are taken as they are.")
         check_grid(self._state(), setup)
         return GridState(self._state(), setup)

@@ -1,55 +1,64 @@
-"""The names above columns of numbers, which show whether those are x1, …, Re ψ and Im ψ."""
+"""Check that the names above columns of numbers are those of x1, …, Re ψ and Im ψ."""
 
 import re
-from pathlib import Path
 
-# One name: Re psi, x (bohr), x [a.u.], x / nm, x in bohr, or psi(x, t).
-_NAME = re.compile(
-    r"(?:(?:re|real|im|imag|abs|arg) +(?:part +)?(?:of +)?(?=psi|ψ|phi|φ))?"
-    r"(?:\([^)]*\)|\[[^\]]*\]|[^\s,;])+"
-    r"(?: +(?:\([^)]*\)|\[[^\]]*\]|(?:/|in) +\S+|part\b))*",
-    re.IGNORECASE,
-)
-_UNIT = re.compile(r"\s+(\((?!psi|ψ)[^)]*\)|\[[^\]]*\]|(/|in)\s.*)$", re.IGNORECASE)
-_COORDINATE = re.compile(r"\W*([xqrz]\d?|pos|position|coord\w*)\b", re.IGNORECASE)
+from fgsmpi.common.headings import COORDINATE, Column, find_heading, names_in
+
 _NEITHER_PART = re.compile(r"abs|modul|magn|phase|arg|angle|dens|prob|rho|ρ|\||\^2|\*\*2", re.IGNORECASE)
-_IMAGINARY_PART = re.compile(r"(?<![a-z])im", re.IGNORECASE)
-_REAL_PART = re.compile(r"(?<![a-z])re", re.IGNORECASE)
+_DENSITY = re.compile(r"densit|probabilit|\|\s*(psi|ψ)|(psi|ψ)\S*(\^|\*\*)2", re.IGNORECASE)
+_IMAGINARY_PART = re.compile(r"(?<![a-z])im|(?<=psi)_?i\b", re.IGNORECASE)
+_REAL_PART = re.compile(r"(?<![a-z])re(al)?(?![a-oq-z])|(?<=psi)_?r\b", re.IGNORECASE)
+_PSI = re.compile(r"psi|ψ|phi|φ|chi|χ|wf|wave|ampl|state|ground|eig|value|^[nv] *=|^[fuy]\b", re.IGNORECASE)
+_NOT_PSI_ITSELF = re.compile(r"squar|sq\b|conj|log|deriv|^d\d?_?(psi|ψ)|(psi|ψ)\s*['*]|err", re.IGNORECASE)
 _STATE = re.compile(r"(psi|ψ|phi|φ|chi|χ|wf|state|eig\w*?|[nv] *=)\W*_?\d", re.IGNORECASE)
 
 
-def split_names(title: str) -> list[str]:
-    return _NAME.findall(title)
+def _is_part(name: str) -> bool:
+    return bool(_IMAGINARY_PART.search(name) or _REAL_PART.search(name))
 
 
-def names_imaginary_part(heading: list[str]) -> bool:
-    return bool(heading and _IMAGINARY_PART.search(heading[-1]))
+def _is_psi(name: str) -> bool:
+    is_other = _NEITHER_PART.search(name) or _NOT_PSI_ITSELF.search(name)
+    return bool(_is_part(name) or _PSI.search(name)) and not is_other
 
 
-def read_heading(path: Path, titles: list[list[str]], columns: int, row_numbers: int) -> list[str]:
-    """Of the lines above the numbers, the one that names the columns; or none. Wrong names are refused."""
-    titles = [[_UNIT.sub("", name) for name in names] for names in titles if names]
-    if columns == 2 and not row_numbers and titles and _parts(titles[-1]) == [False, True, True]:
+def names_imaginary_part(heading: list[Column]) -> bool:
+    return bool(heading and _IMAGINARY_PART.search(heading[-1].name))
+
+
+def read_heading(source: str, titles: list[str], columns: int, numbered: int, axes: int) -> list[Column]:
+    """The columns, of which the first `axes` are coordinates; or none. Wrong names are refused."""
+    last = names_in(titles[-1]) if titles else []
+    if columns == 2 and not numbered and list(map(_is_part, last)) == [False, True, True]:
         raise ValueError(
-            f"{path.name} is headed {', '.join(titles[-1])}, but a column is empty. Fill it, or remove it."
+            f"{source} is headed {', '.join(last)}, but a column is empty. Fill it, or remove it."
         )
-    # The names are on the last line, or above a line of units or dashes. Row numbers may have no name.
-    fitting = [names[-columns:] for names in titles[-1:] if len(names) - columns in (0, row_numbers)]
-    fitting += [names for names in titles if len(names) == columns and _COORDINATE.match(names[0])]
-    if not fitting or columns < 2:
-        return []
-    heading = fitting[-1]
-    parts = _parts(heading)
-    x_is_last = heading[-1].lower() == "x" and not _COORDINATE.match(heading[0])
-    swapped = x_is_last or (_IMAGINARY_PART.search(heading[-2]) and _REAL_PART.search(heading[-1]))
-    two_states = all(map(_STATE.search, heading[-2:])) and not any(parts[-2:])
-    if swapped or two_states or (parts[0] and sum(parts) == 2) or any(map(_NEITHER_PART.search, heading[1:])):
+    heading, _ = find_heading(
+        titles,
+        columns,
+        numbered,
+        lambda column: COORDINATE.fullmatch(column.name) or _is_part(column.name) or column.unit,
+    )
+    names = [column.name for column in heading]
+    if not heading:
+        # Too many words for the columns may still be a heading, and a title may say what they hold.
+        names = last
+        is_named = len(last) == columns or any(map(COORDINATE.fullmatch, last[:1]))
+        wrong = is_named and any(_NEITHER_PART.search(name) or "squar" in name for name in last[1:])
+    else:
+        values = names[axes:]
+        swapped = _IMAGINARY_PART.search(values[0]) or (len(values) == 2 and _REAL_PART.search(values[1]))
+        two_states = len(values) == 2 and all(map(_STATE.search, values)) and not any(map(_is_part, values))
+        misplaced = any(_is_part(name) or re.match("psi|ψ", name, re.IGNORECASE) for name in names[:axes])
+        wrong = bool(swapped or two_states or misplaced or not all(map(_is_psi, values)))
+    if wrong:
         raise ValueError(
-            f"the columns of {path.name} are headed {', '.join(heading)}. "
-            "They must be x1, …, Re ψ and perhaps Im ψ, of one state and in that order. Remove any others."
+            f"the columns of {source} are headed {', '.join(names)}. They must be x1, …, Re ψ and perhaps "
+            "Im ψ, of one state and in that order. Remove any others; or if they are those, name them so."
         )
     return heading
 
 
-def _parts(names: list[str]) -> list[bool]:
-    return [bool(_IMAGINARY_PART.search(name) or _REAL_PART.search(name)) for name in names]
+def density_in(titles: list[str]) -> str | None:
+    """A line that speaks of |ψ|²."""
+    return next(filter(_DENSITY.search, titles), None)

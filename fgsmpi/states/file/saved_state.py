@@ -25,6 +25,8 @@ class SavedState:
     """If it comes from a result, that result's job, and then the error of this ψ."""
     relative_error: float = 0.0
     warnings: Sequence[str] = ()
+    length_unit: str = ""
+    """What a heading names for the coordinates, unless that is an atomic unit."""
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.psi).all() or not np.any(self.psi):

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fgsmpi import load
+from fgsmpi import load, read_text
+from fgsmpi.common.columns import read_rows
 from fgsmpi.common.grid_files import MOST_DIMENSIONS, read_archive, read_once, rows_on_grid
+from fgsmpi.common.headings import axis_order, is_atomic
 
-from .columns import read_rows
-from .headings import names_imaginary_part, read_heading
+from .headings import density_in, names_imaginary_part, read_heading
 from .saved_state import SavedState
 
 _COLUMNS = "x1, …, Re ψ and perhaps Im ψ"
@@ -67,9 +68,8 @@ def _from_result(path: Path, name: str | None, time: float | None) -> SavedState
 
 def _from_text(path: Path) -> SavedState:
     """The rows may come in any order. The coordinates are the first columns that tell them apart."""
-    table, titles, numbered = read_rows(path, _COLUMNS)
+    table, titles, numbered = read_rows(path.name, read_text(path), _COLUMNS)
     rows, columns = table.shape
-    heading = read_heading(path, titles, columns, numbered)
     for m in range(1, MOST_DIMENSIONS + 1):
         if len(np.unique(table[:, :m].real, axis=0)) > rows / 2:
             break
@@ -78,15 +78,22 @@ def _from_text(path: Path) -> SavedState:
             f"{path.name} has {columns} column(s), of which {m} seem(s) to be coordinates. "
             f"Expected {_COLUMNS}."
         )
+    heading = read_heading(path.name, titles, columns, numbered, m)
+    order = axis_order(path.name, [name for name, _ in heading[:m]], titles * (m > 1)) or range(m)
     psi = table[:, m:] @ np.array([1, 1j])[: columns - m]
-    state = SavedState(path.name, *rows_on_grid(path, table[:, :m].real, psi, _COLUMNS))
+    state = SavedState(path.name, *rows_on_grid(path, table[:, order].real, psi, _COLUMNS))
+    warnings = []
     if columns - m == 2 and not names_imaginary_part(heading) and (other := _not_an_imaginary_part(state)):
-        warning = (
+        warnings.append(
             f"the last column of {path.name} is taken as Im ψ, but it looks like {other}. "
             "If it is, remove it. If not, head the columns x, Re, Im."
         )
-        return dataclasses.replace(state, warnings=[warning])
-    return state
+    if not heading and (title := density_in(titles)):
+        warnings.append(
+            f"{path.name} is titled {title[:60]!r}, but is taken as ψ itself. If so, head it x, psi."
+        )
+    unit = next((unit for _, unit in heading[:m] if unit and not is_atomic(unit)), "")
+    return dataclasses.replace(state, warnings=warnings, length_unit=unit)
 
 
 def _not_an_imaginary_part(state: SavedState) -> str | None:

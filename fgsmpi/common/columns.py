@@ -4,14 +4,9 @@ import cmath
 import csv
 import re
 import unicodedata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from fgsmpi import read_text
-
-from .headings import split_names
 
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", "i": "j", " ": None})
 # A spreadsheet's failed cell is no comment.
@@ -24,38 +19,37 @@ _BARE_EXPONENT = re.compile(r"(\.\d+)([-+]\d{3})(?![\w.])")
 _SPACED_IMAGINARY = re.compile(rf"(?<=[\d.]) *([-+]) +({_UNSIGNED})(?:im|i|j)\b")
 
 
-def read_rows(path: Path, expected: str) -> tuple[Any, list[list[str]], int]:
-    """The table (row, column), complex; the words of each line above it; and 1 if its rows were numbered.
+def read_rows(source: str, text: str, expected: str) -> tuple[Any, list[str], int]:
+    """The table (row, column), complex; the lines above it; and 1 if its rows were numbered.
 
     Comments, empty rows, titles above the first row, and a column of row numbers are passed over.
     """
-    text = unicodedata.normalize("NFKC", read_text(path).replace("²", "^2"))
+    text = unicodedata.normalize("NFKC", text.replace("²", "^2"))
     plain = _as_python_writes_numbers(text)
     lines = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in plain.split("\n")]
     used = [line for line in lines if re.search(r"\d", line)]
     separator = _separator(used[len(used) // 2 :][:50])
     rows: list[list[complex]] = []
-    titles: list[list[str]] = []
+    titles: list[str] = []
     for number, (line, whole) in enumerate(zip(lines, text.split("\n"), strict=True), 1):
         cells = _cells(line, separator)
         values = [_number(cell) for cell in cells]
         if not rows and "#" not in line and _is_title(cells, values):
-            title = whole.lstrip("#%! ")
-            titles.append(split_names(title) if separator == " " else _names(title, separator))
+            titles += [title] if re.search(r"\w", title := whole.lstrip("#%! ").rstrip(" ")) else []
         elif None in values:
             raise ValueError(
-                f"{path.name}, line {number}: expected a number, not {cells[values.index(None)][:30]!r}. "
+                f"{source}, line {number}: expected a number, not {cells[values.index(None)][:30]!r}. "
                 f"Keep only the columns {expected}, and start other lines with #."
             )
         elif rows and cells and len(cells) != len(rows[0]):
             raise ValueError(
-                f"{path.name}, line {number}: {len(cells)} column(s), after rows with {len(rows[0])}. "
+                f"{source}, line {number}: {len(cells)} column(s), after rows with {len(rows[0])}. "
                 "Give each row the same columns, and start other lines with #."
             )
         elif cells:
             rows.append([value for value in values if value is not None])
     if not rows:
-        raise ValueError(f"{path.name} has no row of numbers. Expected the columns {expected}.")
+        raise ValueError(f"{source} has no row of numbers. Expected the columns {expected}.")
     table = np.array(rows)
     numbered = _has_row_numbers(table)
     return table[:, numbered:], titles, numbered
@@ -84,13 +78,6 @@ def _has_row_numbers(table: Any) -> int:
         return 0
     steps = np.diff(np.unique(table[:, 1].real))
     return int(len(steps) > 2 and np.ptp(steps) < 0.2 * steps.mean())
-
-
-def _names(title: str, separator: str) -> list[str]:
-    """A comment above the columns need not have their separator."""
-    if separator not in title:
-        return split_names(title)
-    return [name.strip('" ') for name in title.rstrip(separator + " ").split(separator)]
 
 
 def _separator(lines: list[str]) -> str:
