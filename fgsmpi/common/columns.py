@@ -11,7 +11,7 @@ import numpy as np
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", "i": "j", " ": None})
 # A spreadsheet's failed cell is no comment.
 _COMMENT = re.compile(r"#(?!N/A\b|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])|[%!]")
-_WOULD_BE_NUMBER = re.compile(r"\W*(\d[\d.,e+-]*\W*|nan|inf\w*|n/?a)|\*+", re.IGNORECASE)
+_WOULD_BE_NUMBER = re.compile(r"\W*(\d[\d.,e+-]*\W*|nan|inf\w*|n/?a)|\**|\S+ -?\d+[.,]\d+", re.IGNORECASE)
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 _PAIR = re.compile(rf"\(\s*([-+]?{_UNSIGNED})\s*,\s*([-+]?{_UNSIGNED})\s*\)")
 # Fortran drops the E of an exponent of three digits.
@@ -58,10 +58,11 @@ def read_rows(source: str, text: str, expected: str) -> tuple[Any, list[str], in
 def _is_title(cells: list[str], values: list[complex | None]) -> bool:
     """A title may hold numbers. But a line that is mostly numbers, or would-be numbers, is a damaged row."""
     words = [cell for cell, value in zip(cells, values, strict=True) if value is None]
+    if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:
+        return True  # pandas numbers the columns that have no names.
     if len(words) < len(cells) and words and all(map(_WOULD_BE_NUMBER.fullmatch, words)):
         return False
-    # pandas numbers the columns that have no names.
-    return len(words) >= len(cells) / 2 or cells == ["", *map(str, range(len(cells) - 1))]
+    return len(words) >= len(cells) / 2
 
 
 def _as_python_writes_numbers(text: str) -> str:

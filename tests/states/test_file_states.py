@@ -202,6 +202,8 @@ def test_a_bad_grid_is_refused_with_its_cause(x, header, message):
         (b"x,re,im\n0,1,\n1,2,\n", "a column is empty"),
         (b"(5.0) 1\n1 2\n", "line 1: expected a number"),
         (b"-5.0 NaN\n1 2\n", "line 1: expected a number"),
+        (b"x,psi\n,1.5\n1,2\n", "line 2: expected a number"),
+        (b"x,psi\nabout 0.5,1.5\n1,2\n", "line 2: expected a number"),
         (b"psi x\n1 2\n", "in that order"),
         (b"0\n1\n2\n", "1 column"),
         (b"PK\x03\x04 broken", "no archive"),

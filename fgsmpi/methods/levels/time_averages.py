@@ -29,7 +29,7 @@ from .windings import Windings
 _SHARP = 0.65
 _SECOND_PEAK, _DISTANT_PEAK = 0.2, 0.5
 """The heights, beside the level's own, from which another peak counts."""
-_NEAR_VPT2 = 1 / 3
+_NEAR_VPT2 = 0.15
 """Of a quantum: how far from its VPT2 level an overtone's peak is looked for."""
 _SAME_SPACING = 0.04
 """Of a quantum: how well VPT2 must give the distance from that peak to the highest."""
