@@ -91,17 +91,18 @@ def _units_below(title: str, count: int) -> list[str] | None:
 
 
 def find_heading(
-    titles: Sequence[str], count: int, numbered: int, is_known: Callable[[Column], object]
+    titles: Sequence[str], count: int, numbered: int, is_known: Callable[[str], object]
 ) -> tuple[list[Column], list[str]]:
     """The `count` columns that the lines above the numbers name, or none; and the lines that are left.
 
-    The heading is the last line with a name for each column, of which one `is_known`. A line of units
-    may follow it. A column of row numbers, if the rows were `numbered`, may have a name or none.
+    The heading is the last line with a name for each column, of which one `is_known` or all have units.
+    A line of units may follow it. If the rows were `numbered`, that column may have a name or none.
     """
     for index in reversed(range(len(titles))):
         ways = [list(map(_column, way)) for way in _splittings(titles[index])]
         fitting = [way[-count:] for way in ways if len(way) - count in (0, numbered)]
-        if not (heading := next((way for way in fitting if any(map(is_known, way))), None)):
+        known = (way for way in fitting if any(is_known(name) for name, _ in way) or all(u for _, u in way))
+        if not (heading := next(known, None)):
             continue
         below = list(titles[index + 1 :])
         if below and not any(unit for _, unit in heading) and (units := _units_below(below[0], count)):

@@ -5,6 +5,7 @@ Frequencies are in turns per sample, in the order of an FFT.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def power_of_segments(signals: Complexes, length: int) -> Floats:
     return total
 
 
-def wrapped(frequencies: Floats) -> Floats:
+def wrapped(frequencies: Any) -> Any:
     return (frequencies + 0.5) % 1 - 0.5
 
 

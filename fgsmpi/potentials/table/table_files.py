@@ -92,9 +92,7 @@ def _from_text(path: Path) -> Table:
     if not 2 <= count <= MOST_DIMENSIONS + 1 or np.any(rows.imag):
         raise ValueError(f"{path.name} has {count} column(s). Expected x1, up to x3, and then V, all real.")
     rows = rows.real
-    heading, others = find_heading(
-        titles, count, numbered, lambda column: COORDINATE.fullmatch(column.name) or column.unit
-    )
+    heading, others = find_heading(titles, count, numbered, COORDINATE.fullmatch)
     notes, columns = [], _unnamed(count - 1)
     if _is_rkr(rows) and len({unit for _, unit in heading[-2:]}) < 2:
         rows = np.vstack([rows[:, [-2, -3]], rows[:, [-1, -3]]])

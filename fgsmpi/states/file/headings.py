@@ -34,10 +34,7 @@ def read_heading(source: str, titles: list[str], columns: int, numbered: int, ax
             f"{source} is headed {', '.join(last)}, but a column is empty. Fill it, or remove it."
         )
     heading, _ = find_heading(
-        titles,
-        columns,
-        numbered,
-        lambda column: COORDINATE.fullmatch(column.name) or _is_part(column.name) or column.unit,
+        titles, columns, numbered, lambda name: COORDINATE.fullmatch(name) or _is_part(name)
     )
     names = [column.name for column in heading]
     if not heading:
