@@ -124,7 +124,10 @@ class LevelsView:
         levels = self.levels
         later = [name for name in ("perturbative", "intensity") if name in levels.details]
         names = ["harmonic", "value", "stderr", "mixed", "escaped", "other peaks", *later, "method_error"]
-        added = {"coriolis": list(map(float, self._column("coriolis", 0))), "symmetry": self._symmetries()}
+        added: dict[str, list[Any]] = {
+            "coriolis": list(map(float, self._column("coriolis", 0))),
+            "symmetry": self._symmetries(),
+        }
         added = {name: column for name, column in added.items() if name in levels.details}
         names += added
         yield ["state", "assignment", *(name + shown_unit(levels, name) * with_units for name in names)]
