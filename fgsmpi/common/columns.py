@@ -4,19 +4,14 @@ import cmath
 import csv
 import re
 import unicodedata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fgsmpi import read_text
-
-from .headings import split_names
-
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", "i": "j", " ": None})
 # A spreadsheet's failed cell is no comment.
 _COMMENT = re.compile(r"#(?!N/A\b|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])|[%!]")
-_WOULD_BE_NUMBER = re.compile(r"\W*(\d[\d.,e+-]*\W*|nan|inf\w*|n/?a)|\*+", re.IGNORECASE)
+_WOULD_BE_NUMBER = re.compile(r"\W*(\d[\d.,e+-]*\W*|nan|inf\w*|n/?a)|\**|\S+ -?\d+[.,]\d+", re.IGNORECASE)
 _UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 _PAIR = re.compile(rf"\(\s*([-+]?{_UNSIGNED})\s*,\s*([-+]?{_UNSIGNED})\s*\)")
 # Fortran drops the E of an exponent of three digits.
@@ -24,38 +19,37 @@ _BARE_EXPONENT = re.compile(r"(\.\d+)([-+]\d{3})(?![\w.])")
 _SPACED_IMAGINARY = re.compile(rf"(?<=[\d.]) *([-+]) +({_UNSIGNED})(?:im|i|j)\b")
 
 
-def read_rows(path: Path, expected: str) -> tuple[Any, list[list[str]], int]:
-    """The table (row, column), complex; the words of each line above it; and 1 if its rows were numbered.
+def read_rows(source: str, text: str, expected: str) -> tuple[Any, list[str], int]:
+    """The table (row, column), complex; the lines above it; and 1 if its rows were numbered.
 
     Comments, empty rows, titles above the first row, and a column of row numbers are passed over.
     """
-    text = unicodedata.normalize("NFKC", read_text(path).replace("²", "^2"))
+    text = unicodedata.normalize("NFKC", text.replace("²", "^2"))
     plain = _as_python_writes_numbers(text)
     lines = [_COMMENT.split(line, maxsplit=1)[0].strip() for line in plain.split("\n")]
     used = [line for line in lines if re.search(r"\d", line)]
     separator = _separator(used[len(used) // 2 :][:50])
     rows: list[list[complex]] = []
-    titles: list[list[str]] = []
+    titles: list[str] = []
     for number, (line, whole) in enumerate(zip(lines, text.split("\n"), strict=True), 1):
         cells = _cells(line, separator)
         values = [_number(cell) for cell in cells]
         if not rows and "#" not in line and _is_title(cells, values):
-            title = whole.lstrip("#%! ")
-            titles.append(split_names(title) if separator == " " else _names(title, separator))
+            titles += [title] if re.search(r"\w", title := whole.lstrip("#%! ").rstrip(" ")) else []
         elif None in values:
             raise ValueError(
-                f"{path.name}, line {number}: expected a number, not {cells[values.index(None)][:30]!r}. "
+                f"{source}, line {number}: expected a number, not {cells[values.index(None)][:30]!r}. "
                 f"Keep only the columns {expected}, and start other lines with #."
             )
         elif rows and cells and len(cells) != len(rows[0]):
             raise ValueError(
-                f"{path.name}, line {number}: {len(cells)} column(s), after rows with {len(rows[0])}. "
+                f"{source}, line {number}: {len(cells)} column(s), after rows with {len(rows[0])}. "
                 "Give each row the same columns, and start other lines with #."
             )
         elif cells:
             rows.append([value for value in values if value is not None])
     if not rows:
-        raise ValueError(f"{path.name} has no row of numbers. Expected the columns {expected}.")
+        raise ValueError(f"{source} has no row of numbers. Expected the columns {expected}.")
     table = np.array(rows)
     numbered = _has_row_numbers(table)
     return table[:, numbered:], titles, numbered
@@ -64,10 +58,11 @@ def read_rows(path: Path, expected: str) -> tuple[Any, list[list[str]], int]:
 def _is_title(cells: list[str], values: list[complex | None]) -> bool:
     """A title may hold numbers. But a line that is mostly numbers, or would-be numbers, is a damaged row."""
     words = [cell for cell, value in zip(cells, values, strict=True) if value is None]
+    if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:
+        return True  # pandas numbers the columns that have no names.
     if len(words) < len(cells) and words and all(map(_WOULD_BE_NUMBER.fullmatch, words)):
         return False
-    # pandas numbers the columns that have no names.
-    return len(words) >= len(cells) / 2 or cells == ["", *map(str, range(len(cells) - 1))]
+    return len(words) >= len(cells) / 2
 
 
 def _as_python_writes_numbers(text: str) -> str:
@@ -84,13 +79,6 @@ def _has_row_numbers(table: Any) -> int:
         return 0
     steps = np.diff(np.unique(table[:, 1].real))
     return int(len(steps) > 2 and np.ptp(steps) < 0.2 * steps.mean())
-
-
-def _names(title: str, separator: str) -> list[str]:
-    """A comment above the columns need not have their separator."""
-    if separator not in title:
-        return split_names(title)
-    return [name.strip('" ') for name in title.rstrip(separator + " ").split(separator)]
 
 
 def _separator(lines: list[str]) -> str:
