@@ -17,7 +17,12 @@ from tests.driving import JOBS, example, run
 
 from .timing import print_table
 
-_PARTS = (ErrorProbes, "add"), (ErrorProbes, "review"), (SecondOrderProbes, "_respond"), (FineStructure, "add")
+_PARTS = (
+    (ErrorProbes, "add"),
+    (ErrorProbes, "review"),
+    (SecondOrderProbes, "_respond"),
+    (FineStructure, "add"),
+)
 
 
 def _timed(method: Callable[..., Any], spent: list[float]) -> Callable[..., Any]:

@@ -51,6 +51,11 @@ def deliver_result(path: Path, result: Result) -> None:
         raise RunError(f"cannot write {path}: {error.strerror}.") from None
 
 
+def _storable(values: Any) -> Any:
+    values = np.asarray(values)
+    return values.astype(object).astype(h5py.string_dtype()) if values.dtype.kind in "UO" else values
+
+
 def _write_group(group: h5py.Group, observation: Observation) -> None:
     group.attrs.update(
         kind=observation.kind, dimensions=json.dumps(list(observation.axes)), **observation.slices
@@ -69,16 +74,13 @@ def _write_group(group: h5py.Group, observation: Observation) -> None:
         data |= observation.details
         scales |= {name: data.pop(name)[1] for name in observation.details if data[name][0] == (name,)}
     for name, values in scales.items():
-        values = np.asarray(values)
-        group[name] = (
-            values.astype(object).astype(h5py.string_dtype()) if values.dtype.kind == "U" else values
-        )
+        group[name] = _storable(values)
         group[name].make_scale(name)
     for name, (dimensions, values) in data.items():
         if name == "method_error" and np.isnan(values).all():
             group.create_dataset(name, np.shape(values), float, fillvalue=np.nan)  # This takes no room.
         else:
-            group[name] = values
+            group[name] = _storable(values)
         for dimension, scale in zip(group[name].dims, dimensions, strict=True):
             dimension.attach_scale(group[scale])
     for name, unit in observation.units.items():

@@ -41,11 +41,11 @@ _INSTRUCTION, _AXIS, _SPARE = 2e-10, 5e-10, 0.1
 
 
 def affordable_probes(ensemble: Ensemble, schedule: Schedule, count: int) -> int | str:
-    """As many as add about an eighth to a run of `count` trajectories, or else why there can be none."""
+    """As many as add about a tenth to a run of `count` trajectories, or else why there can be none."""
     source, m, copies = ensemble.setup.potential.source, ensemble.setup.dimension, count / 16
     if isinstance(source, Formula):
         a_stage = _INSTRUCTION * len(gradient_program(source).instructions) + _AXIS * m
-        copies = max(2 * copies, min(_SPARE / (6 * a_stage * max(schedule.steps, 1)), count), 128)
+        copies = max(copies, min(_SPARE / (6 * a_stage * max(schedule.steps, 1)), count), 128)
     probes = min(copies / 8, _MOST_PROBES, _MOST_DOUBLES / 8 / (2 * m + 4))
     return (
         2 ** int(math.log2(probes))

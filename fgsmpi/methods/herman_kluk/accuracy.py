@@ -18,6 +18,8 @@ from fgsmpi.propagation.correction import products_a_drift
 from .second_order import LARGEST_BLOCK
 
 LIMIT = 0.2
+_LIMIT_AMONG_CLASSICAL_AXES = 0.3
+"""Those damp the interference, which is what goes wrong first."""
 _PROBES = (512, 256, 128, 64, 32, 16, 8)
 _POOR_EXPONENT, _WORTH_ADVICE = 3, 0.01
 _LEAD = "the method's own error"
@@ -94,7 +96,7 @@ def warn_of_size(
     observables: Sequence[CheckedObservable],
     by_order: Floats,
     order: int,
-    has_second_order: bool = True,
+    is_whole_psi: bool = True,
 ) -> str:
     """Warn of a large error of ψ. `by_order` has both orders' estimates. Returns what would lower it."""
     times, errors = findings.diagnostics["time"], findings.diagnostics["method_error"]
@@ -104,19 +106,20 @@ def warn_of_size(
         return ""
     counts = np.max([_weights(observable, times) for observable in observables], axis=0)
     errors, first, second = counts * np.nan_to_num([errors, *by_order])
+    limit = LIMIT if is_whole_psi else _LIMIT_AMONG_CLASSICAL_AXES
     stalled = (second > 0.8 * first) & (second > 0.01)
     remedies = ["sampling.order = 2"] * (
-        order == 1 and has_second_order and not (stalled | (second > LIMIT)).any()
+        order == 1 and is_whole_psi and not (stalled | (second > LIMIT)).any()
     )
-    remedies += _better_exponent(observables[0]) if has_second_order and errors.max() > _WORTH_ADVICE else []
-    if (time := first_time(times, (errors > LIMIT) | (stalled & (order == 2)))) is not None:
+    remedies += _better_exponent(observables[0]) if is_whole_psi and errors.max() > _WORTH_ADVICE else []
+    if (time := first_time(times, (errors > limit) | (stalled & (order == 2)))) is not None:
         findings.warn(
             "method",
             "{what} by t = {time:.4g time}: ψ is off by about {worst:.2g} of itself, which more trajectories "
             "do not lower. The errors beside the numbers may be too small from there on. {advice}",
             what="the second order has stopped helping"
             if order == 2 and stalled.any()
-            else f"{_LEAD} passes {LIMIT}",
+            else f"{_LEAD} passes {limit}",
             time=time,
             worst=errors.max(),
             advice=f"Set {' or '.join(remedies)}." if remedies else _REMEDY.format(findings.shorter_run),
