@@ -111,10 +111,14 @@ def check_definitions(
 
 
 def least_dimension(
-    text: str, variables: Collection[str], parameters: Mapping[str, Any], definitions: Definitions
+    text: Any, variables: Collection[str], parameters: Mapping[str, Any], definitions: Definitions
 ) -> tuple[int, int]:
-    """The highest axis that a formula names; and, if it runs to `m`, the longest list that it indexes."""
-    texts = [text, *(each for definition in definitions.values() for each in _texts(definition))]
+    """The highest axis that a formula names; and, if it runs to `m`, the longest list that it indexes.
+
+    `text` may also be lists of formulas and numbers.
+    """
+    own = set(_formulas_in(text))
+    texts = [*own, *(each for definition in definitions.values() for each in _texts(definition))]
     names = {name for each in texts for role, name in _names(parse(each)) if role == "name"}
     if "m" in names:
         axes = [found[1] for name in names if (found := _axis_variable(name, variables))]
@@ -123,8 +127,16 @@ def least_dimension(
         ]
         return max(axes, default=1), max(lists, default=1)
     binder = Binder(variables, parameters, limits.DIMENSION, 1 / math.e, definitions)
-    binder.bind(parse(text))
+    for each in sorted(own):
+        binder.bind(parse(each))
     return binder.highest_axis, 1
+
+
+def _formulas_in(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    for entry in value if isinstance(value, list) else ():
+        yield from _formulas_in(entry)
 
 
 def constant(text: str) -> float:
@@ -204,6 +216,8 @@ class Binder:
         if found is None:
             return self.graph.node("time")
         kind, axis = found
+        if not self._dimension:
+            raise JobError(f"{kind}[{axis}] does not exist: without [initial], a job has no axis of its own.")
         if not 1 <= axis <= self._dimension:
             raise JobError(f"{kind}[{axis}] does not exist: axes run from 1 to {self._dimension}.")
         self.highest_axis = max(self.highest_axis, axis)

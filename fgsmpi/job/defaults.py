@@ -14,6 +14,7 @@ from fgsmpi.plugin_api.key_types import shown
 from fgsmpi.plugin_api.options import ObservableOptions, defaults_of, dimension_clues, tolerance_of
 from fgsmpi.plugin_api.setup import Setup, build, use_job
 
+from .baths import Bath
 from .definition import Job
 from .tables import MethodTable, Sampling, System
 from .unit_system import UnitSystem
@@ -38,6 +39,9 @@ def dimension_of(validator: Validator, tables: Mapping[str, BaseModel | None]) -
         except JobError as error:
             validator.problems.append(str(error))
         clues += table.dimension_clues() if isinstance(table, MethodTable) else []
+    # An observable's formula may name the axes of a bath, which come after the job's own.
+    modes = sum(table.modes for table in tables.values() if isinstance(table, Bath))
+    clues = [clue for clue in clues if not (modes and clue[0].startswith("observe"))]
     exact = [(key, size) for key, relation, size in clues if relation == "exactly"]
     source, dimension = (
         exact[0]
@@ -48,8 +52,10 @@ def dimension_of(validator: Validator, tables: Mapping[str, BaseModel | None]) -
         if (relation == "exactly" and size != dimension) or (relation == "at least" and size > dimension):
             verb = "has a length of" if relation == "exactly" else "uses axis"
             validator.problems.append(f"{key} {verb} {size}, but {source} makes the dimension {dimension}.")
-    if dimension > limits.DIMENSION:
-        validator.problems.append(f"{source}: past the limit of {limits.DIMENSION} dimensions.")
+    if dimension + modes > limits.DIMENSION:
+        validator.problems.append(
+            f"{'bath.modes' if modes else source}: past the limit of {limits.DIMENSION} dimensions."
+        )
     return dimension
 
 
@@ -58,7 +64,8 @@ def complete(job: Job) -> Job:
     validator = Validator(job.registry, Path.cwd())
     components = {"potential": job.potential, "initial": job.initial}
     components |= {f"observe[{index}]": component for index, component in enumerate(job.observe, 1)}
-    tables = {key: component.options for key, component in components.items() if component}
+    tables: dict[str, Any] = {key: component.options for key, component in components.items() if component}
+    tables |= {f"bath[{index}]": bath for index, bath in enumerate(job.baths, 1)}
     system: dict[str, Any] = {
         "dimension": dimension_of(
             validator, {"system": job.system, "sampling": job.sampling, **job.own_tables, **tables}
@@ -81,6 +88,8 @@ def complete(job: Job) -> Job:
         "trajectories": _whole_replicas(_trajectories(job), job.sampling),
         "batch": batch_size(job.sampling, system["dimension"]),
     }
+    if job.baths and not job.initial:
+        system["dimension"] = None
     observed = [cast(ObservableOptions, entry.options) for entry in job.observe]
     if limit := max((options.default_max_prefactor or 0 for options in observed), default=0):
         sampling["max_prefactor"] = job.sampling.max_prefactor or limit

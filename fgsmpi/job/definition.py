@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fgsmpi.errors import JobError
 from fgsmpi.plugin_api.key_types import shown
 from fgsmpi.plugin_api.options import Component, tolerance_of
 from fgsmpi.plugin_api.registry import Registry, file_digest
 from fgsmpi.plugin_api.setup import Setup, build, use_job
 
+from .bath_setup import SetupWithBaths
+from .baths import Bath
 from .tables import Output, Sampling, System, Time
 
 _TOLERANCE = "tolerance (of the error bar)"
@@ -31,17 +34,28 @@ class Job:
     """A subclass of `engine.method.Method`."""
     own_tables: Mapping[str, Any]
     """Those that the method alone has, by name."""
+    baths: tuple[Bath, ...] = ()
 
     def setup(self) -> Setup:
         """The system, with its potential built. The job has been through `complete`."""
         system, sampling = self.system, self.sampling
-        assert system.dimension and system.epsilon
+        assert system.epsilon
         exponent, stop = sampling.frozen_exponent or 1.0, 1.0 if self.time.stop is None else self.time.stop
-        setup = Setup(system.dimension, system.epsilon, system.mass, exponent, sampling.power or 1.0, stop)
+        setup = Setup(
+            system.dimension or 0, system.epsilon, system.mass, exponent, sampling.power or 1.0, stop
+        )
         use_job(setup, self)
         source = build("potential", self.potential.options.build, setup)
         setup.potential = self.method.potential_type(self.potential.kind, source, setup.width)
-        return setup
+        if not self.baths:
+            return setup
+        baths = [build(f"bath[{k}]", bath.oscillators, setup) for k, bath in enumerate(self.baths, 1)]
+        try:
+            whole = SetupWithBaths(setup, baths)
+        except ValueError as error:
+            raise JobError(str(error)) from None
+        use_job(whole, self)
+        return whole
 
     def document(self) -> dict[str, Any]:
         """The job as tables. Paths stay Path objects."""
@@ -50,6 +64,7 @@ class Job:
             "system": self.system.model_dump(exclude_none=True),
             "potential": self.potential.table(),
             "initial": self.initial and self.initial.table(),
+            "bath": [bath.model_dump(exclude_none=True) for bath in self.baths],
             "sampling": self.sampling.model_dump(exclude_none=True),
             "time": self.time.model_dump(exclude_none=True),
             "observe": [component.table() for component in self.observe],

@@ -24,13 +24,14 @@ from fgsmpi.plugin_api.options import (
 from fgsmpi.plugin_api.registry import Registry, installed_plugins, take_scan
 from fgsmpi.units import quantities
 
+from .baths import Bath
 from .defaults import NO_EPSILON, dimension_of, time_problems
 from .definition import Job
 from .tables import COMMON_TABLES, OpenTime, Time
 from .unit_system import UnitSystem
 from .validation import Validator
 
-_KEYS = ("method", "plugins", "potential", "initial", "observe", "sweep", *COMMON_TABLES)
+_KEYS = ("method", "plugins", "potential", "initial", "bath", "observe", "sweep", *COMMON_TABLES)
 
 
 def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Iterable[Any] = ()) -> Job:
@@ -52,8 +53,10 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
     potential = validator.component("potentials", document.get("potential", {}), "potential")
     validator.problems += method.problems(document, tables)
     initial, observe = None, {}
+    baths = _baths(validator, document.get("bath", []))
     if method.evolves_a_state:
-        initial = validator.component("samplers", document.get("initial", {}), "initial")
+        if "initial" in document or not _has_baths_alone(baths, tables["system"], potential):
+            initial = validator.component("samplers", document.get("initial", {}), "initial")
         observe = _observables(validator, document.get("observe", []), tables["time"])
     if isinstance(tables["time"], OpenTime) and tables["time"].stop is None:
         # An observable that has a mistake of its own may be the one to set it.
@@ -61,7 +64,7 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
         if all_read and not any(sets_stop(entry.options) for entry in observe.values()):
             validator.problems.append("time.stop is required.")
 
-    parts = {**tables, "potential": potential, "initial": initial, **observe}
+    parts = {**tables, "potential": potential, "initial": initial, **baths, **observe}
     dimension = dimension_of(
         validator, {key: part.options if isinstance(part, Component) else part for key, part in parts.items()}
     )
@@ -89,6 +92,7 @@ def read_job(document: Mapping[str, Any], directory: Path, plugin_objects: Itera
         initial=initial,
         observe=tuple(observe.values()),
         method=method,
+        baths=tuple(baths.values()),
         own_tables={name: tables[name] for name in models if name not in COMMON_TABLES},
         **{name: tables[name] for name in COMMON_TABLES},
     )
@@ -146,6 +150,21 @@ def _register(validator: Validator, names: Any) -> tuple[str, ...]:
         except ValueError as error:
             validator.problems.append(f"plugins: {error}")
     return tuple(registered)
+
+
+def _baths(validator: Validator, tables: Any) -> dict[str, Any]:
+    numbered = enumerate(tables if isinstance(tables, list) else [tables], 1)
+    return {f"bath[{index}]": validator.table(Bath, table, f"bath[{index}]") for index, table in numbered}
+
+
+def _has_baths_alone(baths: Mapping[str, Any], system: Any, potential: Component | None) -> bool:
+    """Whether nothing speaks of an axis of the job's own, which would need an initial state."""
+    return (
+        bool(baths)
+        and not any(bath and isinstance(bath.couples, str) for bath in baths.values())
+        and not (system and (system.dimension or isinstance(system.mass, list)))
+        and not (potential and defaults_of(potential.options).dimension)
+    )
 
 
 def _observables(validator: Validator, tables: Any, time: Time | None) -> dict[str, Component]:

@@ -14,15 +14,18 @@ from .classical import ClassicalTransport
 from .herman_kluk import HermanKluk
 from .levels import VibrationalLevels
 from .mixed import MixedQuantumClassical
+from .nonadiabatic import Nonadiabatic
 
 METHODS: dict[str, type[Method]] = {
     "herman-kluk": HermanKluk,
     "classical": ClassicalTransport,
     "mixed": MixedQuantumClassical,
     "levels": VibrationalLevels,
+    "nonadiabatic": Nonadiabatic,
 }
 """By the job's key `method`. Without that key, a method's own table or `sampling.estimator` chooses it."""
 _ESTIMATORS = {"unbiased": "herman-kluk", "plain": "herman-kluk", "classical": "classical", "mixed": "mixed"}
+_WITH_BATHS = "classical", "mixed", "nonadiabatic"
 
 
 def own_tables() -> dict[str, str]:
@@ -54,6 +57,8 @@ def method_for(document: Mapping[str, Any], problems: list[str]) -> tuple[type[M
         for key, owner in by_table.items()
         if owner != name
     ]
+    if document.get("bath") and name not in _WITH_BATHS:
+        problems.append(f'[[bath]] needs method = "classical", "mixed" or "nonadiabatic", not "{name}".')
     if isinstance(sampling, Mapping):
         estimator = estimator or (name if name in _ESTIMATORS else "unbiased")
         document = {**document, "sampling": {**sampling, "estimator": estimator}}

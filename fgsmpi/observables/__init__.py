@@ -2,7 +2,7 @@
 
 from fgsmpi import hookimpl
 
-from . import bands, fields, marginal, operators, overlap, packets, spectrum
+from . import bands, fields, marginal, operators, overlap, packets, population, spectrum
 
 
 @hookimpl
@@ -21,5 +21,6 @@ def fgsmpi_observables() -> dict[str, type]:
         "spectrum": spectrum.SpectrumOptions,
         "overlap": overlap.OverlapOptions,
         "packets": packets.PacketsOptions,
+        "population": population.PopulationOptions,
         **bands.KINDS,
     }

@@ -1,13 +1,16 @@
 """A plugin's potential and sampler, completed and checked. This is the form that a Setup holds."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.errors import JobError
 from fgsmpi.formula.function import Formula, force_program, gradient_program
+from fgsmpi.formula.matrix import Matrix
+from fgsmpi.formula.oscillators import Oscillators, with_oscillators
 from fgsmpi.formula.polynomial import Polynomial
 
 from . import differences
@@ -20,11 +23,39 @@ ESCAPE_ADVICE = (
 )
 
 
+_ONE_SURFACE = (
+    "{} is a matrix of electronic states, where one surface is needed. To run it, give the job "
+    "electronic = {{ start = 1 }}. A `vibration` then needs one surface as its own potential."
+)
+
+
+class _InBaths:
+    """A plugin's potential of the first axes, plus the terms of some baths."""
+
+    def __init__(self, own: "CheckedPotential", baths: Formula) -> None:
+        self._own, self._baths, self._axes = own, baths, len(own._widths)
+        for name in ("depends_on_time", "why_not_finite"):
+            if hasattr(own.source, name):
+                setattr(self, name, getattr(own.source, name))
+
+    def value(self, x: Floats, t: float) -> Floats:
+        return self._own.value(x[:, : self._axes], t) + self._baths.value(x)
+
+    def gradient(self, x: Floats, t: float) -> Floats:
+        gradient = gradient_program(self._baths)(x)[:, 1:]
+        gradient[:, : self._axes] += self._own.gradient(x[:, : self._axes], t)
+        return gradient
+
+
 class CheckedPotential:
+    takes_matrices = False
+
     def __init__(self, kind: str, source: Any, widths: Floats) -> None:
         self.source = source
         """What the plugin built."""
-        self.label = f"the potential '{kind}'"
+        self.kind, self.label = kind, f"the potential '{kind}'"
+        if isinstance(source, Matrix) and not self.takes_matrices:
+            raise JobError(_ONE_SURFACE.format(self.label))
         check_potential_attributes(self.label, source, len(widths))
         self.energy_unit: tuple[str, float] | None = getattr(source, "energy_unit", None)
         self._has = {name for name in ("value", "gradient", "hessian", "evaluate") if defines(source, name)}
@@ -33,6 +64,20 @@ class CheckedPotential:
         fraction = 1e-3 if self._has & {"gradient", "evaluate"} else 1e-2
         self._widths = widths
         self._steps = widths * fraction if step is None else np.broadcast_to(step, widths.shape).astype(float)
+
+    def with_baths(self, baths: Sequence[Oscillators], widths: Floats) -> Self:
+        """The potential of these axes and the baths', which have the `widths` together."""
+        for index, bath in enumerate(baths, 1):
+            if not isinstance(bath.couples, Formula):
+                raise ValueError(
+                    f'bath[{index}].couples: a list needs [electronic]. On one surface, give a formula such as "x1".'
+                )
+        if isinstance(self.source, Formula):
+            source: Any = with_oscillators(self.source, baths)
+        else:
+            source = _InBaths(self, with_oscillators(Formula("0", len(self._widths), 1.0), baths))
+        source.energy_unit = self.energy_unit
+        return type(self)(self.kind, source, widths)
 
     @property
     def per_energy_unit(self) -> float:
@@ -43,6 +88,9 @@ class CheckedPotential:
         return call(self.label, getattr(self.source, method), x, t)
 
     def _real(self, part: str, returned: Any, *shape: int) -> Floats:
+        found = getattr(returned, "shape", ())
+        if part != "hessian" and found[:-2] == shape and found[-1] == found[-2] > 1:
+            raise JobError(_ONE_SURFACE.format(self.label))
         array = shaped(f"{self.label}, for its {part},", returned, shape, real=True)
         # A plugin may fill one buffer in every call, and differences of it would be zero.
         return array if part == "hessian" else array.astype(float)
@@ -55,12 +103,16 @@ class CheckedPotential:
             )
         return list(returned)
 
+    def _value(self, x: Floats, t: float) -> Any:
+        return self._ask("value", x, t) if "value" in self._has else self._together(x, t)[0]
+
+    def gives_matrices(self, x: Floats, t: float) -> bool:
+        return bool(self._has & {"value", "evaluate"}) and as_array(self.label, self._value(x, t)).ndim == 3
+
     def value(self, x: Floats, t: float = 0.0) -> Floats:
         if not self._has & {"value", "evaluate"}:
             return differences.line_integral(lambda y: self._gradient(y, t), x)
-        return self._real(
-            "value", self._ask("value", x, t) if "value" in self._has else self._together(x, t)[0], len(x)
-        )
+        return self._real("value", self._value(x, t), len(x))
 
     def _gradient(self, x: Floats, t: float) -> Floats:
         returned = self._ask("gradient", x, t) if "gradient" in self._has else self._together(x, t)[1]

@@ -13,6 +13,7 @@ from fgsmpi.errors import JobError
 from . import differences
 from .attributes import check_observable_attributes
 from .checked import CheckedPotential, CheckedSampler
+from .checked_matrix import CheckedMatrix
 from .guards import as_array, call, finite, shaped
 from .key_types import shown
 from .observables import (
@@ -45,12 +46,35 @@ def check_potential(
     """Shapes, and derivatives against finite differences, at the points `x`, (n, m).
 
     By default at several times up to the setup's `stop`, since a drive often starts from zero.
-    With `hessian` false, none is formed.
+    With `hessian` false, none is formed. A matrix of electronic states needs none, and must be Hermitian.
     """
+    x = np.asarray(x, dtype=float)
     if not isinstance(potential, CheckedPotential):
-        potential = CheckedPotential(type(potential).__name__, potential, setup.width)
+        potential = CheckedPotential(name := type(potential).__name__, source := potential, setup.width)
+        if potential.gives_matrices(x, t or 0.0):
+            potential = CheckedMatrix(name, source, setup.width)
     for time in np.array([0, 0.37, 0.58, 0.81]) * setup.stop if t is None else [t]:
-        _check_derivatives(potential, setup, np.asarray(x, dtype=float), float(time), tolerance, hessian)
+        if not isinstance(potential, CheckedMatrix):
+            _check_derivatives(potential, setup, x, float(time), tolerance, hessian)
+        elif potential.is_plugin:
+            own = slice(potential.own_axes)
+            _check_matrix(potential, setup.width[own], x[:, own], float(time), tolerance)
+
+
+def _check_matrix(potential: CheckedMatrix, widths: Floats, x: Floats, t: float, tolerance: float) -> None:
+    try:
+        values, gradients = potential.element_values(x, t), potential.element_gradients(x, t)
+        slopes = differences.gradient(lambda y: potential.element_values(y, t), x, 0.01 * widths)
+    except JobError as error:
+        raise AssertionError(str(error).rstrip(".")) from None
+    finite(potential.label, gradients + values[:, None], x, t)
+    _agree(
+        f"the gradient does not match differences of the value at t = {t:.3g}",
+        gradients.swapaxes(1, 2) * widths,
+        slopes * widths,
+        tolerance,
+        1e-9 * np.max(np.abs(values)),
+    )
 
 
 def _check_derivatives(

@@ -7,6 +7,7 @@ import numpy as np
 from fgsmpi.common.arrays import Floats
 from fgsmpi.formula.function import Formula, uses_time
 
+from .checked_matrix import CheckedMatrix
 from .protocols import defines
 from .setup import Setup
 
@@ -17,21 +18,27 @@ _NEGLIGIBLE_PHASE = 1e-4
 def scan(setup: Setup, x: Floats) -> Floats | None:
     """V at the points `x` over the run, (time, …); None if it does not depend on time."""
     potential, source = setup.potential, setup.potential.source
+    times = np.linspace(0, setup.stop, _FORMULA_INTERVALS + 1)
+    if isinstance(potential, CheckedMatrix) and not potential.is_plugin:
+        if (terms := potential.matrix.driven_terms()) is None:
+            return None
+        points = potential.coordinates(x)
+        return np.hstack([terms(np.broadcast_to(y, (len(times), len(y))), times) for y in points])
     if isinstance(source, Formula):
         if not uses_time(source):
             return None
-        times = np.linspace(0, setup.stop, _FORMULA_INTERVALS + 1)
         return np.column_stack([source.value(np.broadcast_to(y, (len(times), len(y))), times) for y in x])
     declared = getattr(source, "depends_on_time", None)
     if declared is not None and not declared:
         return None
     has_value = defines(source, "value") or defines(source, "evaluate")
-    values = np.array(
-        [
-            potential.value(x, time) if has_value else potential.gradient(x, time) @ setup.width
-            for time in np.linspace(0, setup.stop, _PLUGIN_INTERVALS + 1)
-        ]
-    )
+
+    def at(time: float) -> Floats:
+        if isinstance(potential, CheckedMatrix):
+            return potential.element_values(x[:, : potential.own_axes], time).ravel()
+        return potential.value(x, time) if has_value else potential.gradient(x, time) @ setup.width
+
+    values = np.array([at(time) for time in np.linspace(0, setup.stop, _PLUGIN_INTERVALS + 1)])
     return values if declared or not np.allclose(values, values[0], rtol=1e-9, atol=0) else None
 
 

@@ -2,7 +2,7 @@
 
 from fgsmpi import hookimpl
 
-from . import force_field, formulas, table
+from . import coupled, force_field, formulas, table
 
 
 @hookimpl
@@ -17,4 +17,6 @@ def fgsmpi_potentials() -> dict[str, type]:
         "gaussian-barrier": formulas.GaussianBarrier,
         "force-field": force_field.ForceFieldOptions,
         "table": table.TableOptions,
+        "coupled": coupled.CoupledOptions,
+        "vibronic": coupled.VibronicOptions,
     }

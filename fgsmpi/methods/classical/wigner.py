@@ -8,11 +8,13 @@ with the Husimi density H = |⟨g|ψ₀⟩|²/(2πε)^m and γ = 1,
 
 import collections
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from fgsmpi import Setup
 from fgsmpi.common.arrays import Floats
+from fgsmpi.job.bath_setup import SetupWithBaths
 
 _DIFFERENCE_STEP, _WIDE_STEP = 0.05, 0.3
 """In packet widths, for second and for fourth differences."""
@@ -142,7 +144,34 @@ class CorrectedHusimiPoints(WignerPoints):
         return int(np.sum(np.bincount(labels) > 4))
 
 
+class PointsInBaths(WignerPoints):
+    """Those of the job's own axes, if it has any, and then the baths'."""
+
+    _setup: SetupWithBaths
+
+    def __init__(self, setup: SetupWithBaths, own: Any) -> None:
+        self._setup, self._own, self._split = setup, own, own.uniforms if own else 0
+        self.uniforms = self._split + 2 * len(setup.frequencies)
+
+    def draw(self, uniforms: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        own, ones = uniforms[:, : self._split], np.ones(len(uniforms))
+        q, p, weight, probability = self._own.draw(own) if self._own else (own, own, ones, ones)
+        return *self._setup.with_bath_points(q, p, uniforms), weight, probability
+
+
+class HusimiPointsInBaths(PointsInBaths, CorrectedHusimiPoints):
+    def twice_corrected(self, q: Floats, p: Floats) -> Floats:
+        axes = self._setup.own.dimension
+        return self._own.twice_corrected(q[:, :axes], p[:, :axes])
+
+    def count_parts(self) -> int:
+        return self._own.count_parts()
+
+
 def wigner_points(setup: Setup) -> WignerPoints:
+    if isinstance(setup, SetupWithBaths):
+        system = wigner_points(setup.own) if setup.own.dimension else None
+        return (HusimiPointsInBaths if system and not system.is_exact else PointsInBaths)(setup, system)
     if setup.initial.exact_gaussian is not None:
         return NormalPoints(setup)
     husimi = CorrectedHusimiPoints(setup)

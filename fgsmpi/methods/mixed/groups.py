@@ -15,6 +15,7 @@ from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine import Ensemble, Exchanging, Shard, Team
 from fgsmpi.engine.measurement import Task
 from fgsmpi.engine.shard import pieces
+from fgsmpi.job.bath_setup import SetupWithBaths
 from fgsmpi.job.definition import Job
 from fgsmpi.methods.classical.wigner import wigner_points
 from fgsmpi.model.model import Model
@@ -35,6 +36,18 @@ def _part(setup: Setup, state: dict[str, Any], axes: Indices) -> Setup:
     }
     part.initial = part.build_initial(table)
     return part
+
+
+def _with_baths(state: dict[str, Any], setup: Setup) -> dict[str, Any]:
+    """A gaussian's table, extended to the axes of the job's baths."""
+    if not isinstance(setup, SetupWithBaths) or state["kind"] != "gaussian":
+        return state
+    own, zeros = setup.own, 0 * setup.frequencies
+    rest = {"position": zeros, "momentum": zeros, "quanta": zeros, "temperature": setup.temperatures}
+    whole = {key: np.append(own.per_axis(state.get(key, 0)), values).tolist() for key, values in rest.items()}
+    given, exponent = np.array(state["exponent"]), np.diag(setup.frozen_exponent)
+    exponent[: own.dimension, : own.dimension] = given if given.ndim == 2 else np.diag(own.per_axis(given))
+    return state | whole | {"exponent": (exponent if given.ndim == 2 else np.diag(exponent)).tolist()}
 
 
 def _require_product(state: dict[str, Any], quantum: Indices, classical: Indices, setup: Setup) -> None:
@@ -58,7 +71,7 @@ class Groups(Ensemble):
 
     def __init__(self, job: Job, model: Model) -> None:
         sampling: Any = job.sampling
-        setup, state = model.setup, job.document()["initial"]
+        setup, state = model.setup, _with_baths(job.document()["initial"], model.setup)
         self.quantum = np.array(sorted(sampling.quantum_axes)) - 1
         self.classical = np.setdiff1d(np.arange(setup.dimension), self.quantum)
         if self.quantum[-1] >= setup.dimension or not len(self.classical):

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +32,24 @@ _DIRECTIVE = re.compile(
 )
 
 
-def read(lines: list[Line]) -> ForceConstants:
+class Operator(NamedTuple):
+    """The sections of a file. `rows` holds the terms of H, and `line` is where its modes are named."""
+
+    names: list[str]
+    line: int
+    rows: list[Line]
+    parameters: dict[str, float]
+    labels: dict[str, str]
+
+    def kinetic_factor(self, factors: list[tuple[int, str]]) -> float | None:
+        """If these factors are one mode's kinetic energy: the a of a p²."""
+        if len(factors) != 1:
+            return None
+        mass = self.parameters.get(f"mass_{self.names[factors[0][0]]}", 1.0)
+        return {"KE": 0.5 / mass if mass else math.nan, "dq^2": -1, "p^2": 1}.get(factors[0][1])
+
+
+def read_operator(lines: list[Line]) -> Operator:
     for line, text in lines:
         if _DIRECTIVE.match(text):
             raise LineError(
@@ -44,34 +62,34 @@ def read(lines: list[Line]) -> ForceConstants:
     rows = _section(lines, "hamiltonian")
     if not rows:
         raise LineError(lines[-1][0], "the file ends with no HAMILTONIAN-SECTION. Is it truncated?")
-    for line, text in rows:
-        if found := re.search(r"\b[SZ]\d+&\d+", text):
-            raise LineError(
-                line,
-                f"{found[0]} acts on electronic states, and fgs-mpi moves on one surface. "
-                "Keep the terms of one state, without their electronic operator.",
-            )
     parameters = _parameters(_section(lines, "parameter"))
     labels = dict(_assignment(*entry) for entry in _section(lines, "labels"))
     headings = [(line, text) for line, text in rows if text.split("|")[0].strip().lower() == "modes"]
     names = [name.strip() for _, text in headings for name in text.split("|")[1:] if name.strip()]
     if not names:
         raise LineError(rows[0][0], "the HAMILTONIAN-SECTION has no line `modes | … | …`.")
+    return Operator(names, headings[0][0], [row for row in rows if row not in headings], parameters, labels)
 
+
+def read(lines: list[Line]) -> ForceConstants:
+    names, heading, rows, parameters, labels = operator = read_operator(lines)
+    for line, text in rows:
+        if found := re.search(r"\b[SZ]\d+&\d+", text):
+            raise LineError(
+                line, f'{found[0]} acts on electronic states. For those, use the potential kind = "vibronic".'
+            )
     kinetic = np.zeros(len(names))  # The a of a p².
     potential: dict[Modes, float] = defaultdict(float)
     line_of: dict[Modes, int] = {}
-    for line, coefficient, cells in _terms([row for row in rows if row not in headings]):
-        value, factors = _evaluate(coefficient, parameters, line), _factors(cells, len(names), labels, line)
-        (mode, first), *_ = factors or [(0, "")]
-        if len(factors) == 1 and first in ("KE", "dq^2", "p^2"):
-            mass = parameters.get(f"mass_{names[mode]}", 1.0)
-            kinetic[mode] += value * {"KE": 0.5 / mass if mass else math.nan, "dq^2": -1, "p^2": 1}[first]
+    for line, coefficient, cells in terms_of(rows):
+        value, factors = evaluate(coefficient, parameters, line), factors_of(cells, len(names), labels, line)
+        if (factor := operator.kinetic_factor(factors)) is not None:
+            kinetic[factors[0][0]] += value * factor
         else:
-            modes = tuple(sorted(mode for mode, operator in factors for _ in range(_power(operator, line))))
+            modes = monomial(factors, line)
             potential[modes] += value
             line_of[modes] = line
-    return _dimensionless(names, kinetic, potential, defaultdict(lambda: headings[0][0], line_of))
+    return _dimensionless(names, kinetic, potential, defaultdict(lambda: heading, line_of))
 
 
 def _section(lines: list[Line], name: str) -> list[Line]:
@@ -106,14 +124,14 @@ def _parameters(rows: list[Line]) -> dict[str, float]:
             expression, _, unit = (part.strip() for part in right.partition(","))
             if unit and unit.lower() not in _UNITS:
                 raise LineError(line, f"the unit {unit[:30]!r} is not known. Known: {', '.join(_UNITS)}.")
-            value = _evaluate(expression, parameters, line) / _UNITS[unit.lower() or "au"]
+            value = evaluate(expression, parameters, line) / _UNITS[unit.lower() or "au"]
             if parameters.get(name, value) != value and name != "PI":
                 raise LineError(line, f"{name} has another value already. Remove one of the two.")
             parameters[name] = value
     return parameters
 
 
-def _evaluate(expression: str, parameters: dict[str, float], line: int) -> float:
+def evaluate(expression: str, parameters: dict[str, float], line: int) -> float:
     """Arithmetic on numbers and parameters, with functions written as EXP[…]."""
 
     def translate(token: re.Match[str]) -> str:
@@ -127,13 +145,17 @@ def _evaluate(expression: str, parameters: dict[str, float], line: int) -> float
             raise LineError(line, f"{name} is not a known parameter. {advice}")
         return f"({parameters[name]!r})"
 
+    if expression in parameters:  # Thousands of terms are no more than that, or than a number.
+        return parameters[expression]
+    if re.fullmatch(f"[-+]?{NUMBER}", expression):
+        return number(expression, line)
     try:
         return float(Formula(_TOKEN.sub(translate, expression), 1, 1.0, variables=()).value(np.zeros(1)))
     except JobError:
         raise LineError(line, f"{expression[:50]!r} is not a finite real number.") from None
 
 
-def _terms(rows: list[Line]) -> list[tuple[int, str, list[str]]]:
+def terms_of(rows: list[Line]) -> list[tuple[int, str, list[str]]]:
     """Each term's line, coefficient and cells. A row that starts with &&& continues the one before."""
     terms: list[tuple[int, str, list[str]]] = []
     for line, text in rows:
@@ -147,7 +169,7 @@ def _terms(rows: list[Line]) -> list[tuple[int, str, list[str]]]:
     return terms
 
 
-def _factors(cells: list[str], count: int, labels: dict[str, str], line: int) -> list[tuple[int, str]]:
+def factors_of(cells: list[str], count: int, labels: dict[str, str], line: int) -> list[tuple[int, str]]:
     """(mode, operator), but for unit operators. A cell names its mode, as `3 q`, or stands in its column."""
     factors, mode = [], -1
     for cell in cells:
@@ -160,6 +182,10 @@ def _factors(cells: list[str], count: int, labels: dict[str, str], line: int) ->
         operators = [labels.get(part.strip(), part).replace(" ", "") for part in product.split("*")]
         factors += [(mode, operator) for operator in operators if operator != "1"]
     return factors
+
+
+def monomial(factors: list[tuple[int, str]], line: int) -> Modes:
+    return tuple(sorted(mode for mode, operator in factors for _ in range(_power(operator, line))))
 
 
 def _power(operator: str, line: int) -> int:
