@@ -78,8 +78,9 @@ class Nuclei(Part):
     def hop(self, rows: Memory, lane: Int, half_step: Real) -> None:
         """Add λδ to the momentum, such that the energy is kept. δ is the hop's direction, which the slopes hold.
 
-        If no λ does that, MASH reverses the momentum along δ, unless it points back already. A hop that is
-        owed to V's change in time more than to the motion takes its energy from the field.
+        If no λ does that, the momentum along δ is reversed; but not where δ is the velocity, nor under MASH
+        if it points back already. A hop that is owed to V's change in time more than to the motion takes its
+        energy from the field.
         """
         code, momentum, inverse_mass = self.code, self.column(rows, "momentum"), self._axes.inverse_mass
         active, target = self.column(rows, "active"), self.column(rows, "target")[0]
@@ -102,7 +103,7 @@ class Nuclei(Part):
         room = b * b - 2.0 * a * gap
         hops = tries & ((room > 0.0) | (gap == 0.0))
         blocked = tries & ~hops & (self.rule_is(MASH).choose(b, -1.0) < 0.0)
-        reverses = blocked & (self.rule_is(MASH).choose(1.0, 0.0) > 0.0)
+        reverses = blocked & ((self.flow.switches.integer(2) > 0).choose(0.0, 1.0) > 0.0)
         length = hops.choose(-2.0 * gap / (b + room.sqrt().intrinsic("copysign", b)), -2.0 * b / a)
         moves = (hops & (gap != 0.0)) | reverses
         for axis, _, direction in directions():

@@ -11,12 +11,13 @@ from fgsmpi.engine.step_search import StepSearch
 
 from .coupled_ensemble import CoupledEnsemble
 from .coupled_stepper import CoupledStepper
+from .rules import Rule
 
 _TRIAL_TRAJECTORIES = 128
 _TOLERANCE = 2e-3
 """Of a mean, beyond its noise."""
 _LOCAL_TOLERANCE = 3e-3
-"""Of the mean distance that a trajectory gains within a few steps."""
+"""Of the distance that three in four trajectories gain within a few steps. The others may have hopped."""
 _STEPS_APART, _MOST_MARKS, _MOST_HALVINGS = 16, 32, 12
 _WIDTHS = 3
 """So many packet widths count as a whole population."""
@@ -41,8 +42,8 @@ def judged(stepper: CoupledStepper, state: Floats) -> Floats:
 
 
 def beyond_noise(total: Floats, squares: Floats, count: float) -> Floats:
-    """What is left of a mean difference after three of its error bars, from its sum and that of its squares."""
-    return np.maximum(np.abs(total) - 3 * np.sqrt(np.maximum(squares - total**2 / count, 0)), 0) / count
+    """What is left of a mean difference after four of its error bars, from its sum and that of its squares."""
+    return np.maximum(np.abs(total) - 4 * np.sqrt(np.maximum(squares - total**2 / count, 0)), 0) / count
 
 
 class MeanStepSearch(StepSearch):
@@ -73,7 +74,7 @@ class MeanStepSearch(StepSearch):
             if halvings >= 4 or not is_lost.any():
                 whole, local = np.clip(whole[..., ~is_lost], -1, 1), np.clip(local[..., ~is_lost], -1, 1)
                 error = beyond_noise(whole.sum(axis=2), np.sum(whole**2, axis=2), whole.shape[2]).max()
-                if error <= _TOLERANCE and np.abs(local).mean(axis=2).max() <= _LOCAL_TOLERANCE:
+                if error <= _TOLERANCE and np.quantile(np.abs(local), 0.75, axis=2).max() <= _LOCAL_TOLERANCE:
                     return step, None
             step = schedule.longest_step / 2
         raise JobError(
@@ -83,6 +84,7 @@ class MeanStepSearch(StepSearch):
     def _differences(self, start: Floats, schedule: Schedule) -> Floats:
         """What halving changes, (whole run or last few steps, mark, value, trajectory), on every rank."""
         stepper, mine = self._ensemble.stepper, slice(self._team.rank, None, self._team.size)
+        smooth = stepper.under(Rule("ehrenfest"))  # Its populations are |c|², which no hop changes.
         stride = _STEPS_APART * -(-schedule.steps // (_STEPS_APART * _MOST_MARKS))
         marks = [*range(0, schedule.steps, stride), schedule.steps]
         found = np.zeros((2, len(marks) - 1, judged_count(stepper), len(start)))
@@ -96,7 +98,6 @@ class MeanStepSearch(StepSearch):
             stepper.advance(recent, halved(schedule.span(split, last)))
             stepper.advance(fine, halved(schedule.span(first, last)))
             with np.errstate(all="ignore"):
-                found[:, index, :, mine] = [
-                    judged(stepper, coarse) - judged(stepper, each) for each in (fine, recent)
-                ]
+                found[0, index, :, mine] = judged(stepper, coarse) - judged(stepper, fine)
+                found[1, index, :, mine] = judged(smooth, coarse) - judged(smooth, recent)
         return self._team.sum(found)
