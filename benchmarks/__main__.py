@@ -19,6 +19,7 @@ PARTS = (
     "against_grids",
     "projection",
     "bands",
+    "coupled",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

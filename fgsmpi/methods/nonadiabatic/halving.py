@@ -84,7 +84,8 @@ class MeanStepSearch(StepSearch):
     def _differences(self, start: Floats, schedule: Schedule) -> Floats:
         """What halving changes, (whole run or last few steps, mark, value, trajectory), on every rank."""
         stepper, mine = self._ensemble.stepper, slice(self._team.rank, None, self._team.size)
-        smooth = stepper.under(Rule("ehrenfest"))  # Its populations are |c|², which no hop changes.
+        # The populations of fewest switches jump with a hop, where those of Ehrenfest are |c|².
+        smooth = stepper.under(Rule("ehrenfest")) if stepper.rule.name == "fewest-switches" else stepper
         stride = _STEPS_APART * -(-schedule.steps // (_STEPS_APART * _MOST_MARKS))
         marks = [*range(0, schedule.steps, stride), schedule.steps]
         found = np.zeros((2, len(marks) - 1, judged_count(stepper), len(start)))
