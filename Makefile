@@ -3,7 +3,7 @@ BIN := $(CURDIR)/.venv/bin
 LOWEST := $(CURDIR)/build/lowest
 export PATH := $(BIN):$(PATH)
 
-.PHONY: run test trials test-openmpi test-lowest lint benchmarks paper
+.PHONY: run test trials test-hosts test-openmpi test-lowest lint docs benchmarks paper
 
 run: .venv/installed
 	$(BIN)/mpirun -n 2 $(BIN)/fgs-mpi jobs/quickstart.toml --overwrite
@@ -13,7 +13,14 @@ test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m "not trial"
 
 trials: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m trial
+	$(BIN)/pytest -n 2 --dist worksteal -m "trial and not hosts"
+
+# As root: three unlike hosts in namespaces of this machine, under MPICH, Open MPI and Slurm.
+HOST_PACKAGES := iproute2 procps util-linux munge slurmctld slurmd slurm-client openmpi-bin
+test-hosts: .venv/installed-dev
+	dpkg -s $(HOST_PACKAGES) >/dev/null 2>&1 || { apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
+		apt-get install -y -qq --no-install-recommends $(HOST_PACKAGES) >/dev/null; }
+	$(BIN)/pytest -n 2 --dist loadfile -m hosts tests/hosts
 
 # The tests that start ranks, again under the Open MPI of Debian's openmpi-bin.
 test-openmpi: .venv/installed-dev
@@ -30,6 +37,9 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy fgsmpi benchmarks plugins/*/fgsmpi_*
 
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/site
+
 benchmarks: .venv/installed-dev
 	$(BIN)/python -m benchmarks
 
@@ -42,7 +52,7 @@ paper: .venv/installed
 	touch $@
 
 .venv/installed-dev: .venv/installed $(wildcard plugins/*/pyproject.toml)
-	$(BIN)/pip install --quiet -e ".[mpich,plot,dev]" -e plugins/fgsmpi-example -e "plugins/fgsmpi-ase[xtb,pyscf]"
+	$(BIN)/pip install --quiet -e ".[mpich,plot,dev,docs]" -e plugins/fgsmpi-example -e "plugins/fgsmpi-ase[xtb,pyscf]"
 	touch $@
 
 $(LOWEST)/installed: pyproject.toml $(wildcard plugins/*/pyproject.toml)

@@ -31,5 +31,5 @@ def report(error: BaseException) -> str:
     if isinstance(error, FgsError):
         return str(error)
     if isinstance(error, MemoryError):
-        return f"out of memory: {error} Use more nodes; `fgs-mpi check` estimates the need."
+        return "out of memory. Use more nodes, or fewer ranks on each; `fgs-mpi check` estimates the need."
     return "".join(traceback.format_exception(error, limit=-4)).rstrip()

@@ -91,3 +91,25 @@ def two_slits_in_eight_dimensions(trajectories: int) -> Document:
         "time": {"stop": 1.6, "step": 0.2},
         "observe": [{"kind": "marginal", "axes": 1, "grid": [[-0.4, 0.4, 101]]}],
     }
+
+
+BAND_WITH_EQUAL_FREQUENCIES = {
+    "system": {"epsilon": 0.05},
+    "potential": {
+        "kind": "formula",
+        "formula": "3 + ((x-0.2)^2+1.3*y^2+1.7*(z+0.3)^2)/2 + 0.03*(x^4+y^4+z^4)",
+    },
+    "initial": {
+        "kind": "vibration",
+        "temperature": 0.04,
+        "position": 0.1,
+        "potential": {
+            "kind": "formula",
+            "formula": "(x^2+y^2+z^2)/2 + 0.2*((x-y)^2+(y-z)^2+(z-x)^2) + 0.03*(x^4+y^4+z^4) "
+            "+ 0.05*(x^3+y^3+z^3)",
+        },
+    },
+    "sampling": {"trajectories": 512},
+    "observe": [{"kind": "band", "width": 0.02}],
+}
+"""Two modes of its first surface have one frequency, so rounding decides which pair a BLAS finds."""

@@ -112,9 +112,9 @@ def kill(process):
     process.communicate()
 
 
-def finish(process):
+def finish(process, timeout=TIMEOUT):
     try:
-        output, errors = process.communicate(timeout=TIMEOUT)
+        output, errors = process.communicate(timeout=timeout)
     except BaseException:
         kill(process)
         raise

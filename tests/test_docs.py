@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -24,24 +25,41 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+def is_same_line(shown, printed):
+    """Word by word. Processors differ in rounding, so a number may be off by 2 in its last digit."""
+
+    def is_same(first, second):
+        if not all(re.fullmatch(r"-?\d+\.\d+(e[-+]\d+)?", word) for word in (first, second)):
+            return first == second
+        return abs(Decimal(first) - Decimal(second)) <= 2 * Decimal(10) ** Decimal(first).as_tuple().exponent
+
+    return len(shown) == len(printed) and all(map(is_same, shown, printed))
+
+
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: str(page.relative_to(ROOT)))
-def test_every_snippet_runs(cli, monkeypatch, page):
+def test_every_snippet_runs(cli, capsys, monkeypatch, page):
     """In order. One that opens with a file's name is added to that file. `bash` ones need a cluster or an
-    installation, and are only parsed. `text` ones are output."""
+    installation, and are only parsed. `text` ones are output, which the commands before them must print."""
     monkeypatch.setattr(sys, "path", [str(Path.cwd()), *sys.path])
-    names = {}
+    names, printed = {}, ""
     for language, text in blocks(page):
         if named := re.match(r"# (\w+\.(?:py|toml))", text):
             with Path(named[1]).open("a", encoding="utf-8") as file:
                 file.write(text)
         elif language == "python":
             exec(text, names)
+            printed += capsys.readouterr().out
         elif language == "sh":
             for line in text.splitlines():
                 program, *arguments = shlex.split(line.removeprefix("mpirun -n 2 "))
                 done = cli(*arguments)
                 assert (program, done.returncode, "warning" in done.stderr) == ("fgs-mpi", 0, False), done
-        elif language != "text":
+                printed += done.stderr + done.stdout
+        elif language == "text":
+            lines = list(map(str.split, printed.splitlines()))
+            for line in text.splitlines():
+                assert any(is_same_line(line.split(), other) for other in lines), f"{line}\nnot in\n{printed}"
+        else:
             assert language == "bash"
             subprocess.run(["bash", "-n"], input=text, text=True, check=True)
 

@@ -36,8 +36,8 @@ class Continuation:
         self.kept: set[Path] = set()
         """Checkpoints with work that this run cannot use, and so must leave."""
 
-    def choose(self, states: int) -> Choices | None:
-        """Settle on the checkpoints to try. Returns the choices of the run that this one continues."""
+    def choose(self, states: int) -> tuple[Record, Choices] | tuple[None, None]:
+        """Settle on the checkpoints to try. Returns the run that this one continues, and its choices."""
         size = states * self._job.sampling.trajectories
         finished = states * self._finished["trajectories"] if self._finished else 0
         usable = {}
@@ -54,7 +54,7 @@ class Continuation:
             self._refuse_to_waste(self.checkpoints[max(self.kept)], states)
         self.checkpoints = dict(sorted(usable.items(), key=lambda entry: -self._summed(entry[1])))
         record = next(iter(self.checkpoints.values()), self._finished)
-        return None if record is None else self._choices_of(record)
+        return (None, None) if record is None else (record, self._choices_of(record))
 
     def _summed(self, facts: Record) -> int:
         return facts["count"] if self._choices_of(facts).keeps_sums else 0

@@ -5,7 +5,6 @@ import functools
 import math
 import operator
 import os
-import socket
 import time
 import tomllib
 import uuid
@@ -205,7 +204,7 @@ def require_shared_folder(output: Path, team: Team) -> None:
         time.sleep(0.2)
         with contextlib.suppress(OSError):
             os.listdir(token.parent)  # NFS remembers that a name was missing until the folder is read again.
-    blind = team.first(None if seen else f"rank {team.rank}, on {socket.gethostname()},")
+    blind = team.first(None if seen else team.label)
     if team.leads:
         token.unlink(missing_ok=True)
     if blind:

@@ -12,6 +12,7 @@ import numpy as np
 import tomli_w
 
 from fgsmpi import FgsError, JobError, Message, Observation, Result
+from fgsmpi.common.arrays import Floats
 from fgsmpi.compat.measurements import plan_for
 from fgsmpi.compat.records import CONSTANTS_SHIFT, choices_from, is_format_1, migrated, topic_of_note
 from fgsmpi.engine.loop import Simulation, finish
@@ -26,6 +27,7 @@ from fgsmpi.result import joined_packets
 from fgsmpi.units.display import with_messages_in
 from fgsmpi.units.messages import topic_of
 
+from .agreement import rounded_alike
 from .preparation import prepare
 
 _SEED = "sampling.seed"
@@ -70,18 +72,13 @@ def _require_poolable(named: Sequence[tuple[str, Result]]) -> None:
         then, now = _shared_keys(first, with_batch), _shared_keys(result, with_batch)
         then = migrated(then, first.choices, now)
         now = migrated(now, result.choices, then)
+        now |= rounded_alike(then, now)
         lines = differences(then, now)
         lines += changed_versions(*(side.choices.get("versions", {}) for side in (first, result)))
         if lines:
             raise JobError(
                 "\n  ".join([f"{first_name} and {name} differ in more than seed and size:", *lines[:12]])
             )
-        for key, observation in first.items():
-            if not _same_axes(observation, result[key]):
-                raise JobError(
-                    f"{first_name} and {name} have '{key}' at different times or energies, as they may if "
-                    "format 1 chose their time steps. Only results on the same points can be pooled."
-                )
 
 
 def _alike(first: Any, second: Any) -> bool:
@@ -97,6 +94,48 @@ def _same_axes(first: Observation, second: Observation) -> bool:
         _alike(values, second.axes[name]) or (first.lists_packets and name == "trajectory")
         for name, values in first.axes.items()
     )
+
+
+def _on_energies(found: Observation, energy: Floats) -> Observation:
+    """A band or a spectrum has several points to a line, so a spline loses far less than the noise."""
+    from scipy.interpolate import make_interp_spline
+
+    def moved(values: Any) -> Any:
+        if not np.isfinite(values).all():
+            return np.full(len(energy), np.nan)
+        return make_interp_spline(found.axes["energy"], values, k=5)(energy)
+
+    return dataclasses.replace(
+        found,
+        value=moved(found.value),
+        stderr=np.abs(moved(found.stderr)),
+        method_error=np.abs(moved(found.method_error)),
+        axes={"energy": energy},
+        details={
+            name: (axes, moved(values) if axes == ("energy",) else values)
+            for name, (axes, values) in found.details.items()
+        },
+    )
+
+
+def _on_shared_axes(named: Sequence[tuple[str, Result]]) -> list[Result]:
+    """Rounding may give two runs of a job other energies. All then take those of the first that all span."""
+    (first_name, first), results = named[0], [result for _, result in named]
+    for key, observation in first.items():
+        if not (other := next((name for name, each in named if not _same_axes(observation, each[key])), "")):
+            continue
+        if list(observation.axes) != ["energy"]:
+            raise JobError(
+                f"{first_name} and {other} have '{key}' at different times or points. Give it the same times "
+                "in each job, and a time.step."
+            )
+        energy, ends = observation.axes["energy"], np.array([r[key].axes["energy"][[0, -1]] for r in results])
+        energy = energy[(ends[:, 0].max() <= energy) & (energy <= ends[:, 1].min())]
+        results = [
+            dataclasses.replace(each, observations={**each, key: _on_energies(each[key], energy)})
+            for each in results
+        ]
+    return results
 
 
 def _rebuilt(result: Result, plugins: Iterable[Any]) -> Plan | None:
@@ -126,6 +165,12 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
     """As one run of all the trajectories. None unless all have sums, and the job can be built again."""
     first = results[0]
     if not all(result.sums and _alike(result.choices["step"], first.choices["step"]) for result in results):
+        return None
+    if any(
+        rounded_alike(first.fingerprint, result.fingerprint)
+        or not all(_alike(found.time, result[name].time) for name, found in first.items())
+        for result in results
+    ):
         return None
     oldest = min(results, key=lambda result: result.choices.get("format", 2))
     if not (plan := _rebuilt(oldest, plugins)):
@@ -201,7 +246,7 @@ def merge_results(named: Sequence[tuple[str, Result]], plugins: Iterable[Any] = 
     _require_poolable(named)
     results = [result for _, result in named]
     first, pooled = results[0], _from_sums(results, plugins)
-    pooled = _from_values(results) if pooled is None else pooled
+    pooled = _from_values(_on_shared_axes(named)) if pooled is None else pooled
     seeds = [seed for result in results for seed in _seeds(result)]
     count = sum(r.trajectories or 0 for r in results)
     timings: Mapping[str, float] = sum((Counter(result.timings) for result in results), Counter())

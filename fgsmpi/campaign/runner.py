@@ -3,11 +3,13 @@
 import contextlib
 import signal
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from fgsmpi import JobError, Message, Result
+from fgsmpi.common.memory import refusing_excess
 from fgsmpi.compat.measurements import plan_for
 from fgsmpi.engine import memory
 from fgsmpi.engine.loop import Simulation
@@ -18,16 +20,19 @@ from fgsmpi.parallel.team import Team
 from fgsmpi.store.results import deliver_result
 
 from . import snapshot
+from .agreement import require_same_files, require_same_plan, with_shared_axes, with_shared_defaults
 from .checkpointing import Checkpointer
 from .clock import CheckpointClock
 from .continuation import Continuation
-from .existing import claim, require_shared_folder
+from .existing import ExistingFiles, Record, claim, require_shared_folder
 from .preparation import prepare
 from .progress import Reporter
 from .stopping import StopRequest
 
 _FIRST_REVIEW = 5.0
 """Seconds, after which a run first looks for what it can already warn of."""
+_FINISHING = 30.0
+"""Seconds that any result may take to be formed and written."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Outcome:
     state: Literal["finished", "already done", "already done with more effort", "stopped"]
     result: Result | None = None
     """Of a run that has just finished, on rank 0."""
+    closing_notes: Sequence[str] = ()
+    """Those of its notes that have not been reported yet."""
 
 
 @dataclass
@@ -50,19 +57,19 @@ class Runner:
     def run(self, job: Job, output: Path | None) -> Outcome:
         """With no `output`, nothing is written."""
         with contextlib.ExitStack() as held, self.team.together():
-            self.stop.begin_set_up()
-            held.callback(self.stop.end_set_up)
+            held.enter_context(self.stop.watching())
+            require_same_files(job, self.team)
             if output is None:
-                complete_job, fingerprint = prepare(job, self.team)
-                method = complete_job.method.for_job(complete_job)
+                complete_job, fingerprint = self._prepare(job, None)
+                method = self._method(complete_job)
                 if (known := method.model.closed_form()) is not None:
                     return self._hand_over(known, fingerprint, None)
-                simulation = self._start(job, method, None)
+                simulation = self._start(job, method, None, None)
                 for _ in simulation.run():
                     self.reporter.progress(simulation)
                 return Outcome("finished", simulation.result(None, fingerprint) if self.team.leads else None)
             existing, unwritable = self.team.from_leader(lambda: claim(output, held))
-            complete_job, fingerprint = prepare(job, self.team, existing, self.repeat_finished)
+            complete_job, fingerprint = self._prepare(job, existing)
             if existing.is_done(fingerprint) and not self.repeat_finished:
                 if self.team.leads:
                     existing.clear_finished(fingerprint)
@@ -73,14 +80,23 @@ class Runner:
             if unwritable:
                 raise JobError(f"cannot write {output}: {unwritable}.")
             require_shared_folder(existing.output, self.team)
-            method = complete_job.method.for_job(complete_job)
+            method = self._method(complete_job)
             if (known := method.model.closed_form()) is not None:
                 return self._hand_over(known, fingerprint, existing.output)
-            simulation = self._start(job, method, continuation.choose(method.ensemble.states))
+            simulation = self._start(job, method, *continuation.choose(method.ensemble.states))
             checkpointer = Checkpointer(simulation, existing, fingerprint, self.reporter)
             if not checkpointer.resume(continuation.checkpoints, continuation.kept):
                 continuation.extend(simulation, self.reporter)
             return self._work(checkpointer)
+
+    @refusing_excess()
+    def _prepare(self, job: Job, existing: ExistingFiles | None) -> tuple[Job, Record]:
+        prepared = prepare(job, self.team, existing, self.repeat_finished)
+        return with_shared_defaults(job, *prepared, self.team, existing.records if existing else ())
+
+    @refusing_excess()
+    def _method(self, job: Job) -> Method:
+        return job.method.for_job(job)
 
     def _hand_over(self, result: Result, fingerprint: dict[str, Any], output: Path | None) -> Outcome:
         """A result that took no trajectories."""
@@ -93,11 +109,15 @@ class Runner:
             deliver_result(output, result)
         return Outcome("finished", result)
 
-    def _start(self, given: Job, method: Method, choices: Choices | None) -> Simulation:
+    @refusing_excess()
+    def _start(
+        self, given: Job, method: Method, earlier: Record | None, choices: Choices | None
+    ) -> Simulation:
         team, reporter, job = self.team, self.reporter, method.model.job
-        plan = plan_for(method, team, choices)
+        plan = plan_for(with_shared_axes(method, team, earlier), team, choices)
         model, sampling = plan.model, job.sampling
         memory.require_for(plan, team.size, plan.checks()[0], team.ranks_on_node)
+        require_same_plan(plan, team)
         if team.leads:
             model.check_plugins()
         if (
@@ -130,7 +150,7 @@ class Runner:
         simulation.pacer.requests = requests
         simulation.plan.model.potential.must_stop = lambda: stop.is_urgent(clock.saving)
         for received, out_of_time, lateness, elapsed in simulation.run():
-            stop.end_set_up()
+            stop.expect_next_within(clock.needed, self.team.size)
             self.reporter.progress(simulation)
             if received or out_of_time:
                 return self._stop(checkpointer, clock, int(received))
@@ -145,11 +165,13 @@ class Runner:
                 with clock.timing_a_save():
                     self._try_checkpoint(checkpointer, "The run goes on, and earlier checkpoints are intact.")
             clock.note_chance()
-        stop.end_set_up()
+        stop.expect_next_within(
+            clock.needed + max(_FINISHING, (time.monotonic() - began) / 10), self.team.size
+        )
         result = checkpointer.finish()
-        for note in result.notes[len(simulation.plan.model.setup.notes) :] if result is not None else ():
-            self.reporter.note(note)
-        return Outcome("finished", result)
+        return Outcome(
+            "finished", result, result.notes[len(simulation.plan.model.setup.notes) :] if result else ()
+        )
 
     def _try_checkpoint(self, checkpointer: Checkpointer, consequence: str) -> bool:
         try:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fgsmpi import JobError
 from fgsmpi.campaign.preparation import prepare
+from fgsmpi.common.memory import peak_bytes, refusing_excess, size_text
 from fgsmpi.diagnostics.step_error import step_warning
 from fgsmpi.engine import cost, memory
 from fgsmpi.engine.plan import Plan
@@ -34,7 +35,8 @@ def main(options: argparse.Namespace) -> int:
     for point in request.points:
         if point.index is not None:
             print(point.label)
-        _check(request.job(point), options.ranks)
+        with refusing_excess():
+            _check(request.job(point), options.ranks)
         if request.sweep:
             free_memory()
     print(f"{options.job} is valid.")
@@ -77,6 +79,8 @@ def _check(given: Job, ranks: int) -> None:
     model, count = plan.model, plan.ensemble.size
     each_rank, leader_extra = memory.needed(plan, ranks, count)
     memory.require_for(plan, ranks, plan.checks()[0], 1)
+    set_up = 1.1 * peak_bytes()  # A run also loads MPI.
+    leader, other = max(each_rank + leader_extra, set_up), max(each_rank, set_up)
     with _announced("trying the potential on a few trajectories"):
         model.check_plugins()
         seconds = cost.seconds_by_phase(plan, ranks, count)
@@ -91,8 +95,7 @@ def _check(given: Job, ranks: int) -> None:
         plan.steps_text(),
         *model.setup.notes,
         *["the sums are too large to keep, so the result cannot be added to"] * (not plan.result_has_sums),
-        f"memory: {memory.size_text(each_rank + leader_extra)} on rank 0, {memory.size_text(each_rank)} on "
-        "any other",
+        f"memory: {size_text(leader)} on rank 0, {size_text(other)} on any other",
         f"time on {ranks} rank(s), after start-up: {duration_text(sum(seconds.values()))} ({phases})",
         *["that is for all trajectories; the run ends as soon as it meets its tolerance"]
         * bool(plan.method.tolerances),

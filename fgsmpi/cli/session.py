@@ -17,7 +17,7 @@ from fgsmpi.units.display import in_output_units
 from . import status
 from .console import Console
 from .jobs import Point, Request
-from .text import closing_table, diagnostics_line, duration_text
+from .text import closing_table, duration_text, notable_diagnostics
 
 
 class Session:
@@ -35,10 +35,7 @@ class Session:
 
     def run_single_job(self) -> int:
         """Returns the exit status."""
-        outcome = self.run_point(self.request.points[0])
-        if outcome.result is not None and self.prints:
-            write_line(closing_table(in_output_units(outcome.result)), sys.stdout)
-        return STOPPED if outcome.state == "stopped" else status.DONE
+        return STOPPED if self.run_point(self.request.points[0]).state == "stopped" else status.DONE
 
     def run_point(self, point: Point) -> Outcome:
         options, start, output = self.options, time.monotonic(), point.output(self.output)
@@ -57,10 +54,15 @@ class Session:
             reporter.end_progress()
         if outcome.state.startswith("already"):
             reporter.note(f"{outcome.state}: {output}")
-        if outcome.result is not None:
-            for warning in outcome.result.warnings:
-                reporter.warn(warning)
-            if line := diagnostics_line(outcome.result):
-                reporter.note(line)
+        if (result := outcome.result) is not None:
             reporter.note(f"wrote {output} in {duration_text(time.monotonic() - start)}")
+            if self.prints and not in_sweep:
+                write_line(closing_table(in_output_units(result)), sys.stdout)
+                sys.stdout.flush()
+                # A launcher forwards the two streams apart, and would let the remarks overtake the table.
+                time.sleep(0.02 * (self.team.size > 1))
+            for note in (*outcome.closing_notes, *notable_diagnostics(result)):
+                reporter.note(note)
+            for warning in result.warnings:
+                reporter.warn(warning)
         return outcome

@@ -16,6 +16,10 @@ from fgsmpi.units.display import shown_unit, unit_of
 
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21
+_NOTABLE = {
+    "step_error": (1e-4, "the time step adds a relative error of up to {:.1g}, which neither error includes"),
+    "largest_prefactor": (100, "a prefactor has grown to {:.2g}, so some of the motion is unstable"),
+}
 
 
 Line = tuple[str, Any, float, float]
@@ -102,18 +106,10 @@ def closing_table(result: Result) -> str:
     return "\n".join([aligned(rows), *why_unknown(result.values())])
 
 
-def diagnostics_line(result: Result) -> str:
-    """Each quantity at its worst."""
-    worst = {
-        name: (np.fmin if name.endswith("_kept") else np.fmax).reduce(values, initial=np.nan)
-        for name, values in result.diagnostics.items()
-        if name != "time"
-    }
-    return ", ".join(
-        f"{name.replace('_', ' ')} {value:{'.0f' if name == 'discarded' else '.2g'}}"
-        for name, value in worst.items()
-        if not np.isnan(value)
-    )
+def notable_diagnostics(result: Result) -> list[str]:
+    """Those that are worth a look before they earn a warning. `show` has all."""
+    worst = {name: np.fmax.reduce(result.diagnostics.get(name, ()), initial=0) for name in _NOTABLE}
+    return [text.format(worst[name]) for name, (limit, text) in _NOTABLE.items() if worst[name] > limit]
 
 
 def write_csv(rows: Iterable[Sequence[Any]], stream: TextIO) -> None:

@@ -22,7 +22,7 @@ class Diagnostics(Measurement):
     """At each pause, `sums` has the probability, its product with the squared drift, |w|², the influence,
     the discarded trajectories and their probability. `largest` has the influence and |R|."""
 
-    harmless_loss = 0.0
+    harmless_loss = 0.001
     """The share of the probability that may be discarded with a note, and no warning."""
 
     def __init__(

@@ -94,6 +94,10 @@ class Measurement(ABC):
     def zeros(self) -> Sums:
         """The sums of no trajectories."""
 
+    def zeros_bytes(self) -> float:
+        """Sums that may be too large to make give their size without that."""
+        return sum(array.nbytes for array in self.zeros().values())
+
     @abstractmethod
     def add(self, chunk: Chunk) -> None:
         """Take in trajectories on their way. Every chunk comes here, once drawn and after each leg."""

@@ -55,15 +55,16 @@ class Plan:
         self.method, self.model, self.ensemble = method, method.model, method.ensemble
         job, setup = self.model.job, self.model.setup
         self._observed = [times for times in method.observed_times if times is not None]
+        self._resolving_step = -team.vote([-self.model.resolving_step])[0]
         self.search = method.step_search(self.ensemble, setup.stop, self._observed, team)
         choices = earlier or Choices(*self._choose_step(), versions=dict(job.registry.used_versions))
         self.schedule = self._schedule(choices)
-        if self.schedule.longest_step > 4 * self.model.resolving_step:
+        if self.schedule.longest_step > 4 * self._resolving_step:
             template = (
                 "the potential has a pulse or a wave that steps this long may jump over, unseen by any error "
                 "estimate. Try time.step = {step:.1g time!}."
             )
-            setup.warnings.append(Message("pulse", template, step=self.model.resolving_step))
+            setup.warnings.append(Message("pulse", template, step=self._resolving_step))
         self.measurements = self._measurements(choices)
         self.exchanging = [m for m in self.measurements if isinstance(m, Exchanging)]
         self.pauses = np.unique(
@@ -86,7 +87,7 @@ class Plan:
     def _choose_step(self) -> tuple[float, tuple[tuple[str, str], ...]]:
         given = self.model.job.time.step
         step, warning = (
-            (given, None) if given else self.search.choose(self.model.resolving_step, self.model.shorter_run)
+            (given, None) if given else self.search.choose(self._resolving_step, self.model.shorter_run)
         )
         return step, (("step", in_units(warning, self.model.job.output.units)),) if warning else ()
 
@@ -98,7 +99,7 @@ class Plan:
     @cached_property
     def bytes_on_each_rank(self) -> float:
         """Of sums."""
-        return sum(array.nbytes for m in self.measurements for array in m.zeros().values())
+        return sum(measurement.zeros_bytes() for measurement in self.measurements)
 
     @property
     def sum_bytes(self) -> float:

@@ -28,6 +28,11 @@ class RecordedSums(ReplicaSums):
         self._leg = np.zeros((0, *self.shape), self.dtype)
         """This rank's sums at the times of the present leg, which start with the index `_first`."""
 
+    def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
+        super().start(shard, team, keeps_sums)
+        # A subclass may lower it by what rounding decides, and all ranks must end their legs together.
+        self._times_a_leg = int(-team.vote([-self._times_a_leg])[0])
+
     def longest_leg(self, step: int) -> int:
         last = count_through(self.steps, step) + self._times_a_leg
         return int(self.steps[last - 1]) if last < len(self.steps) else self.schedule.steps

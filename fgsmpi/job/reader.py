@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from fgsmpi.common import limits
+from fgsmpi.common.memory import refusing_excess
 from fgsmpi.errors import suggestion
 from fgsmpi.methods import METHODS, method_for, own_tables
 from fgsmpi.parallel.team import Team
@@ -102,6 +103,7 @@ def read_job_together(
     read = partial(read_job, document, directory, list(plugin_objects))
     job = None
     with (
+        refusing_excess(),
         contextlib.suppress(quantities.NotYetKnownError),
         contextlib.nullcontext() if team.leads else quantities.without_pint(),
     ):

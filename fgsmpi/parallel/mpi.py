@@ -33,7 +33,7 @@ class MpiTeam(Team):
         self._abort_status = abort_status
         self.rank, self.size = communicator.rank, communicator.size
         node = self._communicator.Split_type(MPI.COMM_TYPE_SHARED)
-        self.ranks_on_node = node.size
+        self.ranks_on_node, self.leads_node = node.size, node.rank == 0
         node.Free()
 
     def close(self) -> None:
@@ -76,14 +76,16 @@ class MpiTeam(Team):
             yield
             self._roll_call()
         except _PeerFailedError as peer:
-            failed = peer.args[0]
-            wrong_job, text = self._communicator.bcast(None, root=failed)
-            raise (JobError(text) if wrong_job else RunError(f"on rank {failed}: {text}")) from None
+            # Only some ranks have failed, so it matters which: one node may lack a file, for example.
+            wrong_job, text, label = self._communicator.bcast(None, root=peer.args[0])
+            raise (JobError if wrong_job else RunError)(f"on {label}: {text}") from None
         except BaseException as error:
             failed = self._first_failed_rank(error)
-            wrong_job, text = self._communicator.bcast(
-                (isinstance(error, JobError), report(error)), root=failed
+            wrong_job, text, label = self._communicator.bcast(
+                (isinstance(error, JobError), report(error), self.label), root=failed
             )
+            if wrong_job and self.ranks_on_node < self.size:
+                raise JobError(f"on {label}: {text}") from error
             if wrong_job != isinstance(error, JobError):
                 raise (JobError if wrong_job else RunError)(text) from error
             raise
@@ -91,7 +93,9 @@ class MpiTeam(Team):
     def _reduce(self, array: Any, operation: Any, to_all: bool = True) -> Any:
         own = np.ascontiguousarray(array).reshape(-1)
         total = np.empty_like(own) if to_all or self.leads else own[:0]
-        self._roll_call()
+        most, least = self.vote([own.nbytes, -own.nbytes])
+        if most != -least:
+            raise RunError(f"the ranks' sums differ in size, from {-least:.0f} to {most:.0f} bytes.")
         for start in range(0, len(own), _LARGEST_MESSAGE):
             part = slice(start, start + _LARGEST_MESSAGE)
             if to_all:

@@ -4,6 +4,7 @@ This imports no NumPy: the command line comes here before it has limited the BLA
 """
 
 import contextlib
+import socket
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -21,6 +22,11 @@ class Team:
     rank = 0
     size = 1
     ranks_on_node = 1
+    leads_node = True
+
+    @property
+    def label(self) -> str:
+        return f"rank {self.rank} ({socket.gethostname()})"
 
     @property
     def leads(self) -> bool:

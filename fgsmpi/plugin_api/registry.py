@@ -58,6 +58,8 @@ class Registry:
         """Of the installed packages whose kinds have been looked up, and so are used by the job."""
         self.digests: dict[str, str] = {}
         """Of the code that the job itself names."""
+        self.code: list[Path] = []
+        """The files, and the folders of packages, that the job's plugins come from."""
         self._numerics: dict[str, str] = {}
         """The `numerics_version` of each plugin that declares one. It stands for the plugin's code."""
         for folder in ("potentials", "states", "observables"):
@@ -89,12 +91,22 @@ class Registry:
             module = self._add(name, partial(importlib.import_module, name), "")
             if getattr(module, "__file__", None):
                 self.digests[name] = self._declared(name) or file_digest(Path(module.__file__))
+                self._note_package(name)
             return name
         digest = hashlib.sha256(code).hexdigest()
         self._add(name, partial(_run_file, path, code, digest), f"sha256:{digest[:12]}")
-        self.digests |= {} if self._declared(name) else _neighbours(path)
+        neighbours = _neighbours(path)
+        self.code += [path.resolve(), *neighbours]
+        if not self._declared(name):
+            self.digests |= {f"imported {each.name}": file_digest(each) for each in neighbours}
         self.digests[path.name] = self.digests.get(path.name, "") + (self._declared(name) or digest)
         return str(path.resolve())
+
+    def _note_package(self, module: str) -> None:
+        top = sys.modules.get(module.partition(".")[0])
+        if path := getattr(top, "__file__", None):
+            place = Path(path).parent if hasattr(top, "__path__") else Path(path)
+            self.code += [place] * (place not in self.code)
 
     def _declared(self, source: str) -> str | None:
         return (
@@ -146,6 +158,8 @@ class Registry:
                 advice += ' A kind of your own needs plugins = ["its_file.py"].'
             raise JobError(" Note that ".join([f"{kind[:60]!r} is not a known kind. {advice}", *self.broken]))
         entry = claims[0]
+        if entry.source in self._installed:
+            self._note_package(entry.options.__module__)
         if entry.source in self._installed & self._numerics.keys():
             self.used_versions[entry.source] = self._numerics[entry.source]
         elif entry.source in self._installed:
@@ -209,16 +223,16 @@ def _run_file(path: Path, code: bytes, digest: str) -> types.ModuleType:
     return sys.modules[name]
 
 
-def _neighbours(plugin: Path) -> dict[str, str]:
-    """Digests of the files beside a plugin file that it imports, directly or through each other."""
-    found, pending = {}, [plugin]
+def _neighbours(plugin: Path) -> list[Path]:
+    """The files beside a plugin file that it imports, directly or through each other."""
+    found, pending = [], [plugin]
     while pending:
         for node in ast.walk(ast.parse(pending.pop().read_bytes())):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
                 path = plugin.resolve().with_name(f"{name}.py")
-                if path.is_file() and f"imported {path.name}" not in found:
-                    found[f"imported {path.name}"] = file_digest(path)
+                if path.is_file() and path not in found:
+                    found.append(path)
                     pending.append(path)
     return found
 

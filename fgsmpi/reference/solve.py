@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fgsmpi import JobError, Result, SeriesObservable
+from fgsmpi.common import memory
 from fgsmpi.common.arrays import Floats
-from fgsmpi.engine import memory
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.parallel.team import Team

@@ -4,6 +4,8 @@ import contextlib
 import errno
 import fcntl
 import os
+import re
+import socket
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -30,14 +32,30 @@ def hold(output: Path) -> Iterator[bool]:
         except BlockingIOError:
             _close(descriptor)
         if time.monotonic() > deadline:
-            raise JobError(f"another run is writing {output} now. Wait for it, or choose another --output.")
+            raise JobError(
+                f"another run is writing {output} now{_holder(path)}. Wait for it, end it, or choose another "
+                "--output."
+            )
         time.sleep(0.05)
+    # A link in the lock's place may lead to a file that is none of ours.
+    if descriptor is not None and not path.is_symlink():
+        with contextlib.suppress(OSError):
+            os.ftruncate(descriptor, 0)
+            os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}".encode())
     try:
         yield exclusive
     finally:
         with contextlib.suppress(OSError):
             path.unlink()
         _close(descriptor)
+
+
+def _holder(path: Path) -> str:
+    """A run of an earlier release has left no name."""
+    with contextlib.suppress(OSError):
+        if found := re.fullmatch(rb"process \d+ on [\w.-]+", path.read_bytes()):
+            return f": {found[0].decode()}"
+    return ""
 
 
 def _close(descriptor: int | None) -> None:

@@ -1,17 +1,19 @@
 """Commands that meet a limit: of memory, of disk, of wall time or of patience."""
 
+import re
 import resource
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
 from fgsmpi.cli import check
-from fgsmpi.engine import memory
+from fgsmpi.common import memory
 from fgsmpi.propagation.stepper import Stepper
-from support import small_job, write
+from support import every_observable, small_job, write
 
 
 def test_a_job_that_passes_ulimit_is_refused(cli, monkeypatch):
@@ -22,6 +24,26 @@ def test_a_job_that_passes_ulimit_is_refused(cli, monkeypatch):
     assert cli(write(small_job())).returncode == 0
     done = cli(write(small_job({"observe": [{"kind": "density", "grid": [[-2, 2, 2**20]]}]}), "large.toml"))
     assert (done.returncode, "`ulimit -v`" in done.stderr) == (2, True), done.stderr
+
+
+def test_a_marginal_or_a_table_that_is_too_large_is_refused_with_its_need(cli, monkeypatch):
+    grid = [[-2, 2, 3000]] * 2
+    job = every_observable({"observe": [{"kind": "marginal", "axes": [1, 2], "grid": grid, "every": 0.001}]})
+    for command in (["check"], []):
+        done = cli(*command, write(job))
+        assert (done.returncode, bool(re.search(r"needs [\d.]+ TB", done.stderr))) == (2, True), done.stderr
+
+    x = np.linspace(-3, 3, 100)
+    np.savez("v.npz", x1=x, x2=x, x3=x, V=x[:, None, None] ** 2 + x[:, None] ** 2 + x**2)
+    monkeypatch.setattr(memory, "node_memory", lambda: memory.bytes_in_use() + 2 * 10**7)
+    done = cli(write(small_job({"potential": {"kind": "table", "file": "v.npz"}})))
+    assert (done.returncode, "the spline through v.npz: the job needs" in done.stderr) == (2, True)
+
+
+def test_a_set_up_that_runs_out_of_memory_is_refused_in_plain_words(cli, monkeypatch):
+    monkeypatch.setattr("fgsmpi.engine.plan.Plan._choose_step", lambda plan: np.empty(10**15))
+    done = cli(write(small_job()))
+    assert (done.returncode, "at least 8 PB more memory" in done.stderr) == (2, True), done.stderr
 
 
 @pytest.mark.parametrize(
@@ -49,7 +71,7 @@ def test_a_full_disk_under_standard_output_is_named(cli, monkeypatch):
 
 
 def test_a_checkpoint_that_leaves_no_time_to_work_is_not_written(cli, monkeypatch):
-    monkeypatch.setattr(memory, "checkpoint_bytes", lambda plan, ranks: 1e11)
+    monkeypatch.setattr("fgsmpi.engine.memory.checkpoint_bytes", lambda plan, ranks: 1e11)
     done = cli(write(small_job()), "--walltime", "10m")
     assert (done.returncode, "Allow a --walltime of 4000 s" in done.stderr) == (75, True), done.stderr
     assert not list(Path().glob("job.h5*"))

@@ -12,7 +12,7 @@ import pytest
 
 import fgsmpi
 from driving import exact, run
-from fgsmpi.engine import memory
+from fgsmpi.common import memory
 from fgsmpi.job.overrides import with_values
 from fgsmpi.methods import view_of
 from fgsmpi.methods.levels import time_averages, well

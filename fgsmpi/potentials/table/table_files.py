@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fgsmpi import read_text
+from fgsmpi.common import memory
 from fgsmpi.common.columns import read_rows
 from fgsmpi.common.grid_files import MOST_DIMENSIONS, is_even, read_archive, read_once, rows_on_grid
 from fgsmpi.common.headings import COORDINATE, Column, axis_order, find_heading, units_in
 
 _COLUMNS = "x1, … and V"
+_BYTES_A_POINT = 56
+"""At the peak of judging a table and fitting its spline."""
 _FEWEST_POINTS = 7
 _ROUGH, _NOISY = 0.5, 0.02
 """The sixth difference over the second. A wave has the first with seven points to its length. The second
@@ -39,6 +42,8 @@ def read_table(path: Path) -> Table:
     """Raises ValueError for whatever is wrong with the file."""
     archive = read_archive(path, "V")
     table = Table(path.name, *archive, _unnamed(len(archive[1])), [], []) if archive else _from_text(path)
+    wanted = memory.bytes_in_use() + _BYTES_A_POINT * table.values.size
+    memory.require(wanted, f"the spline through {path.name}", "Use fewer points")
     if np.any(table.values.imag) or not np.isfinite(table.values).all():
         raise ValueError(f"V in {path.name} must be real and finite at every point.")
     for axis, x in enumerate(table.axes, 1):

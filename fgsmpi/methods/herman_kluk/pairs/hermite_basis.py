@@ -9,7 +9,7 @@ from fgsmpi.common.arrays import Complexes, Floats, Indices
 from fgsmpi.engine.shard import pieces
 from fgsmpi.jit import aligned_empty, aligned_zeros, round_up
 
-from .hermite_kernel import AXES, COLUMNS, ENTRY, POINTS, ROWS, adding_routine, applying_routine
+from .hermite_kernel import AXES, COLUMNS, ENTRY, LANES, POINTS, ROWS, adding_routine, applying_routine
 from .ordering import Powers
 
 Operator = Mapping[tuple[Powers, Powers], complex]
@@ -38,7 +38,7 @@ class HermiteBasis:
         self.size, self.table_length = int(sizes.sum()), int(self._box.sum())
 
     def zeros(self, sums: int, replicas: int) -> Floats:
-        return aligned_zeros(sums, self.size + 1, 2, round_up(replicas))
+        return aligned_zeros(sums, self.size + 1, 2, round_up(replicas, LANES))
 
     def add(
         self, sums: Floats, first: int, replicas: int, packets: Complexes, limits: Indices, slope: Floats

@@ -11,8 +11,10 @@ from fgsmpi.jit import COMPLEXES, FLOATS, INDICES, WIDTH, Code, Complex, Int, Me
 from fgsmpi.jit.elementary import cis, exp
 
 AXES = 3
-ROWS, COLUMNS = (3, 4) if WIDTH == 8 else (2, 2)
-"""The functions of the second and of the third axis whose sums are in registers together."""
+ROWS, COLUMNS, LANES = 3, 4, 8
+"""A tile's functions of the second and of the third axis, and the multiple that replicas are padded to.
+They are the same on every processor, since ranks add up their coefficients."""
+_COLUMNS_IN_REGISTERS = 4 if WIDTH == 8 else 2
 POINTS = 32
 """The packets of each replica that are added together, up to one limit on their quanta."""
 _SIDE_BY_SIDE = 4
@@ -46,8 +48,8 @@ def _add_strip(
     code: Code, rows: int, out: Memory, lanes: Int, count: Int, heads: Memory, last: Memory
 ) -> None:
     """out[n, row] += Σ heads[row, point] last[n, point], for n below `count` and on to a whole tile."""
-    places = list(itertools.product(range(COLUMNS), range(rows)))
-    for n in code.range(0, count, COLUMNS):
+    places = list(itertools.product(range(_COLUMNS_IN_REGISTERS), range(rows)))
+    for n in code.range(0, (count + (COLUMNS - 1)) // COLUMNS * COLUMNS, _COLUMNS_IN_REGISTERS):
         totals = [code.variable(code.complex(0)) for _ in places]
         for point in code.range(POINTS):
             left = [heads.complex((row * POINTS + point) * ENTRY) for row in range(rows)]

@@ -21,7 +21,7 @@ from fgsmpi.parallel.team import Team
 
 from . import truncation
 from .hermite_basis import HermiteBasis, Operator
-from .hermite_kernel import AXES, POINTS
+from .hermite_kernel import AXES, LANES, POINTS
 from .tiles import PairTiles
 
 _PACKETS_AT_ONCE = 2**17
@@ -95,7 +95,7 @@ class HermiteWay:
 
         A packet counts up to the `typical` limit. Only arithmetic goes into this, so all ranks agree.
         """
-        most, lanes = _most_coefficients(batch), round_up(self.replicas)
+        most, lanes = _most_coefficients(batch), round_up(self.replicas, LANES)
         if not (self._applies and np.prod(limits[:-1]) < most and limits[-1] < math.inf):
             return None
         *box, total = limits.astype(int).tolist()
@@ -123,7 +123,9 @@ class HermiteWay:
         """The memory that a rank may need, however far the ensemble spreads."""
         if not self.may_pay:
             return 0.0
-        coefficients = self.sum_count * round_up(self.replicas) * truncation.MOST_QUANTA**self.dimension
+        coefficients = (
+            self.sum_count * round_up(self.replicas, LANES) * truncation.MOST_QUANTA**self.dimension
+        )
         coefficients = min(coefficients, _most_coefficients(self.batch))
         packets = self.batch / self.group * (self.dimension + self.sum_count + 1)
         return 16 * (coefficients * (1 if self.group == 1 else 3) + 3 * packets)

@@ -51,6 +51,9 @@ class PairSums(Exchanging):
     def zeros(self) -> Sums:
         return {"sums": np.zeros(self._shape), "pairs": np.zeros(2)}
 
+    def zeros_bytes(self) -> float:
+        return 8.0 * math.prod(self._shape)
+
     def start(self, shard: Shard, team: Team, keeps_sums: bool) -> None:
         self._finished_values: Sums = {}
         if team.leads:
@@ -192,7 +195,8 @@ class PairSums(Exchanging):
         batch = min(self.ensemble.batch or self.ensemble.size, self.ensemble.size)
         ranks = max(batch // max(held, 1), 1)
         basis = self._hermite_way(self._sample_tiles, Round(range(batch), ranks, batch, ranks)).most_bytes()
-        return max((row + 24) * held + 2 * row * in_a_batch + factors + turn, basis), 0.0
+        # Rank 0 receives the sums, and forms each replica's estimate from copies of them.
+        return max((row + 24) * held + 2 * row * in_a_batch + factors + turn, basis), 3 * self.zeros_bytes()
 
     def cost(self, sample: Shard, round_: Round) -> Cost:
         """Times the sum of one ket replica, with as many bras and kets as the real one has, up to a limit."""
