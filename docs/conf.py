@@ -1,4 +1,4 @@
-"""Sphinx's settings. The site is made from the repository's root, so links are the same as in plain Markdown."""
+"""Sphinx's settings. The site is made from the repository's root, so the pages' links stay as they are."""
 
 from pathlib import Path
 

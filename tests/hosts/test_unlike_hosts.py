@@ -27,6 +27,7 @@ SMALLER = {
     "water-b3lyp": {"potential.arguments": {"method": "hf", "basis": "sto-3g"}},
     "hf": {"sampling": {"trajectories": 4, "replicas": 4}, "time.stop": "60 fs"},
     "water-direct": {"sampling": {"trajectories": 4, "replicas": 4}, "time.stop": "60 fs"},
+    "example2-high": {"sampling.replicas": 4},
     "example2-low": {"sampling.replicas": 4},
     "chain": {"time.stop": 10},
 }
