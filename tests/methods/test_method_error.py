@@ -204,7 +204,7 @@ def test_on_thirty_problems_that_were_written_first(method):
     resolved = true > 3 * bars + 1e-6  # The grid solutions are good to 1e-6.
     covered, median = (
         np.mean(~resolved | (true <= 3 * bars + 2 * stated)),
-        np.median((stated / true)[resolved]),
+        np.median(stated[resolved] / true[resolved]),
     )
     print(
         f"| {method} | {len(unwarned)} of {len(jobs)} | {np.mean(~resolved):.0%} | {covered:.1%} | "
