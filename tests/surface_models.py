@@ -18,7 +18,12 @@ def crossing(rule: str = "mash") -> Document:
             "matrix": [["well + 0.6*x", 0.06], [0.06, "well - 0.5*x + 0.1*y"]],
             "imaginary": [[0, "0.15*y + 0.04"], ["-0.15*y - 0.04", 0]],
         },
-        "initial": {"kind": "gaussian", "position": [1.2, 0.3], "momentum": [-0.9, 0], "exponent": [1.3, 0.9]},
+        "initial": {
+            "kind": "gaussian",
+            "position": [1.2, 0.3],
+            "momentum": [-0.9, 0],
+            "exponent": [1.3, 0.9],
+        },
         "electronic": {"start": 1, "rule": rule},
         "sampling": {"trajectories": 4096},
         "time": {"stop": 2.4},
@@ -44,7 +49,11 @@ def write_template(folder: Path, singlets: int = 4, triplets: int = 3, unit: com
     Returns its frequencies, and V = constant + Σ slope q + Σ ω q²/2 as (N, N) and (mode, N, N).
     """
     random, size = np.random.default_rng(5), singlets + 3 * triplets
-    frequencies, slopes, energies = np.array([0.0024, 0.0053, 0.0064]), np.zeros((3, size, size)), np.zeros(size)
+    frequencies, slopes, energies = (
+        np.array([0.0024, 0.0053, 0.0064]),
+        np.zeros((3, size, size)),
+        np.zeros(size),
+    )
     rows: dict[str, list[str]] = {"epsilon": [], "kappa": [], "lambda": []}
     for spin, count, first in ((1, singlets, 0), (3, triplets, singlets)):
         for a in range(count):
@@ -65,7 +74,9 @@ def write_template(folder: Path, singlets: int = 4, triplets: int = 3, unit: com
     lines += ["SOC R" if unit == 1 else "SOC I", *(" ".join(map(str, row)) for row in (coupling / unit).real)]
     (folder / "LVC.template").write_text("\n".join(lines) + "\n", encoding="utf-8")
     atoms = "Geometry\n" + "O 8. 0 0 0 16\n" * 3
-    (folder / "V0.txt").write_text(f"{atoms}Frequencies\n{'0 ' * 6}{' '.join(map(str, frequencies))}\n", "utf-8")
+    (folder / "V0.txt").write_text(
+        f"{atoms}Frequencies\n{'0 ' * 6}{' '.join(map(str, frequencies))}\n", "utf-8"
+    )
     return frequencies, np.diag(energies) + coupling, slopes
 
 
@@ -102,12 +113,17 @@ class Twin:
         return np.einsum("nik,ni->nk", self.vectors.conj(), c)
 
     def _gradient(self, left: Any, right: Any) -> Any:
-        return ((left.conj()[:, :, None] * right[:, None]).reshape(len(left), len(self.constant) ** 2) @ self.slopes.T).real
+        return (
+            (left.conj()[:, :, None] * right[:, None]).reshape(len(left), len(self.constant) ** 2)
+            @ self.slopes.T
+        ).real
 
     def _half_step(self, step: float) -> None:
         vector = self.vectors[self.each, :, self.active]
         self.p -= step / 2 * (self.stiffness * self.x + self._gradient(vector, vector))
-        self.c = np.einsum("nik,nk->ni", self.vectors, np.exp(-0.5j * step * self.energies) * self._adiabatic(self.c))
+        self.c = np.einsum(
+            "nik,nk->ni", self.vectors, np.exp(-0.5j * step * self.energies) * self._adiabatic(self.c)
+        )
 
     def mash_step(self, step: float) -> None:
         self._half_step(step)
@@ -142,15 +158,23 @@ class Twin:
         self._diagonalise()
         a = self._adiabatic(self.c)
         flux = (a * self._adiabatic(carried).conj()).real
-        loss = np.maximum(1 - np.abs(a[own] / before) ** 2, 0) / np.maximum(np.abs(before) ** 2 - flux[own], 1e-300)
+        loss = np.maximum(1 - np.abs(a[own] / before) ** 2, 0) / np.maximum(
+            np.abs(before) ** 2 - flux[own], 1e-300
+        )
         flux[own] = 0
         below = np.cumsum(np.maximum(flux, 0) * loss[:, None], axis=1)
         passed = below > self.random.random((len(a), 1)) * np.maximum(below[:, -1:], 1)
         self._half_step(step)
         rows = np.flatnonzero(passed[:, -1])
         self._hop(rows, np.argmax(passed[rows], axis=1), self.p[rows], reverses=False)
-        a, own, kinetic = self._adiabatic(self.c), (self.each, self.active), np.sum(self.p**2, 1, keepdims=True) / 2
-        a *= np.exp(-step / 2 * np.abs(self.energies - self.energies[own][:, None]) / (1 + decoherence / kinetic))
+        a, own, kinetic = (
+            self._adiabatic(self.c),
+            (self.each, self.active),
+            np.sum(self.p**2, 1, keepdims=True) / 2,
+        )
+        a *= np.exp(
+            -step / 2 * np.abs(self.energies - self.energies[own][:, None]) / (1 + decoherence / kinetic)
+        )
         a[own] *= np.sqrt(1 + (1 - np.sum(np.abs(a) ** 2, axis=1)) / np.abs(a[own]) ** 2)
         self.c = np.einsum("nik,nk->ni", self.vectors, a)
 
@@ -160,8 +184,18 @@ def twin_of(ensemble: Any, state: Any) -> Twin:
     stepper, dimension = ensemble.stepper, ensemble.setup.dimension
     potential, size = stepper.potential, stepper.size
     squares = np.concatenate([potential.matrix.stiffness, *(bath.frequencies**2 for bath in potential.baths)])
-    constant, (up, down) = potential.matrices(np.zeros((1, dimension)), 0)[0], (potential.matrices(sign * np.eye(dimension), 0) for sign in (1, -1))
-    twin = Twin(np.sqrt(squares), constant, (up - down) / 2, stepper.position(state), stepper.momentum(state), diabatic(stepper, state))
+    constant, (up, down) = (
+        potential.matrices(np.zeros((1, dimension)), 0)[0],
+        (potential.matrices(sign * np.eye(dimension), 0) for sign in (1, -1)),
+    )
+    twin = Twin(
+        np.sqrt(squares),
+        constant,
+        (up - down) / 2,
+        stepper.position(state),
+        stepper.momentum(state),
+        diabatic(stepper, state),
+    )
     vectors = stepper.eigenvectors(state.T[None], np.zeros(1), "diabatic")[0]
     own = vectors[stepper.column(state, "active").astype(int), :, np.arange(len(state))].reshape(-1, size)
     twin.active = np.argmax(np.abs(twin._adiabatic(own)), axis=1)

@@ -81,7 +81,7 @@ class Matrix:
         from scipy.sparse import csr_array
 
         nodes = {node: k for k, node in enumerate(dict.fromkeys(node for _, node, _ in self.terms))}
-        n, rows, columns, values = self.size, [], [], []
+        n, rows, columns, values = self.size, list[int](), list[int](), list[complex]()
         for (a, b, part), node, value in self.terms:
             places = {a * n + b: 1, b * n + a: 1 - 2 * part} if a >= 0 else {k * (n + 1): 1 for k in range(n)}
             rows += places
@@ -100,7 +100,7 @@ class Matrix:
 
     def driven_terms(self) -> Program | None:
         """For the terms that depend on time, each with its largest coefficient."""
-        graph, driven, sizes = self.graph, set(), dict[int, float]()
+        graph, driven, sizes = self.graph, set[int](), dict[int, float]()
         for node in graph.needed(node for _, node, _ in self.terms):
             if graph.nodes[node] == ("time",) or not driven.isdisjoint(graph.operands(node)):
                 driven.add(node)

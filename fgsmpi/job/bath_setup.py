@@ -28,7 +28,8 @@ class SetupWithBaths(Setup):
         for index, bath in enumerate(baths, 1):
             if own._is_atomic and bath.temperature >= 1:
                 self.warnings.append(
-                    f'bath[{index}].temperature is kT = {bath.temperature:g} hartree. Kelvins need their unit, as in "300 K".'
+                    f"bath[{index}].temperature is kT = {bath.temperature:g} hartree. Kelvins need their "
+                    'unit, as in "300 K".'
                 )
 
     def build_initial(self, state: Any) -> Any:
@@ -52,7 +53,7 @@ class SetupWithBaths(Setup):
 
 
 class _StateInBaths:
-    """As much of a CheckedSampler as a method needs that takes the baths' points from their Wigner function."""
+    """The part of a CheckedSampler that draws points. Those of the baths are of their Wigner function."""
 
     exact_gaussian, is_mixed = None, False
 

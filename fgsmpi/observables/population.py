@@ -22,8 +22,8 @@ def state_labels(matrix: Matrix, basis: Basis) -> list[Any]:
     return matrix.labels if basis == "diabatic" or has_spin_labels else list(range(1, matrix.size + 1))
 
 
-class Population(fgsmpi.LinearObservable.__base__):  # type: ignore[misc,name-defined]
-    """A form of its own, so that the methods on one surface refuse it."""
+class Population(fgsmpi.LinearObservable.__base__):  # type: ignore[name-defined]
+    """An Observable of none of the public forms, so that the methods on one surface refuse it."""
 
     def __init__(self, basis: Basis, labels: list[Any]) -> None:
         self.basis, self.axes = basis, {"state": np.array(list(dict.fromkeys(labels)))}

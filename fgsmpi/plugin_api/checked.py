@@ -70,7 +70,8 @@ class CheckedPotential:
         for index, bath in enumerate(baths, 1):
             if not isinstance(bath.couples, Formula):
                 raise ValueError(
-                    f'bath[{index}].couples: a list needs [electronic]. On one surface, give a formula such as "x1".'
+                    f"bath[{index}].couples: a list needs [electronic]. On one surface, give a formula "
+                    'such as "x1".'
                 )
         if isinstance(self.source, Formula):
             source: Any = with_oscillators(self.source, baths)
@@ -88,7 +89,7 @@ class CheckedPotential:
         return call(self.label, getattr(self.source, method), x, t)
 
     def _real(self, part: str, returned: Any, *shape: int) -> Floats:
-        found = getattr(returned, "shape", ())
+        found: Any = getattr(returned, "shape", ())
         if part != "hessian" and found[:-2] == shape and found[-1] == found[-2] > 1:
             raise JobError(_ONE_SURFACE.format(self.label))
         array = shaped(f"{self.label}, for its {part},", returned, shape, real=True)

@@ -55,6 +55,12 @@ class CheckedMatrix(InterruptiblePotential):
         self.elements = np.array(elements)
         return matrix
 
+    def value(self, x: Floats, t: float = 0.0) -> Floats:
+        """Where one surface is asked for: the mean of the states."""
+        if self.is_surface and x.shape[1] == self.own_axes:
+            return super().value(x, t)
+        return np.einsum("nii->n", self.matrices(x, t)).real / self.matrix.size
+
     def _listed(self, part: str, returned: Any, x: Floats, *shape: int) -> Floats:
         """The `elements` of Hermitian matrices, along the last dimension."""
         size = self.matrix.size

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.linalg import expm
+from surface_models import spin_boson
 
 import fgsmpi
 from driving import exact, plan, run
@@ -13,17 +14,20 @@ from fgsmpi.job.defaults import complete
 from fgsmpi.job.overrides import with_values
 from fgsmpi.job.reader import read_job
 from support import assert_same, small_job
-from surface_models import spin_boson
 
 BATH = {"spectral_density": "ohmic", "reorganisation": 0.3, "cutoff": 0.02, "modes": 6, "couples": "0.7*x"}
 
 
 def job_in(bath, **settings):
-    return small_job({"method": "classical", "bath": [bath], "observe": [{"kind": "position", "every": 0.5}], **settings})
+    return small_job(
+        {"method": "classical", "bath": [bath], "observe": [{"kind": "position", "every": 0.5}], **settings}
+    )
 
 
 def oscillators(bath):
-    job = with_values(spin_boson(), {"system.epsilon": 0.4, "bath": [bath | {"couples": [1, 0], "modes": 900}]})
+    job = with_values(
+        spin_boson(), {"system.epsilon": 0.4, "bath": [bath | {"couples": [1, 0], "modes": 900}]}
+    )
 
     return complete(read_job(job, Path.cwd())).setup().potential.baths[0]
 
@@ -31,8 +35,16 @@ def oscillators(bath):
 @pytest.mark.parametrize(
     ("keys", "density", "top"),
     [
-        ({"spectral_density": "drude", "reorganisation": 0.3, "cutoff": 1.7}, lambda w: 1.02 * w / (w**2 + 2.89), 17),
-        ({"spectral_density": "ohmic", "reorganisation": 0.3, "cutoff": 1.7}, lambda w: 0.3 * np.pi / 1.7 * w * np.exp(-w / 1.7), 99),
+        (
+            {"spectral_density": "drude", "reorganisation": 0.3, "cutoff": 1.7},
+            lambda w: 1.02 * w / (w**2 + 2.89),
+            17,
+        ),
+        (
+            {"spectral_density": "ohmic", "reorganisation": 0.3, "cutoff": 1.7},
+            lambda w: 0.3 * np.pi / 1.7 * w * np.exp(-w / 1.7),
+            99,
+        ),
         ({"spectral_density": "J.csv", "highest": 3}, lambda w: np.interp(w, [0, 1, 4], [0, 0.6, 0.1]), 3),
     ],
 )
@@ -49,8 +61,14 @@ def test_the_oscillators_have_the_spectral_density(keys, density, top):
 
 @pytest.mark.parametrize("method", ["classical", "nonadiabatic"])
 def test_a_damped_oscillator_has_the_moments_of_linear_motion(method):
-    observe = [{"kind": "position"}, {"kind": "expectation", "formula": "x^2"}, {"kind": "expectation", "formula": "x3^2", "name": "own"}]
-    job = job_in(BATH | {"temperature": 0.015}, method=method, observe=observe, time={"stop": 3, "step": 0.01})
+    observe = [
+        {"kind": "position"},
+        {"kind": "expectation", "formula": "x^2"},
+        {"kind": "expectation", "formula": "x3^2", "name": "own"},
+    ]
+    job = job_in(
+        BATH | {"temperature": 0.015}, method=method, observe=observe, time={"stop": 3, "step": 0.01}
+    )
     job |= {"electronic": {"start": 1}} if method == "nonadiabatic" else {}
     result = run(job, {"potential.formula": "0.6*x^2", "sampling.trajectories": 8192})
     w = -np.log(1 - (np.arange(6) + 0.5) / 6)
@@ -61,12 +79,18 @@ def test_a_damped_oscillator_has_the_moments_of_linear_motion(method):
     mean = flow @ [0.6, *[0] * 6, -0.3, *[0] * 6]
     squares = mean**2 + flow**2 @ [0.01 / 1.4, *warm / w**2, 0.014, *warm]
     assert result["position"].value[-1] == pytest.approx(mean[:7], abs=1e-3)
-    assert [result["expectation"].value[-1], result["own"].value[-1]] == pytest.approx(squares[[0, 2]], rel=5e-3)
+    assert [result["expectation"].value[-1], result["own"].value[-1]] == pytest.approx(
+        squares[[0, 2]], rel=5e-3
+    )
 
 
 def test_mixed_dynamics_equals_typed_oscillators():
     w = -np.log(1 - (np.arange(6) + 0.5) / 6)
-    job = job_in(BATH | {"temperature": 0.015}, method="mixed", sampling={"quantum_axes": 1, "batch": 16, "trajectories": 256})
+    job = job_in(
+        BATH | {"temperature": 0.015},
+        method="mixed",
+        sampling={"quantum_axes": 1, "batch": 16, "trajectories": 256},
+    )
     typed = {
         "bath": [],
         "system.mass": [1.7, *[1] * 6],
@@ -102,8 +126,15 @@ def test_a_plugin_and_a_state_without_a_wigner_function_take_a_bath():
 def test_weak_coupling_to_a_hot_bath_relaxes_at_the_golden_rule_rate():
     """Both states have the same reorganisation energy, and Marcus's rate holds."""
     bath = {"spectral_density": "ohmic", "reorganisation": 0.5, "cutoff": 0.3, "temperature": 3, "modes": 60}
-    settings = {"potential.matrix": [[0, 0.12], [0.12, 0]], "bath": [bath | {"couples": [1, -1]}], "system.epsilon": 0.7}
-    found = run(spin_boson(), settings | {"time": {"stop": 12}, "electronic.rule": "spin-mapping", "sampling.trajectories": 4096})
+    settings = {
+        "potential.matrix": [[0, 0.12], [0.12, 0]],
+        "bath": [bath | {"couples": [1, -1]}],
+        "system.epsilon": 0.7,
+    }
+    found = run(
+        spin_boson(),
+        settings | {"time": {"stop": 12}, "electronic.rule": "spin-mapping", "sampling.trajectories": 4096},
+    )
     rate = 0.12**2 / 0.7 * np.sqrt(np.pi / (2 * 3)) * np.exp(-2 / (4 * 3))
     assert found["population"].value[-1, 0] == pytest.approx((1 + np.exp(-2 * rate * 12)) / 2, abs=0.025)
 

@@ -9,12 +9,23 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from surface_models import crossing, diabatic, spin_boson, triatomic, twin_of, write_template
 
 import fgsmpi
 from driving import exact, plan, run
 from fgsmpi.job.overrides import with_values
-from support import PROGRAM, assert_same, assert_same_method_error, finish, kill, launch, small_job, start, wait_for, write
-from surface_models import crossing, diabatic, spin_boson, triatomic, twin_of, write_template
+from support import (
+    PROGRAM,
+    assert_same,
+    assert_same_method_error,
+    finish,
+    kill,
+    launch,
+    small_job,
+    start,
+    wait_for,
+    write,
+)
 
 RULES = "mash", "spin-mapping", "fewest-switches", "ehrenfest"
 
@@ -33,7 +44,9 @@ def line(matrix, rule, **tables):
 
 @pytest.mark.parametrize("rule", RULES)
 def test_landau_zener(rule):
-    job = line([["0.4*x", 0.45], [0.45, "-0.3*x"]], rule, observe=[{"kind": "population", "basis": "adiabatic"}])
+    job = line(
+        [["0.4*x", 0.45], [0.45, "-0.3*x"]], rule, observe=[{"kind": "population", "basis": "adiabatic"}]
+    )
     found = run(job, {"electronic.basis": "adiabatic"})["population"]
     jumps = math.exp(-2 * math.pi * 0.45**2 / (0.5 * 3 * 0.7))
     assert np.all(np.abs(found.value[-1] - [1 - jumps, jumps]) < 3 * found.stderr[-1] + 0.003)
@@ -73,7 +86,9 @@ def on_a_grid():
     for step in range(481):
         if step % 60 == 0:
             upper = (1 + np.einsum("ixy,ijxy,jxy", psi.conj(), traceless, psi).real) / 2
-            rows.append([np.sum(abs(psi[0]) ** 2), upper, np.sum(x * abs(psi) ** 2), np.sum(y * abs(psi) ** 2)])
+            rows.append(
+                [np.sum(abs(psi[0]) ** 2), upper, np.sum(x * abs(psi) ** 2), np.sum(y * abs(psi) ** 2)]
+            )
         psi = np.einsum("ijxy,jxy->ixy", kick, np.fft.ifft2(drift * np.fft.fft2(psi)))
         psi = np.fft.ifft2(drift * np.fft.fft2(psi))
     return np.array(rows)
@@ -106,7 +121,9 @@ def test_a_complex_coupling_against_a_grid(on_a_grid, rule):
     errors = np.abs(columns(result) - on_a_grid).max(axis=0)
     assert np.ptp(on_a_grid[:, 0]) > 0.15
     assert np.all(errors < [0.02, 0.02, 0.1, 0.03])
-    assert np.all(errors < 2 * columns(result, "method_error").max(axis=0) + 3 * columns(result, "stderr").max(axis=0))
+    assert np.all(
+        errors < 2 * columns(result, "method_error").max(axis=0) + 3 * columns(result, "stderr").max(axis=0)
+    )
     assert result.diagnostics["energy_drift"].max() < 2e-3
     assert np.ptp(result["energy"].value) < 2e-3
     assert 0 < result["marginal"].method_error.max() < 0.2
@@ -135,7 +152,9 @@ def test_mash_follows_its_twin_in_a_complex_model():
     assert ensemble.stepper.column(state, "hops").sum() > 10
     # The twin orders its states by energy, so the two part where a step passes a sharp crossing.
     assert np.quantile(np.abs(ensemble.stepper.momentum(state) - twin.p).max(axis=1), 0.8) < 1e-5
-    assert np.quantile(1 - np.abs(np.sum(diabatic(ensemble.stepper, state).conj() * twin.c, axis=1)), 0.8) < 1e-7
+    assert (
+        np.quantile(1 - np.abs(np.sum(diabatic(ensemble.stepper, state).conj() * twin.c, axis=1)), 0.8) < 1e-7
+    )
 
 
 @pytest.mark.trial
@@ -290,7 +309,10 @@ def test_a_tolerance_extending_and_merging(cli):
 @pytest.mark.parametrize("kills", [0, pytest.param(5, marks=pytest.mark.trial)])
 def test_stops_and_kills_resume_on_other_ranks(cli, kills):
     write_template(Path(), singlets=3, triplets=1)
-    settings = {"sampling.trajectories": 6000 if kills else 208, "time": {"stop": "700 fs" if kills else "40 fs"}}
+    settings = {
+        "sampling.trajectories": 6000 if kills else 208,
+        "time": {"stop": "700 fs" if kills else "40 fs"},
+    }
     job = write(with_values(triatomic(Path("LVC.template")), settings | {"output.checkpoint_every": "0.1s"}))
     assert cli(job, "--output", "whole.h5").returncode == 0
     assert launch(2, PROGRAM, job, "--walltime", "0").returncode == 75

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from surface_models import triatomic, write_template
 
 import fgsmpi
 from driving import run
-from fgsmpi.job.reader import read_job
 from fgsmpi.job.defaults import complete
-from surface_models import triatomic, write_template
+from fgsmpi.job.reader import read_job
 
 Q = np.array([[0.3, -1.1, 0.7], [1.5, 0.2, -0.4]])
 OPERATOR = """PARAMETER-SECTION
@@ -50,19 +50,26 @@ def edit(file, old, new):
 @pytest.mark.parametrize("unit", [1, 1j])
 def test_a_template_of_either_version(unit):
     omega, constant, slopes = write_template(Path(), 3, 2, unit)
-    expected = constant + np.einsum("nk,kab->nab", Q, slopes) + (Q**2 @ omega / 2)[:, None, None] * np.eye(9) + 0j
+    expected = (
+        constant + np.einsum("nk,kab->nab", Q, slopes) + (Q**2 @ omega / 2)[:, None, None] * np.eye(9) + 0j
+    )
     assert model("LVC.template")[1] == pytest.approx(expected, abs=1e-15)
     later = "eta\n1\n1 1 3 0.01\nlambda_soc\n1\n9 2 8 I 0.02\ngamma\n2\n3 1 2 7 9 0.03\n1 2 2 8 8 0.04\n"
     edit("LVC.template", "epsilon", f"charge 0 1 0\n{later}epsilon")
     added = np.zeros_like(expected)
     added[:, 0, 2], added[:, 8, 1], added[:, 1, 1] = 0.01, 0.02j * Q[:, 1], 0.02 * Q[:, 1] ** 2
     added[:, [3, 5, 7], [4, 6, 8]] = 0.03 * Q[:, :1] * Q[:, 2:]
-    assert model("LVC.template")[1] == pytest.approx(expected + added + added.conj().swapaxes(1, 2), abs=1e-15)
+    assert model("LVC.template")[1] == pytest.approx(
+        expected + added + added.conj().swapaxes(1, 2), abs=1e-15
+    )
 
 
 def test_multiplets_are_added_up_and_the_modes_file_is_part_of_the_job():
     write_template(Path(), 3, 1)
-    observe = [{"kind": "population", "name": basis, "basis": basis} for basis in ("diabatic", "spin-free", "adiabatic")]
+    observe = [
+        {"kind": "population", "name": basis, "basis": basis}
+        for basis in ("diabatic", "spin-free", "adiabatic")
+    ]
     settings = {"electronic.start": "t1", "time.stop": 0, "observe": observe, "sampling.trajectories": 1024}
     result = run(triatomic(Path("LVC.template")), settings)
     assert list(result["diabatic"].axes["state"]) == ["S0", "S1", "S2", "T1"]
@@ -104,14 +111,18 @@ def test_an_operator(modes):
     omega, found = model("model.op")
     assert omega == pytest.approx([0.01, 0.012])
     a, b = Q[:, 0], Q[:, 1] * (0.004 / 0.009) ** 0.25
-    upper = np.moveaxis([[0 * a, 0.002 * a, 0.002j * a * b], [0 * a, 0.05 + 0 * a, 0 * a], [0 * a] * 3], -1, 0)
+    upper = np.moveaxis(
+        [[0 * a, 0.002 * a, 0.002j * a * b], [0 * a, 0.05 + 0 * a, 0 * a], [0 * a] * 3], -1, 0
+    )
     common = (0.005 * a**2 + 0.009 * b**2)[:, None, None] * np.eye(3)
     assert found == pytest.approx(upper + upper.conj().swapaxes(1, 2) + common, abs=1e-15)
 
 
 def test_the_dialect_without_bars():
     terms = "0.01 |1 KE\n0.005 1^2 S1&1\n0.006 1^2 S2&2\n0.1 S2&2\n0.002 1^1 S1&2"
-    Path("model.op").write_text(f"HAMILTONIAN-SECTION\nmodes | Q\n{terms}\nend-hamiltonian-section\n", "utf-8")
+    Path("model.op").write_text(
+        f"HAMILTONIAN-SECTION\nmodes | Q\n{terms}\nend-hamiltonian-section\n", "utf-8"
+    )
     q = Q[:, 0]
     expected = np.moveaxis([[0.005 * q**2, 0.002 * q], [0.002 * q, 0.1 + 0.006 * q**2]], -1, 0)
     assert model("model.op")[1] == pytest.approx(expected)

@@ -33,7 +33,7 @@ class Nonadiabatic(ClassicalTransport):
     tables = {"electronic": Electronic, "time": VerletTime}
     potential_type = CheckedMatrix
     solvers = ("split-step",)  # type: ignore[assignment]
-    step_search = MeanStepSearch  # type: ignore[assignment]
+    step_search = MeanStepSearch
     judges_step_by_halving = False
     ensemble: CoupledEnsemble
 
@@ -76,8 +76,8 @@ class Nonadiabatic(ClassicalTransport):
         if isinstance(observable.source, Population) or not super().refusal(observable):
             return None
         return (
-            f'method = "nonadiabatic" cannot give {observable.label}. It gives populations, and the means and '
-            "marginals of the nuclei, but nothing that needs the phase of ψ."
+            f'method = "nonadiabatic" cannot give {observable.label}. It gives populations, and the means '
+            "and marginals of the nuclei, but nothing that needs the phase of ψ."
         )
 
     def _averages(self, observable: CheckedObservable, schedule: Schedule) -> Averages:

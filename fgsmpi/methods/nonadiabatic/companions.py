@@ -171,7 +171,8 @@ class Companions(Measurement):
             if np.any(np.sum(total**2, axis=(1, 2)) > np.sum(squares, axis=(1, 2))):
                 clear[found.name] = found
         if kept:
-            floor = f"the method's error is the gap from {' and '.join(names[role] for role in kept)}, and a floor"
+            others = " and ".join(names[role] for role in kept)
+            floor = f"the method's error is the gap from {others}, and a floor"
             if self.ensemble.setup.dimension <= 3 and not self.ensemble.stepper.potential.baths:
                 floor += "; in so few modes, `fgs-mpi reference` is exact"
             findings.note("rules", floor)
@@ -187,7 +188,7 @@ def _sums_of(change: Floats, weight: Floats) -> Floats:
 
 
 def _moved(marginal: MarginalObservable, points: Sequence[Floats], weight: Floats, size: int) -> Floats:
-    """As `_sums_of`, for the cells of a histogram, from the points of the trajectories and their companions."""
+    """As `_sums_of`, for the cells of a histogram, from the trajectories' and companions' points."""
     places = np.full((2, len(weight)), size)
     for row, z in zip(places, points, strict=True):
         inside, cells, volume = histogram_cells(marginal, z)

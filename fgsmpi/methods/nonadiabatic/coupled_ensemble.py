@@ -31,7 +31,8 @@ def starting_states(matrix: Matrix, table: Electronic) -> Indices:
             return np.flatnonzero(np.array(labels) == label)
     names = f", or {', '.join(listed)}" if isinstance(listed[0], str) else ""
     raise JobError(
-        f"electronic.start: there is no state {table.start}. The {table.basis} states are 1 to {len(listed)}{names}."
+        f"electronic.start: there is no state {table.start}. The {table.basis} states are "
+        f"1 to {len(listed)}{names}."
     )
 
 

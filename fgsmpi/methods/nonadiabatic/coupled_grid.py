@@ -1,7 +1,6 @@
 """The reference solver for coupled surfaces: Strang splitting on a Fourier grid, with a ψ for each state."""
 
 import functools
-import math
 import time as clock
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,8 +9,9 @@ import numpy as np
 from scipy import fft
 
 from fgsmpi import JobError, Result
+from fgsmpi.common import memory
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.engine import Schedule, Team, memory
+from fgsmpi.engine import Schedule, Team
 from fgsmpi.model.model import Model
 from fgsmpi.observables.population import Basis, Population
 from fgsmpi.plugin_api.guards import finite
@@ -186,13 +186,15 @@ class CoupledReference:
         observed = [each.times for each in model.observables if each.times is not None]
         step = (
             model.job.time.step
-            or MeanStepSearch(ensemble, setup.stop, observed, Team()).choose(model.resolving_step, "")[0]
+            or 2 * MeanStepSearch(ensemble, setup.stop, observed, Team()).choose(model.resolving_step, "")[0]
         )
         self._schedule = schedule = Schedule(setup.stop, min(step, model.resolving_step), observed)
         self._asked = {
             each: schedule.steps_at(each.times) for each, way in self._ways.items() if callable(way)
         }
         self._steps = np.unique(np.concatenate([[0], *self._asked.values()]))
+        self._box: Box = self._first_box()
+        self._split = 1
 
     def _first_box(self) -> Box:
         """The range of some trajectories that hop, with a margin. The solver checks it as it goes."""
@@ -219,9 +221,9 @@ class CoupledReference:
         products = float(np.prod(box.least_points)) * (self._ensemble.stepper.size + 2) ** 2
         if products * 64 > memory.node_memory() or products * steps > _MOST_PRODUCTS:
             raise JobError(
-                f"a split-step solution needs {np.prod(box.least_points):.2g} grid points for each state and at "
-                f"least {steps:.0f} steps, which does not fit this machine's memory or a few hours. Try an "
-                "earlier time.stop, or a larger --tolerance."
+                f"a split-step solution needs {np.prod(box.least_points):.2g} grid points for each state "
+                f"and at least {steps:.0f} steps, which does not fit this machine's memory or a few hours. "
+                "Try an earlier time.stop, or a larger --tolerance."
             )
 
     def _run(self, state: Any, tolerance: float, split: int) -> dict[Any, Any]:
@@ -256,13 +258,12 @@ class CoupledReference:
             self._split *= 2
 
     def _scale(self, observable: Any, values: dict[Any, Any]) -> float:
-        """A mean that is zero by symmetry never settles relative to itself, so it has the tolerance's floor."""
+        """A mean that is zero by symmetry never settles relative to itself, so the scale has a floor."""
         return max(float(np.abs(values[observable]).max()), 0.01)
 
     def solve(self, tolerance: float | None) -> Result:
         model, began, said = self._model, clock.perf_counter(), len(self._model.setup.warnings)
         tolerance = tolerance or _TOLERANCES[model.setup.dimension - 1]
-        self._box, self._split = self._first_box(), 1
         levels, components = _eigenstates(model.setup.initial, tolerance / 4), self._ensemble.components
         values, errors = dict.fromkeys((None, *self._asked), 0.0), dict.fromkeys((None, *self._asked), 0.0)
         for share, _, wavefunction in levels:
@@ -277,8 +278,8 @@ class CoupledReference:
             for each, steps in self._asked.items()
         }
         note = (
-            f"split-step: {' × '.join(map(str, self._box.shape))} points on {self._ensemble.stepper.size} states, "
-            f"{2 * self._split * math.ceil(self._steps[-1])} steps, populations to {tolerance:.0e}"
+            f"split-step: {' × '.join(map(str, self._box.shape))} points for each state, "
+            f"{2 * self._split * self._steps[-1]} steps, populations to {tolerance:.0e}"
         ) + f", over {len(levels)} thermal levels" * (len(levels) > 1)
         left_out = (
             f"{each.label} {way}, and is left out." for each, way in self._ways.items() if not callable(way)

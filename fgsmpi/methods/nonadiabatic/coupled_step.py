@@ -76,7 +76,7 @@ class Nuclei(Part):
         return total.value
 
     def hop(self, rows: Memory, lane: Int, half_step: Real) -> None:
-        """Add λδ to the momentum, such that the energy is kept. δ is the hop's direction, which the slopes hold.
+        """Add λδ to the momentum, such that the energy is kept. The slopes hold the direction δ.
 
         If no λ does that, the momentum along δ is reversed; but not where δ is the velocity, nor under MASH
         if it points back already. A hop that is owed to V's change in time more than to the motion takes its
@@ -176,10 +176,8 @@ class Block(Part):
         """Between the states and the lanes. Spare lanes repeat the last trajectory."""
         width, count = self.flow.columns.width, self._count
         for index in self.code.range((count + WIDTH - 1) // WIDTH * WIDTH if inward else count):
-            row, lane = (
-                state + index.minimum(count - 1) * width,
-                self.flow.rows + (index // WIDTH, 0, index % WIDTH),
-            )  # noqa: RUF005
+            row, place = state + index.minimum(count - 1) * width, (index // WIDTH, 0, index % WIDTH)
+            lane = self.flow.rows + place
             for column in self.code.range(width):
                 if inward:
                     lane[column * WIDTH] = row.double(column)

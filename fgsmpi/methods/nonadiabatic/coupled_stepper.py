@@ -110,7 +110,7 @@ class CoupledStepper(Stepper):
 
 
 def basis_states(potential: CheckedMatrix, x: Floats, time: float, basis: Basis) -> Any:
-    """(n, diabatic state, state of a basis that is not the diabatic one), in order of energy in each block."""
+    """(n, diabatic state, adiabatic or spin-free state), in order of energy in each block."""
     matrices, matrix = potential.matrices(x, time), potential.matrix
     if basis == "adiabatic":
         return np.linalg.eigh(matrices)[1]

@@ -188,7 +188,8 @@ class Electrons(Part):
 
     def weigh_hop(self, rows: Memory, lane: Int) -> None:
         """For the direction of a hop from a to b. With d_ka = ⟨k|∇V|a⟩/(E_a − E_k), it is Re[c̄_b d_ba c_a]
-        for fewest switches. For MASH it is Σₖ Re[c̄ₖ d_ka c_a − c̄ₖ d_kb c_b], along which |c_a|² − |c_b|² grows."""
+        for fewest switches. For MASH it is Σₖ Re[c̄ₖ d_ka c_a − c̄ₖ d_kb c_b], along which
+        |c_a|² − |c_b|² grows."""
         code, (left, right, *_) = self.code, self._work()
         active, target = self.column(rows, "active")[0], self.column(rows, "target")[0]
         self._reset(code.real(0.0), 0.0)

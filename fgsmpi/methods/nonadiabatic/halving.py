@@ -42,7 +42,7 @@ def judged(stepper: CoupledStepper, state: Floats) -> Floats:
 
 
 def beyond_noise(total: Floats, squares: Floats, count: float) -> Floats:
-    """What is left of a mean difference after four of its error bars, from its sum and that of its squares."""
+    """What is left of a mean difference after four error bars, from its sum and its sum of squares."""
     return np.maximum(np.abs(total) - 4 * np.sqrt(np.maximum(squares - total**2 / count, 0)), 0) / count
 
 

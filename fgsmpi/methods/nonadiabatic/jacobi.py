@@ -5,6 +5,7 @@ enough turns by exactly nothing, so no bit of a trajectory depends on which othe
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +20,14 @@ _MOST_SWEEPS = 40
 UNROLLED = 16
 
 
-class Numbers(NamedTuple):
+@dataclass(frozen=True)
+class Numbers:
     """Real or complex numbers in a kernel's memory, a vector for each part."""
 
     memory: Memory
     parts: int
 
-    def __getitem__(self, index: Any) -> Any:  # type: ignore[override]
+    def __getitem__(self, index: Any) -> Any:
         offset = index * (self.parts * WIDTH)
         return self.memory.complex(offset) if self.parts == 2 else self.memory[offset]
 

@@ -30,7 +30,7 @@ class Populations(Averages):
 
 
 class Hops(Measurement):
-    """At each pause: the hops so far, the frustrated ones and the kinetic energy, each times the probability."""
+    """At each pause: the hops so far, the frustrated ones and the kinetic energy, by probability."""
 
     def __init__(self, pauses: Indices, ensemble: Ensemble, schedule: Schedule) -> None:
         super().__init__("hops", ensemble, schedule)

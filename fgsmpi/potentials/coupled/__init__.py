@@ -87,9 +87,8 @@ def _same(matrix: Matrix, first: int, second: int, setup: Setup) -> bool:
     random = np.random.default_rng(0)
     x = random.normal(size=(_TRIAL_POINTS, setup.dimension)) * np.geomspace(1e-2, 1e2, _TRIAL_POINTS)[:, None]
     values = matrix.graph.program([first, second])(x, setup.stop * random.random(_TRIAL_POINTS))
-    return np.allclose(
-        *values.T, rtol=1e-7, atol=1e-12 * np.median(np.nan_to_num(abs(values))), equal_nan=True
-    )
+    floor = 1e-12 * np.median(np.nan_to_num(abs(values)))
+    return np.allclose(values[:, 0], values[:, 1], 1e-7, floor, equal_nan=True)
 
 
 class VibronicOptions(Options):
