@@ -41,6 +41,8 @@ def test_every_snippet_runs(cli, capsys, monkeypatch, page):
     """In order. One that opens with a file's name is added to that file. `bash` ones need a cluster or an
     installation, and are only parsed. `text` ones are output, which the commands before them must print."""
     monkeypatch.setattr(sys, "path", [str(Path.cwd()), *sys.path])
+    for folder in ("jobs", "plugins"):
+        Path(folder).symlink_to(ROOT / folder)
     names, printed = {}, ""
     for language, text in blocks(page):
         if named := re.match(r"# (\w+\.(?:py|toml))", text):
@@ -59,6 +61,8 @@ def test_every_snippet_runs(cli, capsys, monkeypatch, page):
             lines = list(map(str.split, printed.splitlines()))
             for line in text.splitlines():
                 assert any(is_same_line(line.split(), other) for other in lines), f"{line}\nnot in\n{printed}"
+        elif language == "toml":
+            tomllib.loads(text)
         else:
             assert language == "bash"
             subprocess.run(["bash", "-n"], input=text, text=True, check=True)

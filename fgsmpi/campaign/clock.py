@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Iterator
 
-from fgsmpi.engine import memory
+from fgsmpi.engine import footprint
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.job.tables import seconds
 
@@ -18,7 +18,7 @@ class CheckpointClock:
         self._last_chance = self._last_saved = time.monotonic()
         self._longest_wait = 0.0
         self.saving = (
-            memory.checkpoint_bytes(simulation.plan, simulation.team.size) / _SLOW_DISK_BYTES_A_SECOND
+            footprint.checkpoint_bytes(simulation.plan, simulation.team.size) / _SLOW_DISK_BYTES_A_SECOND
         )
 
     @property

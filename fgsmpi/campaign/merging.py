@@ -167,7 +167,7 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
     if not all(result.sums and _alike(result.choices["step"], first.choices["step"]) for result in results):
         return None
     if any(
-        rounded_alike(first.fingerprint, result.fingerprint)
+        not _alike(*(each.fingerprint.get("sampling.frozen_exponent") for each in (first, result)))
         or not all(_alike(found.time, result[name].time) for name, found in first.items())
         for result in results
     ):

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from fgsmpi import JobError, Message, Result
 from fgsmpi.common.memory import refusing_excess
 from fgsmpi.compat.measurements import plan_for
-from fgsmpi.engine import memory
+from fgsmpi.engine import footprint
 from fgsmpi.engine.loop import Simulation
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices
@@ -116,7 +116,7 @@ class Runner:
         team, reporter, job = self.team, self.reporter, method.model.job
         plan = plan_for(with_shared_axes(method, team, earlier), team, choices)
         model, sampling = plan.model, job.sampling
-        memory.require_for(plan, team.size, plan.checks()[0], team.ranks_on_node)
+        footprint.require_for(plan, team.size, plan.checks()[0], team.ranks_on_node)
         require_same_plan(plan, team)
         if team.leads:
             model.check_plugins()

@@ -13,7 +13,7 @@ from fgsmpi import JobError
 from fgsmpi.campaign.preparation import prepare
 from fgsmpi.common.memory import peak_bytes, refusing_excess, size_text
 from fgsmpi.diagnostics.step_error import step_warning
-from fgsmpi.engine import cost, memory
+from fgsmpi.engine import cost, footprint
 from fgsmpi.engine.plan import Plan
 from fgsmpi.engine.step_search import TRIAL_TRAJECTORIES
 from fgsmpi.job.definition import Job
@@ -77,8 +77,8 @@ def _check(given: Job, ranks: int) -> None:
     with _announced("planning the run" if job.time.step else search):
         plan = Plan(method, Team(), ranks=ranks)
     model, count = plan.model, plan.ensemble.size
-    each_rank, leader_extra = memory.needed(plan, ranks, count)
-    memory.require_for(plan, ranks, plan.checks()[0], 1)
+    each_rank, leader_extra = footprint.needed(plan, ranks, count)
+    footprint.require_for(plan, ranks, plan.checks()[0], 1)
     set_up = 1.1 * peak_bytes()  # A run also loads MPI.
     leader, other = max(each_rank + leader_extra, set_up), max(each_rank, set_up)
     with _announced("trying the potential on a few trajectories"):

@@ -10,7 +10,7 @@ from fgsmpi import Message, Result
 from fgsmpi.parallel.team import Team
 from fgsmpi.result import largest_error
 
-from . import memory
+from . import footprint
 from .measurement import Findings, Sums
 from .pacing import Pacer, Requests
 from .plan import KEPT_BYTES, Plan
@@ -63,7 +63,7 @@ class Simulation:
         round_ = plan.next_round(range(plan.restart(self.count), self.goal), self.team.size)
         if len(round_.numbers) > self._largest_round:
             self._largest_round = len(round_.numbers)
-            memory.require_for(plan, self.team.size, len(round_.numbers), self.team.ranks_on_node)
+            footprint.require_for(plan, self.team.size, len(round_.numbers), self.team.ranks_on_node)
         return self.start_round(round_.numbers, self.count)
 
     def start_round(self, numbers: range, counted: int) -> RoundRun:

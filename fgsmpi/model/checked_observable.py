@@ -68,12 +68,18 @@ class CheckedObservable:
             case forms.PolynomialObservable():
                 returned = {} if source.is_energy else call(self.label, source.polynomials, self.probe)
                 return () if isinstance(returned, Mapping) else (len(returned),)
-        return tuple(map(len, (*self._grid[0].values(), *source.axes.values())))
+        return *self._grid_shape, *map(len, source.axes.values())
+
+    @property
+    def _grid_shape(self) -> tuple[int, ...]:
+        """Without the coordinates, which a grid that is about to be refused may have no room for."""
+        has_grid = isinstance(self.source, forms.GridObservable | forms.MarginalObservable)
+        return self.source.grid.shape if has_grid else ()
 
     def check(self) -> None:
         """Raises JobError if its axes do not fit its values, or its times or its grid do not fit its form."""
         if not isinstance(self.source, forms.SeriesObservable):
-            self._last_axes(self.shape[len(self._grid[0]) :])
+            self._last_axes(self.shape[len(self._grid_shape) :])
         elif self.setup.stop == 0 or (self.times is not None and len(np.unique(self.times)) < 2):
             raise JobError(f"{self.label} transforms a history, so it needs at least two times. Give every.")
         is_integral = isinstance(self.source, forms.FormulaObservable) and self.source.grid is not None

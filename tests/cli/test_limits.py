@@ -71,7 +71,7 @@ def test_a_full_disk_under_standard_output_is_named(cli, monkeypatch):
 
 
 def test_a_checkpoint_that_leaves_no_time_to_work_is_not_written(cli, monkeypatch):
-    monkeypatch.setattr("fgsmpi.engine.memory.checkpoint_bytes", lambda plan, ranks: 1e11)
+    monkeypatch.setattr("fgsmpi.engine.footprint.checkpoint_bytes", lambda plan, ranks: 1e11)
     done = cli(write(small_job()), "--walltime", "10m")
     assert (done.returncode, "Allow a --walltime of 4000 s" in done.stderr) == (75, True), done.stderr
     assert not list(Path().glob("job.h5*"))

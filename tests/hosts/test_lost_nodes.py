@@ -116,6 +116,9 @@ def test_slurm_requeues_at_its_time_limit_and_when_a_node_dies(hosts):
 
     until(lambda: "resuming" in log.read_text())
     assert "stopped before the wall time" in log.read_text()
+    hosts.do(
+        "run", "scontrol", "update", "JobId=1", "TimeLimit=5", script="slurm.sh"
+    )  # to notice the loss in
     before = checkpoints()
     until(lambda: checkpoints() - before)
     hosts.do("crash", "node2")

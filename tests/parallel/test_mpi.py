@@ -129,7 +129,7 @@ def test_a_rank_that_cannot_see_the_output_folder_is_refused_at_the_start():
     for folder in "ab":
         Path(folder).mkdir()
     done = launch(1, "-wdir", "a", PROGRAM, job, ":", "-n", 1, "-wdir", "b", PROGRAM, job)
-    assert (done.returncode, "rank 1, on" in done.stderr) == (2, True), done.stderr
+    assert (done.returncode, "rank 1 (" in done.stderr) == (2, True), done.stderr
     assert os.listdir("a") == os.listdir("b") == []
 
 

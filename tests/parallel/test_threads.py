@@ -32,7 +32,7 @@ def test_a_caller_is_limited_in_the_same_way_and_for_the_run_alone(monkeypatch, 
         return {
             pool["num_threads"]
             for pool in threadpoolctl.threadpool_info()
-            if pool["internal_api"] == "openblas"
+            if pool["internal_api"] == "openblas" and "numpy" in pool["filepath"]  # PySCF's has one thread.
         }
 
     if not counts():

@@ -13,8 +13,8 @@ from fgsmpi.common.columns import read_rows
 from fgsmpi.common.grid_files import MOST_DIMENSIONS, read_archive, read_once, rows_on_grid
 from fgsmpi.common.headings import axis_order, is_atomic
 
-from .headings import density_in, names_imaginary_part, read_heading
 from .saved_state import SavedState
+from .state_columns import density_in, names_imaginary_part, read_heading
 
 _COLUMNS = "x1, …, Re ψ and perhaps Im ψ"
 
