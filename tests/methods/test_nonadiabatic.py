@@ -70,6 +70,12 @@ def test_a_pulse_excites_and_the_nuclei_do_not_pay(rule):
         assert result.diagnostics["hops"][-1] > 0.5
 
 
+def test_a_weak_field_excites_as_perturbation_theory_says():
+    job = line([[0, "1e-6*cos(6*t)"], ["1e-6*cos(6*t)", 3]], "ehrenfest", time={"stop": 20, "step": 0.01})
+    found = run(job, {"sampling.trajectories": 16})["population"]
+    assert found.value[-1, 1] == pytest.approx((1e-6 / 2 * 20 / 0.5) ** 2, rel=0.02)
+
+
 @pytest.fixture(scope="module")
 def on_a_grid():
     """Of `crossing`, by a plain splitting with the closed form of a 2 × 2 exponential."""

@@ -44,7 +44,7 @@ class CoupledStepper(Stepper):
             columns=self.columns,
             axes=axes,
             surfaces=surfaces.tables,
-            jacobi=jacobi.tables(self.size, self._parts),
+            jacobi=jacobi.tables(self.size, self._parts, is_driven),
             inverse_epsilon=np.array([1 / setup.epsilon]),
             is_driven=is_driven,
             rows=aligned_zeros(surfaces.lanes // WIDTH, lanes.row_count(self.columns), WIDTH),

@@ -12,12 +12,13 @@ import numpy as np
 
 from fgsmpi.jit import WIDTH, Code, Complex, Int, Memory, Real, aligned_zeros
 
-_ANGLE = 1e-6
-"""Smaller rotations are left out. Their error does not add up, since each step starts from V itself."""
+_ANGLE, _DRIVEN_ANGLE = 1e-5, 1e-9
+"""Smaller rotations are left out. Their error does not add up, since each step starts from V itself. But a
+weak field at resonance acts through just such rotations."""
 _ROUNDING = 1e-13
 """Of the largest energy. Below that, an element would only mix degenerate states at random."""
 _MOST_SWEEPS = 40
-UNROLLED = 16
+_UNROLLED = 16
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ def multiply(
 class Tables(NamedTuple):
     size: int
     parts: int
+    angle: float
     pairs: Any
     """(rotation, 2), in rounds within which no two share a state, so that the processor overlaps them."""
     places: Any
@@ -91,14 +93,15 @@ class Tables(NamedTuple):
     column: Any
 
 
-def tables(size: int, parts: int) -> Tables:
+def tables(size: int, parts: int, is_driven: bool) -> Tables:
     rows, columns = np.triu_indices(size)
     places = np.zeros((size, size), np.int64)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows)) * parts * WIDTH
     pairs = sorted(np.transpose(np.triu_indices(size, 1)).tolist(), key=lambda pair: sum(pair) % size)
     signs = np.where(np.tri(size, k=-1), -1.0, 1.0)
     buffers = aligned_zeros(len(rows) * parts * WIDTH), aligned_zeros(size * parts * WIDTH)
-    return Tables(size, parts, np.array(pairs, np.int64).reshape(-1, 2), places, signs, *buffers)
+    angle = _DRIVEN_ANGLE if is_driven else _ANGLE
+    return Tables(size, parts, angle, np.array(pairs, np.int64).reshape(-1, 2), places, signs, *buffers)
 
 
 class Jacobi:
@@ -143,7 +146,7 @@ class Jacobi:
         first, second, between = self._at(p, p), self._at(q, q), self._at(p, q)
         low, high, b = real_part(first[0]), real_part(second[0]), between[0]
         gap, square = high - low, b.squared_modulus() if self._parts == 2 else b * b
-        turns = square > gap * gap * _ANGLE**2 + floor
+        turns = square > gap * gap * self._tables.angle**2 + floor
         with code.when(turns.any()):
             turned.value = 1
             root, sign = (gap * gap + 4.0 * square).sqrt(), (gap < 0.0).choose(-1.0, 1.0)
@@ -165,11 +168,11 @@ class Jacobi:
                 )
 
             # This spoils the three elements among p and q, which are set afterwards.
-            for k in code.range(size if size > 2 else 0, unroll=UNROLLED):
+            for k in code.range(size if size > 2 else 0, unroll=_UNROLLED):
                 x, y = self._at(p, k), self._at(q, k)
                 new = rotated(upright(x[0], k, p), upright(y[0], k, q))
                 x[0], y[0] = upright(new[0], k, p), upright(new[1], k, q)
             first[0], second[0], between[0] = low - shift, high + shift, b * turns.choose(0.0, 1.0)
             x, y = vectors.after(p * size), vectors.after(q * size)
-            for k in code.range(size, unroll=UNROLLED):
+            for k in code.range(size, unroll=_UNROLLED):
                 x[k], y[k] = rotated(x[k], y[k])
