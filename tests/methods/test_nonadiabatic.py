@@ -114,15 +114,20 @@ def columns(result, part="value"):
     return np.column_stack([found["population"][:, 0], found["adiabatic"][:, 1], found["position"]])
 
 
-def test_the_reference_solver(on_a_grid):
-    result = exact(crossing() | {"observe": OBSERVED})
+@pytest.fixture(scope="module")
+def solved():
+    return exact(crossing() | {"observe": OBSERVED})
+
+
+def test_the_reference_solver(on_a_grid, solved):
+    result = solved
     assert columns(result) == pytest.approx(on_a_grid, abs=3e-4)
     assert np.ptp(result["energy"].value) < 1e-3
     assert result["marginal"].value.sum() * 0.5 == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_a_complex_coupling_against_a_grid(on_a_grid, rule):
+def test_a_complex_coupling_against_a_grid(on_a_grid, solved, rule):
     result = run(crossing(rule) | {"observe": OBSERVED})
     errors = np.abs(columns(result) - on_a_grid).max(axis=0)
     assert np.ptp(on_a_grid[:, 0]) > 0.15
@@ -132,7 +137,8 @@ def test_a_complex_coupling_against_a_grid(on_a_grid, rule):
     )
     assert result.diagnostics["energy_drift"].max() < 2e-3
     assert np.ptp(result["energy"].value) < 2e-3
-    assert 0 < result["marginal"].method_error.max() < 0.2
+    marginal = result["marginal"]
+    assert np.abs(marginal.value - solved["marginal"].value).max() < 2 * marginal.method_error.max()
     assert result.warnings == ()
     assert any("`fgs-mpi reference` is exact" in note for note in result.notes)
 
@@ -312,21 +318,29 @@ def test_a_tolerance_extending_and_merging(cli):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("kills", [0, pytest.param(5, marks=pytest.mark.trial)])
-def test_stops_and_kills_resume_on_other_ranks(cli, kills):
+def test_two_ranks_choose_the_same_step_and_hops():
+    job = with_values(crossing("fewest-switches"), {"sampling.trajectories": 208})
+    assert launch(2, PROGRAM, write(job)).returncode == 0
+    assert_same(found := fgsmpi.load("job.h5"), alone := run(job), 1e-12)
+    assert_same_method_error(found, alone)
+
+
+@pytest.mark.mpi
+@pytest.mark.trial
+def test_stops_and_kills_resume_on_other_ranks(cli):
     write_template(Path(), singlets=3, triplets=1)
     settings = {
-        "sampling.trajectories": 6000 if kills else 208,
-        "time": {"stop": "700 fs" if kills else "40 fs"},
+        "sampling.trajectories": 12000,
+        "time": {"stop": "700 fs", "step": "0.5 fs"},
     }
     job = write(with_values(triatomic(Path("LVC.template")), settings | {"output.checkpoint_every": "0.1s"}))
     assert cli(job, "--output", "whole.h5").returncode == 0
     assert launch(2, PROGRAM, job, "--walltime", "0").returncode == 75
-    for turn in range(kills):
+    for turn in range(4):
         before = set(Path("job.h5.checkpoint").iterdir())
         process = start(1 + turn % 3, PROGRAM, job)
         wait_for(lambda before=before: set(Path("job.h5.checkpoint").iterdir()) - before, process)
-        time.sleep(random.uniform(0, 0.5))
+        time.sleep(random.uniform(0, 0.3))
         kill(process)
     done = finish(start(3, PROGRAM, job))
     assert (done.returncode, "resuming" in done.stderr) == (0, True), done.stderr
