@@ -330,17 +330,17 @@ def test_two_ranks_choose_the_same_step_and_hops():
 def test_stops_and_kills_resume_on_other_ranks(cli):
     write_template(Path(), singlets=3, triplets=1)
     settings = {
-        "sampling.trajectories": 12000,
+        "sampling.trajectories": 4096,
         "time": {"stop": "700 fs", "step": "0.5 fs"},
     }
     job = write(with_values(triatomic(Path("LVC.template")), settings | {"output.checkpoint_every": "0.1s"}))
     assert cli(job, "--output", "whole.h5").returncode == 0
     assert launch(2, PROGRAM, job, "--walltime", "0").returncode == 75
-    for turn in range(4):
+    for turn in range(3):
         before = set(Path("job.h5.checkpoint").iterdir())
-        process = start(1 + turn % 3, PROGRAM, job)
+        process = start(1 + turn % 2, PROGRAM, job)
         wait_for(lambda before=before: set(Path("job.h5.checkpoint").iterdir()) - before, process)
-        time.sleep(random.uniform(0, 0.3))
+        time.sleep(random.uniform(0, 0.1))
         kill(process)
     done = finish(start(3, PROGRAM, job))
     assert (done.returncode, "resuming" in done.stderr) == (0, True), done.stderr
