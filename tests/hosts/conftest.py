@@ -51,7 +51,7 @@ def hosts(tmp_path_factory):
         cluster.do("up", 3)
         for node, kind in KINDS.items():
             lines = (f"export {name}={value}\n" for name, value in kind.items())
-            (cluster.state / f"{node}.env").write_text("".join(lines))
+            (cluster.state / f"{node}.env").write_text("".join(["unset OPENBLAS_CORETYPE\n", *lines]))
         yield cluster
     finally:
         subprocess.run([HERE / "hosts.sh", "down"], env=os.environ | cluster.environment, cwd="/", timeout=60)
