@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 
 from fgsmpi import Component, JobError, Options, RunError, SharedWork
-from fgsmpi.compat import format_1
+from fgsmpi.compat import format_1, harmonic_start
 from fgsmpi.job.defaults import complete
 from fgsmpi.job.definition import Job
 from fgsmpi.job.validation import Validator
-from fgsmpi.model.harmonic_wells import require_related
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.registry import is_live_object
 from fgsmpi.plugin_api.setup import build
 from fgsmpi.store.files import written_aside
 
+from . import two_surfaces
 from .existing import ExistingFiles
 from .live_code import code_digest
 
@@ -40,30 +40,33 @@ def prepare(
     """
     as_given = job
 
-    def prepared(given: Component, place: str) -> Component:
+    records = (
+        [] if existing is None else [*(existing.generations.values() if repeats_result else existing.records)]
+    )
+
+    def prepared(given: Component, place: str, may_reuse: bool = True) -> Component:
         if type(given.options).prepare is Options.prepare:
             return given
         found = {}
         # A result that is to be replaced passes nothing on: it may be the very thing that is wrong.
-        if team.leads and existing and (existing.generations or not repeats_result):
+        if may_reuse and team.leads and existing and (existing.generations or not repeats_result):
             found = existing.prepared_potential(as_given.fingerprint(), place)
+        # An initial surface follows the final one's kind, which its own keys do not show.
+        if place != "potential" and found.get("surface") != given.table().get("surface"):
+            found = {}
         folder = existing.output.parent if existing and existing.output.name else None
         return _prepared(dataclasses.replace(as_given, potential=given), place, found, team, folder)
 
-    if job.initial and isinstance(first := getattr(job.initial.options, "potential", None), Component):
-        first = prepared(first, "initial.potential")
-        options = job.initial.options.model_copy(update={"potential": first})
-        job = dataclasses.replace(job, initial=Component(job.initial.kind, options))
-    job = dataclasses.replace(job, potential=prepared(job.potential, "potential"))
-    if job.initial is not as_given.initial:
-        build("initial.potential", require_related, first, job.potential)
-    job, to_compare = job.method.settled(complete(job), team)
+    job = harmonic_start.as_it_began(job, records)
+    job = two_surfaces.with_both_prepared(job, prepared, team)
+    job, start_keys = two_surfaces.with_its_start(complete(job))
+    job, to_compare = job.method.settled(job, team)
     to_compare = dataclasses.replace(to_compare, potential=as_given.potential, initial=as_given.initial)
-    fingerprint = team.from_leader(to_compare.fingerprint)
+    fingerprint = team.from_leader(lambda: to_compare.fingerprint() | start_keys)
+    fingerprint = {key: value for key, value in fingerprint.items() if start_keys.get(key, True) is not None}
     if existing is None:
         return job, fingerprint
     existing.migrate(fingerprint)
-    records = existing.generations.values() if repeats_result else existing.records
     return format_1.with_its_defaults(as_given, job, fingerprint, records)
 
 

@@ -107,6 +107,12 @@ def _add_flags(parser: argparse.ArgumentParser, command: str) -> None:
             metavar="FILE",
             help=".png, .pdf or .svg; .gif animates (default: RESULT.png)",
         )
+        add(
+            "--measured",
+            type=Path,
+            metavar="FILE",
+            help="a spectrum to draw too: two columns, in eV, cm^-1 or nm",
+        )
     elif command == "compare":
         add("results", type=Path, nargs=2, metavar="RESULT")
     elif command == "merge":

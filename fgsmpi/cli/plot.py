@@ -21,12 +21,16 @@ def main(options: argparse.Namespace) -> int:
     from fgsmpi.plotting.curves import some_times
     from fgsmpi.plotting.figure import animate, draw
     from fgsmpi.plotting.maps import grid_axes
+    from fgsmpi.plotting.measured import read_measured
     from fgsmpi.plotting.sources import over_wavelengths, read_sources
 
     output = check_destination(options.output or Path(f"{options.results[0].stem}.png"))
     extension = output.suffix.lower().removeprefix(".")
     if extension not in _FORMATS:
         raise JobError(f"--output {output}: the name must end in one of .{', .'.join(_FORMATS)}.")
+    if options.measured and extension == "gif":
+        raise JobError("--measured is for a still picture. Write a .png, .pdf or .svg.")
+    measured = options.measured and read_measured(options.measured)
     results = [load(path) for path in options.results]
     units, in_nanometres = re.subn(r"\benergy\s*=\s*nm\b", "energy=eV", options.units or "")
     sources = read_sources(options.results, results, wanted_units(results, units))
@@ -36,7 +40,7 @@ def main(options: argparse.Namespace) -> int:
             if extension == "gif":
                 animate(sources, aside)
             else:
-                draw(sources).savefig(aside, format=extension)
+                draw(sources, measured=measured).savefig(aside, format=extension)
     except OSError as error:
         raise JobError(f"cannot write {output}: {error.strerror}.") from None
     for name, observation in results[0].items() if extension != "gif" else ():
@@ -47,5 +51,7 @@ def main(options: argparse.Namespace) -> int:
                 f"{name}: drew {drawn} of its {count} times. An --output that ends in .gif animates them.",
                 file=sys.stderr,
             )
+    for remark in dict.fromkeys(measured.remarks if measured else ()):
+        print(remark, file=sys.stderr)
     print(f"wrote {output}", file=sys.stderr)
     return 0

@@ -29,6 +29,8 @@ class CheckedObservable:
     tolerance: float | None = None
     probe: Any = None
     """Packets to try the observable on."""
+    is_corrected: bool = False
+    """Whether the method adds its estimate of its own error to the history."""
 
     @property
     def label(self) -> str:
@@ -110,7 +112,8 @@ class CheckedObservable:
         peaks = columns(f"{self.label}, for its peaks,", call(self.label, source.peaks, replicas))
         axes, units = self._last_axes(value.shape), dict(source.units)
         details = {name: (tuple(axes), values) for name, values in source.extra_datasets.items()}
-        return Observation(self.name, self.kind, value, stderr, axes, times, peaks, units, details=details)
+        found = Observation(self.name, self.kind, value, stderr, axes, times, peaks, units, details=details)
+        return call(self.label, source.with_details, found, series)
 
     def form(self, bra: forms.Field, ket: forms.Field) -> Floats:
         """For a quadratic GridObservable."""

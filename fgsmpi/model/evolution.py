@@ -1,12 +1,13 @@
 """Build a job's initial state and observables."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any, cast
 
 import numpy as np
 
-from fgsmpi import Component, JobError, ObservableOptions, Packets, Result, RunError
+from fgsmpi import Component, JobError, ObservableOptions, Observation, Packets, Result, RunError
 from fgsmpi.job.definition import Job
 from fgsmpi.plugin_api import observables as forms
 from fgsmpi.plugin_api.checked import CheckedSampler
@@ -55,6 +56,7 @@ class Evolution(Model):
                 raise JobError(f"observe[{index}]: {observable.label} fails its check: {error}") from error
             observable.check()
             if isinstance(source := observable.source, forms.SeriesObservable):
+                observable.is_corrected = source.takes_correction and job.sampling.order == 1
                 self.shorter_run = source.shorter_run or self.shorter_run
                 self._check_static(f"observe[{index}]", observable)
 
@@ -69,14 +71,27 @@ class Evolution(Model):
 
     def closed_form(self) -> Result | None:
         setup, found = self.setup, {}
+        notes, warnings = len(setup.notes), len(setup.warnings)
         for observable in self.observables:
-            if not isinstance(observable.source, forms.SeriesObservable):
-                return None
-            if (history := call(observable.label, observable.source.closed_form)) is None:
-                return None
-            found[observable.name] = observable.transformed(history[0], np.array([history[1]] * 2))
-        notes = [*setup.notes, "the answer has a closed form, so no trajectories are run"]
-        return self.exact_result("closed form", found, notes, setup.warnings, 0.0)
+            if isinstance(observable.source, forms.SeriesObservable):
+                known = call(observable.label, observable.source.closed_form)
+                if isinstance(known, Observation):
+                    found[observable.name] = replace(known, name=observable.name, kind=observable.kind)
+                elif known is not None:
+                    found[observable.name] = observable.transformed(known[0], np.array([known[1]] * 2))
+        inexact = {name: each for name, each in found.items() if np.any(each.method_error > 0)}
+        if len(found) < len(self.observables):
+            if inexact:
+                raise JobError(
+                    f"'{next(iter(inexact))}' is of the effective model, which runs no trajectories, but "
+                    "another observable needs them. Put that one in a job of its own."
+                )
+            del setup.notes[notes:], setup.warnings[warnings:]
+            return None
+        said = [*setup.notes, "the answer has a closed form, so no trajectories are run"]
+        result = self.exact_result("closed form", found, said, setup.warnings, 0.0)
+        own = {name: replace(each, units=result[name].units) for name, each in inexact.items()}
+        return replace(result, observations={**result, **own})
 
     def _build_observables(self, own_power: float | None) -> list[CheckedObservable]:
         """Also builds the initial state, whose default power is the lowest that any observable likes best."""

@@ -14,11 +14,10 @@ from fgsmpi.plugin_api.checked import CheckedPotential
 from fgsmpi.plugin_api.options import defaults_of
 from fgsmpi.propagation.normal_modes import find_minimum, normal_modes
 
-_LEAST_OVERLAP = 0.5
-"""Of any motion of the first molecule with the modes of the second."""
+from . import molecule_pairs
 
 
-class HarmonicWell(NamedTuple):
+class _Well(NamedTuple):
     position: Floats
     energy: float
     frequencies: Floats
@@ -28,31 +27,55 @@ class HarmonicWell(NamedTuple):
     """False if `energy` comes from another calculator than the job's own."""
 
 
-def harmonic_well(setup: Setup, potential: Component | None = None, start: Any = 0.0) -> HarmonicWell | None:
-    """Of `potential`, or else the job's own. None if a search from `start` finds no minimum."""
-    own = setup.potential_table
+class HarmonicWell(_Well):
+    """The attributes beside the tuple's five are for the built-in kinds."""
+
+    surface: CheckedPotential
+    """The whole potential, in coordinates of its own."""
+    own_position: Floats
+    own_modes: Floats
+    """The minimum and the modes in those coordinates."""
+    molecule: Any
+    """Its `minimum()`, or None."""
+
+    def on(self, surface: CheckedPotential, molecule: Any = None) -> "HarmonicWell":
+        self.surface, self.molecule, m = surface, molecule, len(self.position)
+        own = (self.position, self.modes) if molecule is None else (np.zeros(m), np.eye(m))
+        self.own_position, self.own_modes = own
+        return self
+
+
+def harmonic_well(
+    setup: Setup, potential: Component | None = None, start: Any = 0.0, alignment: str = "rigid"
+) -> HarmonicWell | None:
+    """Of `potential`, or else the job's own. None if a search from `start` finds no minimum.
+
+    `alignment` is how another molecule is laid on the job's, as for the state `vibration`.
+    """
+    own, m = setup.potential_table, setup.dimension
     if potential is not None and _is_molecule(potential):
         assert own is not None
-        require_related(potential, own)
+        require_related(potential, own, alignment)
         first, final = _minimum(potential), _minimum(own)
-        _build(potential, setup)
-        position, turn = _in_frame_of(final, first)
-        left, _, right = np.linalg.svd(turn)
+        built = _build(potential, setup)
+        position, modes, notes = molecule_pairs.in_modes_of(final, first, alignment)
+        setup.notes += notes
         energy, same_zero = first.energy - final.energy, first.theory == final.theory
-        return HarmonicWell(position, energy, first.frequencies, left @ right, same_zero)
+        return HarmonicWell(position, energy, first.frequencies, modes, same_zero).on(built, first)
     if potential is None and own is not None and _is_molecule(own):
-        frequencies = _minimum(own).frequencies
-        return HarmonicWell(np.zeros(setup.dimension), 0.0, frequencies, np.eye(setup.dimension))
+        final = _minimum(own)
+        return HarmonicWell(np.zeros(m), 0.0, final.frequencies, np.eye(m)).on(setup.potential, final)
     built = setup.potential if potential is None else _build(potential, setup)
     start = setup.per_axis(0.0 if hasattr(built.source, "frequencies") else start)
+    built.evaluate(start[None], allow_nan=True)  # A formula that is too large says so itself.
     try:
         with np.errstate(all="ignore"):
             minimum = find_minimum(built, start, setup.mass, setup.epsilon)
-            found = normal_modes(built, minimum, setup.mass, setup.epsilon)
+            found = normal_modes(built, minimum, setup.mass, setup.epsilon, exactly=True)
     except JobError:
         return None
-    modes = np.eye(setup.dimension) if found.vectors is None else found.vectors
-    return HarmonicWell(found.minimum, found.energy, found.frequencies, modes)
+    modes = np.eye(m) if found.vectors is None else found.vectors
+    return HarmonicWell(found.minimum, found.energy, found.frequencies, modes).on(built)
 
 
 def _build(potential: Component, setup: Setup) -> CheckedPotential:
@@ -68,6 +91,10 @@ def _build(potential: Component, setup: Setup) -> CheckedPotential:
     return built
 
 
+def is_quadratic(potential: Component, setup: Setup) -> bool:
+    return _build(potential, setup).is_quadratic
+
+
 def _is_molecule(potential: Component) -> bool:
     return callable(getattr(potential.options, "minimum", None))
 
@@ -78,10 +105,18 @@ def _minimum(potential: Component) -> Any:
     return potential.options.minimum()  # type: ignore[attr-defined]
 
 
-def require_related(first: Component, final: Component) -> None:
+def suited_alignment(first: Component, final: Component, has_band: bool) -> str:
+    """The default of `initial.alignment`."""
+    if not (_is_molecule(first) and _is_molecule(final)):
+        return "rigid"
+    is_harmonic = getattr(final.options, "surface", None) == "harmonic"
+    return molecule_pairs.suited_alignment(_minimum(first), _minimum(final), has_band and is_harmonic)
+
+
+def require_related(first: Component, final: Component, alignment: str) -> None:
     """Raises ValueError, with the cause, unless `first` can be put in the coordinates of `final`."""
     if _is_molecule(first) and _is_molecule(final):
-        _require_same_molecule(_minimum(first), _minimum(final))
+        molecule_pairs.require_one_shape(_minimum(first), _minimum(final), alignment)
         return
     both_have_modes = all(defaults_of(each.options).mass_weighted for each in (first, final))
     if _is_molecule(first) or (both_have_modes and first.table() != final.table()):
@@ -89,68 +124,5 @@ def require_related(first: Component, final: Component) -> None:
             f"the coordinates of this {first.kind} cannot be related to those of the {final.kind} in "
             "[potential]. Give two molecules, or write this surface as a formula of the job's own axes."
         )
-
-
-def _require_same_molecule(first: Any, final: Any) -> None:
-    if sorted(first.symbols) != sorted(final.symbols):
-        raise ValueError(
-            f"the two surfaces have different atoms: {' '.join(first.symbols)} here, and "
-            f"{' '.join(final.symbols)} in [potential]. A band needs the same molecule on both."
-        )
-    if first.symbols != final.symbols:
-        atom = np.argmax(np.array(first.symbols) != final.symbols)
-        raise ValueError(
-            f"the two geometries list their atoms in a different order: atom {atom + 1} is "
-            f"{first.symbols[atom]} here, and {final.symbols[atom]} in [potential]. Reorder one."
-        )
-    if not np.allclose(first.masses, final.masses, rtol=1e-4):
-        raise ValueError("the two surfaces have different isotopes. Give both the same masses.")
-    if _is_linear(first) != _is_linear(final):
-        here, there = ("linear", "bent") if _is_linear(first) else ("bent", "linear")
-        raise ValueError(
-            f"the molecule is {here} here and {there} in [potential], so a vibration of one is a rotation "
-            "of the other. Such a band needs rotations, which are left out."
-        )
-    if len(first.frequencies) != len(final.frequencies):
-        raise ValueError(
-            f"the molecule has {len(first.frequencies)} modes here, and {len(final.frequencies)} in "
-            "[potential]. Let the same modes move on both."
-        )
-    distances = np.linalg.norm(
-        (_centred(first) @ _rotation(first, final).T)[:, None] - _centred(final), axis=2
-    )
-    nearest = np.where(np.equal.outer(first.symbols, final.symbols), distances, np.inf).argmin(axis=1)
-    if len(strays := np.flatnonzero(nearest != np.arange(len(nearest)))):
-        raise ValueError(
-            f"atom {strays[0] + 1} here lies nearest to atom {nearest[strays[0]] + 1} in [potential]. The "
-            "two geometries list their atoms in a different order, or are different conformers. Start both "
-            "from one geometry."
-        )
-    if np.linalg.svd(_in_frame_of(final, first)[1], compute_uv=False).min() < _LEAST_OVERLAP:
-        raise ValueError(
-            "the coordinates of the two surfaces cannot be related: some motion here is none of the modes "
-            "in [potential]. Let all modes move, and start both from one geometry."
-        )
-
-
-def _centred(molecule: Any) -> Floats:
-    return molecule.positions - np.average(molecule.positions, axis=0, weights=molecule.masses)
-
-
-def _is_linear(molecule: Any) -> bool:
-    extents = np.linalg.svd(_centred(molecule), compute_uv=False)
-    return bool(extents[1] < 1e-3 * extents[0])
-
-
-def _rotation(first: Any, final: Any) -> Floats:
-    """Kabsch's: it brings the first geometry nearest to the other, in mass-weighted distance."""
-    left, _, right = np.linalg.svd(_centred(final).T * final.masses @ _centred(first))
-    return left * [1, 1, np.linalg.det(left @ right)] @ right
-
-
-def _in_frame_of(final: Any, first: Any) -> tuple[Floats, Floats]:
-    """The first minimum, and its modes as columns, in the modes of the final one."""
-    rotation, count = _rotation(first, final), len(first.vectors)
-    shift = (_centred(first) @ rotation.T - _centred(final)) * np.sqrt(final.masses)[:, None]
-    turned = (first.vectors.reshape(count, -1, 3) @ rotation.T).reshape(count, -1)
-    return final.vectors @ shift.ravel(), final.vectors @ turned.T
+    if alignment != "rigid":
+        raise ValueError("alignment is for two molecules. Leave it out.")

@@ -46,7 +46,7 @@ class WindowedTransform:
         By Bluestein's jk = (j² + k² − (k − j)²)/2, the sum over the times j is a convolution.
         """
         times, points = len(self.delays), len(energy)
-        turn = (energy[-1] - energy[0]) / (points - 1) * self.delays[-1] / (times - 1)
+        turn = (energy[-1] - energy[0]) / max(points - 1, 1) * self.delays[-1] / (times - 1)
         chirp = np.exp(0.5j * turn * np.arange(1.0 - times, points) ** 2)
         terms = series * (self.weights * np.exp(1j * energy[0] * self.delays) * chirp[times - 1 :: -1])
         size = 1 << (len(chirp) - 1).bit_length()

@@ -9,6 +9,7 @@ from fgsmpi import Observation
 from fgsmpi.common.formatting import as_text
 from fgsmpi.result import VALUE_AND_ERRORS
 
+from . import vibronic
 from .sources import Source, axis_label, time_label, typeset, where_sliced
 
 Shown = Sequence[tuple[Source, Observation]]
@@ -116,12 +117,6 @@ def _label_peaks(axes: Any, observation: Observation) -> None:
     axes.set_ylim(top=1.2 * axes.get_ylim()[1])
 
 
-def _harmonic_band(axes: Any, observation: Observation, across: str) -> None:
-    if "harmonic" in observation.details:
-        look = {"color": "grey", "linewidth": 0.9, "zorder": 1, "label": "harmonic"}
-        axes.plot(observation.axes[across], observation.harmonic, **look)
-
-
 def _show_weight(axes: Any, shown: Shown, across: str) -> None:
     """Leave out the ends of a spectrum where it is flat, or only noise."""
     marked = []
@@ -161,9 +156,10 @@ def series(axes: Any, shown: Shown, now: float | None) -> None:
             name = name or as_text(observation.name) * ("harmonic" in observation.details and len(shown) == 1)
             pen.curve(source, index, name, observation.axes[across], *numbers)
     if across in ("energy", "wavelength") and not by_component:
-        _harmonic_band(axes, first, across)
+        vibronic.models(axes, first, across)
         _show_weight(axes, shown, across)
     _label_peaks(axes, first)
+    vibronic.sticks(axes, first, across)
     if now is not None and across == "time" and not by_component:
         axes.axvline(now, color="grey", linewidth=0.8)
     pen.finish(

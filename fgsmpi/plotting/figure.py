@@ -13,8 +13,10 @@ from PIL import Image
 
 from fgsmpi import JobError
 from fgsmpi.methods import view_of
+from fgsmpi.units.display import unit_of
 
-from . import curves, maps
+from . import curves, maps, vibronic
+from .measured import Measured
 from .sources import Source
 
 Panel = Callable[[Any], None]
@@ -23,7 +25,21 @@ _MOST_PANELS = 60
 _FRAME_MILLISECONDS = 120
 
 
-def _rows(sources: Sequence[Source], now: float | None) -> tuple[list[list[Panel]], Any]:
+def _with_measured(panel: Panel, observation: Any, measured: Measured | None) -> Panel:
+    """The panel of a spectrum, with the measured one scaled to its tallest curve."""
+
+    def both(axes: Any) -> None:
+        panel(axes)
+        if measured and (axes.get_title() == "infrared spectrum" or observation.kind in ("band", "spectrum")):
+            unit = unit_of(observation, "value" if view_of(observation) else next(iter(observation.axes)))
+            measured.draw(axes, unit, np.max(axes.lines[0].get_ydata()))
+
+    return both
+
+
+def _rows(
+    sources: Sequence[Source], now: float | None, measured: Measured | None
+) -> tuple[list[list[Panel]], Any]:
     """The panels by row; and the least width and height of a row, in inches."""
     inches = np.array([0, 3.6])
     map_rows: list[list[Panel]] = []
@@ -40,18 +56,18 @@ def _rows(sources: Sequence[Source], now: float | None) -> tuple[list[list[Panel
             first = alike[0][1]
             if view := view_of(first):
                 for panel, *size in view.figure(alike):
-                    map_rows.append([panel])
+                    map_rows.append([_with_measured(panel, first, measured)])
                     inches = np.maximum(inches, size)
+                continue
+            if "by_gap" in first.details:
+                panels.append(functools.partial(vibronic.rate_by_gap, shown=alike))
                 continue
             if first.lists_packets:
                 panels.append(functools.partial(maps.packet_cloud, shown=alike, now=now))
                 continue
             if len(maps.grid_axes(first)) < 2:
-                panels.append(
-                    functools.partial(
-                        curves.line if maps.grid_axes(first) else curves.series, shown=alike, now=now
-                    )
-                )
+                curve = curves.line if maps.grid_axes(first) else curves.series
+                panels.append(_with_measured(functools.partial(curve, shown=alike, now=now), first, measured))
                 continue
             for source, observation in alike:
                 draw = functools.partial(
@@ -78,13 +94,20 @@ def _rows(sources: Sequence[Source], now: float | None) -> tuple[list[list[Panel
     return map_rows + rows, inches
 
 
-def draw(sources: Sequence[Source], now: float | None = None, dots_per_inch: int = 110) -> Figure:
-    rows, (least_width, row_height) = _rows(sources, now)
+def draw(
+    sources: Sequence[Source],
+    now: float | None = None,
+    dots_per_inch: int = 110,
+    measured: Measured | None = None,
+) -> Figure:
+    rows, (least_width, row_height) = _rows(sources, now, measured)
     width = max(least_width, *(len(row) * (3.9 if len(row) > 3 else 5.2) for row in rows))
     figure = Figure(figsize=(width, row_height * len(rows)), dpi=dots_per_inch, layout="constrained")
     for part, row in zip(figure.subfigures(len(rows), 1, squeeze=False)[:, 0], rows, strict=True):
         for axes, panel in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
             panel(axes)
+    if measured and not measured.remarks:
+        raise JobError("--measured: these results have no band or infrared spectrum to lay it beside.")
     return figure
 
 

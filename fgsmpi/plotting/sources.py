@@ -20,7 +20,7 @@ from fgsmpi.units.quantities import read_unit
 _RUNS = ("fgs", "closed form")
 """The solvers of `fgs-mpi run`."""
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_NANOMETRES_AT_1_EV = 1239.841984
+NANOMETRES_AT_1_EV = 1239.841984
 
 
 @dataclass(frozen=True)
@@ -95,12 +95,18 @@ def over_wavelengths(source: Source) -> Source:
             raise JobError(f"the energies of '{observation.name}' are negative, and have no wavelength.")
         peaks = dict(observation.peaks)
         if "energy" in peaks:
-            peaks["wavelength"] = _NANOMETRES_AT_1_EV / peaks["energy"]
+            peaks["wavelength"] = NANOMETRES_AT_1_EV / peaks["energy"]
+        details = {
+            name: (over, data[positive] if over == ("energy",) else data)
+            for name, (over, data) in observation.details.items()
+        }
+        if "stick_energy" in details:
+            details["stick_wavelength"] = ("stick",), NANOMETRES_AT_1_EV / observation.stick_energy.clip(1e-9)
         return replace(
             observation,
             **at_first_axis(observation, positive),
-            details={name: (over, data[positive]) for name, (over, data) in observation.details.items()},
-            axes={"wavelength": _NANOMETRES_AT_1_EV / observation.axes["energy"][positive]},
+            details=details,
+            axes={"wavelength": NANOMETRES_AT_1_EV / observation.axes["energy"][positive]},
             peaks=peaks,
             units={**observation.units, "wavelength": "nm"},
         )

@@ -9,6 +9,7 @@ import numpy as np
 from fgsmpi.common.arrays import Complexes, Floats
 from fgsmpi.formula.function import Formula
 from fgsmpi.formula.polynomial import Polynomial
+from fgsmpi.result import Observation
 
 from .protocols import Packets
 
@@ -48,14 +49,21 @@ class SeriesObservable(LinearObservable):
     """What makes the run shorter, if not "an earlier time.stop". Warnings advise it."""
     needs_static_potential: bool = False
     """Whether to refuse a V that depends on time."""
+    takes_correction: bool = False
+    """Whether a run at first order adds the second order of its probe trajectories to the history."""
+    transition_operators: Any = None
+    """For the built-in bands and rates: rows of the coefficients of Ô in 1, x and p, (operator, 1 + 2m).
+
+    The history is then Σ Tr[ρ exp(iH₀t/ε) Ô† exp(−iHt/ε) Ô], and the rows are scaled so that it starts at 1.
+    """
 
     @property
     def lists_levels(self) -> bool:
         """Whether the energies of its peaks are levels of H."""
         return self.is_autocorrelation and not self.fading
 
-    def closed_form(self) -> tuple[Floats, Complexes] | None:
-        """Optional: times and the exact history, where that needs no trajectories."""
+    def closed_form(self) -> tuple[Floats, Complexes] | Observation | None:
+        """Optional, where no trajectories are needed: times and the exact history, or the whole answer."""
         return None
 
     def transform(self, times: Floats, series: Complexes) -> Floats | Complexes:
@@ -65,6 +73,10 @@ class SeriesObservable(LinearObservable):
     def peaks(self, replicas: Floats) -> Mapping[str, Floats]:
         """Optional: columns of equal length that list the features of what `transform` returned."""
         return {}
+
+    def with_details(self, found: Observation, series: Complexes) -> Observation:
+        """Optional: a copy of the finished observation, with what else follows from the histories."""
+        return found
 
 
 class PacketsObservable(Observable):

@@ -69,6 +69,11 @@ class Setup:
         """A packet's width sqrt(ε/γ), (m)."""
         return np.sqrt(self.epsilon / self.frozen_exponent)
 
+    @property
+    def is_atomic(self) -> bool:
+        """Whether the job is in atomic units."""
+        return self._is_atomic
+
     def per_axis(self, value: Any) -> Floats:
         """A PerAxis option as an array, (m)."""
         return np.broadcast_to(value, (self.dimension,)).astype(float)

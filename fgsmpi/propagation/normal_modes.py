@@ -68,12 +68,16 @@ def find_minimum(potential: CheckedPotential, start: Floats, mass: Floats, epsil
     )
 
 
-def normal_modes(potential: CheckedPotential, minimum: Floats, mass: Floats, epsilon: float) -> NormalModes:
-    """In the order of the axes if these are the modes, and otherwise from the softest."""
+def normal_modes(potential: CheckedPotential, minimum: Floats, mass: Floats, epsilon: float, exactly: bool = False) -> NormalModes:
+    """In the order of the axes if these are the modes, and otherwise from the softest.
+
+    With `exactly`, a formula keeps even its weakest couplings, which a closed form would miss.
+    """
     roots = np.sqrt(mass)
     energy, _, hessian = _expansion(potential, minimum, roots)
     scale = np.sqrt(np.abs(np.outer(np.diag(hessian), np.diag(hessian))))
-    hessian = np.where(np.abs(hessian) > _UNCOUPLED * scale, hessian, 0)
+    weakest = _FLAT if exactly and isinstance(potential.source, Formula) else _UNCOUPLED
+    hessian = np.where(np.abs(hessian) > weakest * scale, hessian, 0)
     squares, vectors = np.diag(hessian), None
     declared = _declared(potential, len(mass))
     if declared is not None and np.all(np.abs(hessian - np.diag(declared**2)) < _DECLARED * scale):

@@ -1,23 +1,26 @@
 """Choose a solver, and refine its grid and step until they pass their checks."""
 
+import functools
 import math
 import time as clock
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from fgsmpi import JobError, Result, SeriesObservable
+from fgsmpi import JobError, Message, Result, SeriesObservable
 from fgsmpi.common.arrays import Floats
 from fgsmpi.engine import memory
 from fgsmpi.engine.method import Method
 from fgsmpi.engine.plan import Choices, Plan
 from fgsmpi.parallel.team import Team
 from fgsmpi.plugin_api.checked import CheckedSampler
+from fgsmpi.units.messages import topic_of
 
 from . import hagedorn
 from .absorbing import AbsorbingSplitStep, box_of_returns
 from .box import Box, first_guess
+from .eigenstates import acted_on, true_states
 from .exact_values import exact_value
 from .split_step import SplitStep
 
@@ -25,6 +28,8 @@ TOLERANCE = 1e-4
 """The split-step solver's L² error, relative to the norm."""
 _BAND_TOLERANCE = 2e-3
 """The same for a band, relative to the band."""
+_TAIL_TOLERANCE = 2e-4
+"""For a rate, which lies far down its band's tail."""
 _ROUGH = 0.03
 _ENOUGH_TO_JUDGE_THE_BOX = 2**14
 _BYTES_A_POINT = 250
@@ -57,19 +62,22 @@ class Reference:
 
     def solve(self, solver: str | None, tolerance: float | None) -> Result:
         model, start = self._model, clock.perf_counter()
-        if solver is None and model.setup.dimension > 3 and (known := model.closed_form()) is not None:
+        known = model.closed_form() if solver is None and model.setup.dimension > 3 else None
+        if known is not None and not any(np.any(found.method_error) for found in known.values()):
             return known
-        solver = solver or ("hagedorn" if hagedorn.applies(model) else "split-step")
+        is_gaussian = hagedorn.applies(model) and not self._is_anharmonic
+        is_gaussian = is_gaussian and all(_operators(each) is None for each in self._observables)
+        solver = solver or ("hagedorn" if is_gaussian else "split-step")
         if solver == "split-step":
             values, errors = self._split_step(tolerance)
-        elif hagedorn.applies(model):
+        elif is_gaussian:
             values = self._measure(hagedorn.evolve(model, self._times))[0]
             errors = {name: np.zeros_like(value) for name, value in values.items()}
         else:
             raise JobError(
                 "the hagedorn solver needs a gaussian state and a quadratic formula or named potential."
             )
-        observations, said = {}, len(model.setup.warnings)
+        observations = {}
         for observable in self._observables:
             name = observable.name
             times, value, error = self._asked[name], values[name], errors[name]
@@ -81,8 +89,33 @@ class Reference:
         left_out = (
             f"{each.label} {way}, and is left out." for each, way in self._exact.items() if not callable(way)
         )
-        warnings = *model.setup.warnings[said:], *left_out
-        return model.exact_result(solver, observations, self.notes, warnings, clock.perf_counter() - start)
+        # The note on the Gaussian start does not hold for true eigenstates.
+        notes = *(note for note in model.setup.notes if topic_of(note) != "start"), *self.notes
+        warnings = *model.setup.warnings, *left_out
+        return model.exact_result(solver, observations, notes, warnings, clock.perf_counter() - start)
+
+    @property
+    def _is_anharmonic(self) -> bool:
+        oscillator = getattr(self._model.setup.initial.source, "oscillator", None)
+        return getattr(oscillator, "harmonic", oscillator) is not oscillator
+
+    def _states(self, left_out: float) -> tuple[list[tuple[float, float, Any]], float]:
+        """(probability, H₀, ψ) of each; and how far their ground level lies above the one that a band takes."""
+        setup = self._model.setup
+        if not self._is_anharmonic:
+            return _eigenstates(setup.initial, left_out), 0.0
+        oscillator = setup.initial.source.oscillator
+        states, missed = true_states(oscillator, setup, left_out)
+        if missed > max(20 * left_out, 0.01):
+            setup.warnings.append(
+                f"the eigenstates of the initial surface are converged only to about {missed:.0e}, which the "
+                "error bars leave out. The surface may have holes, or the temperature be too high."
+            )
+        lowest = states[0][1]
+        offset = lowest - oscillator.ground_level
+        template = "it starts from the true eigenstates of the initial surface, whose ground level is {offset} from that of VPT2"
+        self.notes.append(Message("start", template, offset=setup.energy_text(offset, 2)))
+        return [(share, level - lowest, psi) for share, level, psi in states], offset
 
     def _measure(self, states: Iterable[Any]) -> tuple[Values, Any]:
         """The observables, and the last state."""
@@ -116,29 +149,44 @@ class Reference:
         setup, longest = self._model.setup, min((self._times[-1] or 1) / 24, self._model.resolving_step)
         if self._only_damped:
             self._box, frequency = box_of_returns(self._model, self._damping)
-            refined, tolerance = self._absorbed, tolerance or _BAND_TOLERANCE
+            has_rate = any(not each.source.axes for each in self._observables)
+            refined, tolerance = (
+                self._absorbed,
+                tolerance or (_TAIL_TOLERANCE if has_rate else _BAND_TOLERANCE),
+            )
             longest = min(longest, 0.5 / (frequency or 1e-300))
         else:
             self._box, refined, tolerance = first_guess(self._model), self._refined, tolerance or TOLERANCE
         self._counts, total = np.ceil(np.diff(self._times) / longest).astype(int), 0.0
-        states = _eigenstates(setup.initial, tolerance / 4)
+        states, offset = self._states(tolerance / 4)
         values: Values = dict.fromkeys(self._asked, 0)
         errors = values.copy()
         for share, energy, wavefunction in states:
             own = min(tolerance / share / len(states), max(_ROUGH, tolerance))
-            found, deviations, error = refined(wavefunction, own)
-            total += share * error
-            for observable in self._observables:
-                name, weight = observable.name, share
-                if energy and getattr(observable.source, "is_autocorrelation", False):
-                    weight = share * np.exp(1j * energy / setup.epsilon * self._asked[name])
-                values[name] += weight * found[name]
-                errors[name] += weight * deviations[name]
+            for start, observables in self._starts(wavefunction):
+                found, deviations, error = refined(start, own)
+                total += share * error
+                for observable in observables:
+                    name, source, weight = observable.name, observable.source, share
+                    level = energy + (offset if getattr(source, "fading", None) else 0)
+                    if level and getattr(source, "is_autocorrelation", False):
+                        weight = share * np.exp(1j * level / setup.epsilon * self._asked[name])
+                    values[name] += weight * found[name]
+                    errors[name] += weight * deviations[name]
         self.notes.append(
             f"split-step: {' × '.join(map(str, self._box.shape))} points, {self._steps} steps, "
             f"L² error about {total:.0e}" + f", over {len(states)} thermal levels" * (len(states) > 1)
         )
         return values, errors
+
+    def _starts(self, wavefunction: Any) -> Iterator[tuple[Any, list[Any]]]:
+        """ψ, and each Ôψ of a band or a rate; with the observables that it adds to."""
+        plain = [each for each in self._observables if _operators(each) is None]
+        if plain or not self._observables:
+            yield wavefunction, plain
+        for each in self._observables:
+            for operator in () if each in plain else _operators(each):
+                yield functools.partial(acted_on, wavefunction, operator, self._model.setup), [each]
 
     def _refined(self, wavefunction: Any, tolerance: float) -> tuple[Values, Values, float]:
         """The observables, their errors, and ψ's. The box and the step are kept for the next state."""
@@ -200,6 +248,10 @@ class Reference:
             {name: series[at] for name, at in places.items()} for series in (best + outside, change + outside)
         )
         return values, errors, size(change + outside)
+
+
+def _operators(observable: Any) -> Any:
+    return getattr(observable.source, "transition_operators", None)
 
 
 def _eigenstates(initial: CheckedSampler, left_out: float) -> list[tuple[float, float, Any]]:

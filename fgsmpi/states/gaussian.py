@@ -24,10 +24,10 @@ _MOST_QUANTA = 200
 class Gaussian(Sampler):
     """Draws from |⟨g|ψ₀⟩| to the job's power, a normal distribution."""
 
-    def __init__(self, position: Any, momentum: Any, exponent: Any, setup: Setup, floor: float = 0.0) -> None:
-        """`floor` is the potential at the bottom of its oscillator, from which a band's energies count."""
+    def __init__(self, position: Any, momentum: Any, exponent: Any, setup: Setup, well: Any = None) -> None:
+        """The `well` that it is the ground state of has the energy from which a band counts; else that is 0."""
         self._position, self._momentum, self._exponent = position, momentum, exponent
-        self._setup, self._floor = setup, floor
+        self._setup, self._well = setup, (well.energy, well) if well else ()
         self.exact_gaussian = position, momentum, exponent
         self._epsilon = setup.epsilon
         root = np.sqrt(setup.frozen_exponent)
@@ -45,13 +45,13 @@ class Gaussian(Sampler):
 
     @functools.cached_property
     def oscillator(self) -> Oscillator:
-        return Oscillator(self.exact_gaussian, 0.0, self._setup, self._floor)
+        return Oscillator(self.exact_gaussian, 0.0, self._setup, *self._well)
 
     def at_temperature(self, temperature: Any) -> Sampler:
         """The thermal state of its oscillator."""
         if not np.any(temperature):
             return self
-        oscillator = Oscillator(self.exact_gaussian, temperature, self._setup, self._floor)
+        oscillator = Oscillator(self.exact_gaussian, temperature, self._setup, *self._well)
         if np.max(temperature) >= 4 and oscillator.mean_quanta.max() > 200:
             self._setup.warnings.append(
                 f"the temperature is kT = {np.max(temperature):.4g} in the units of V, which is "

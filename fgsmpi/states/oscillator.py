@@ -34,42 +34,49 @@ def exponent_of(well: Any, setup: Setup) -> Any:
 
 
 class Oscillator:
-    same_zero = True
-    """Whether `least_energy` is surely on the scale of V."""
+    def __init__(
+        self, gaussian: Any, temperature: Any, setup: Setup, least_energy: float = 0.0, well: Any = None
+    ) -> None:
+        """`temperature` is kT by mode. `least_energy` is the potential at the centre, on the scale of V.
 
-    def __init__(self, gaussian: Any, temperature: Any, setup: Setup, least_energy: float = 0.0) -> None:
-        """`temperature` is kT by mode. `least_energy` is the potential at the centre, on the scale of V."""
+        A `well` gives the modes their order and signs. An effective one has `fundamentals` too.
+        """
         self.position, self.momentum, self.exponent = gaussian
-        self.epsilon, self._mass, self._gamma = setup.epsilon, setup.mass, setup.frozen_exponent
-        self.frequencies, self._to_y = self._modes(self.exponent)
-        self.from_y = np.linalg.inv(self._to_y)
+        self.epsilon, self.temperature, roots = setup.epsilon, temperature, np.sqrt(setup.mass)
+        self._gamma, self.well = setup.frozen_exponent, well
+        self._shape, self.modes = well[2:4] if well else _modes(self.exponent / np.outer(roots, roots))
+        self.frequencies = getattr(well, "fundamentals", self._shape)
+        """Those that space its levels."""
+        self.to_y = np.sqrt(self._shape / self.epsilon)[:, None] * self.modes.T * roots
+        """From x to the dimensionless modes y."""
+        self.from_y = np.linalg.inv(self.to_y)
         """Its columns are the modes, in units of their width."""
-        self.least_energy, self.ground_level = least_energy, least_energy + self._zero_point(self.frequencies)
+        self.least_energy, self.ground_level = least_energy, least_energy + self._zero_point(self._shape)
         with np.errstate(divide="ignore", over="ignore"):
-            ratios = np.exp(-self.epsilon * self.frequencies / temperature)
-        self.ratios = np.where(ratios > _COLD, ratios, 0)
+            self.log_ratios = -self.epsilon * self.frequencies / temperature
+        self.ratios = np.where(self.log_ratios > math.log(_COLD), np.exp(self.log_ratios), 0)
         """λ by mode."""
         self.mean_quanta, self._warm = self.ratios / (1 - self.ratios), np.flatnonzero(self.ratios)
+        self.harmonic = self
+        """The oscillator of its surface's harmonic well."""
 
-    def _modes(self, exponent: Any) -> tuple[Any, Any]:
-        """The frequencies, and the matrix that takes x to the dimensionless modes y."""
-        roots = np.sqrt(self._mass)
-        matrix = exponent / np.outer(roots, roots)
-        diagonal = np.count_nonzero(matrix) == len(roots)
-        omega, vectors = (np.diag(matrix), np.eye(len(roots))) if diagonal else np.linalg.eigh(matrix)
-        return omega, np.sqrt(omega / self.epsilon)[:, None] * vectors.T * roots
+    @classmethod
+    def of_well(cls, well: Any, setup: Setup) -> "Oscillator":
+        """At rest and cold."""
+        gaussian = well.position, np.zeros(setup.dimension), exponent_of(well, setup)
+        return cls(gaussian, 0.0, setup, well.energy, well)
 
     def _zero_point(self, frequencies: Any) -> float:
         return float(self.epsilon * frequencies.sum() / 2)
 
     def potential(self, x: Any) -> Any:
-        y = (x - self.position) @ self._to_y.T
-        return self.least_energy + y**2 @ (self.epsilon * self.frequencies / 2)
+        y = (x - self.position) @ self.to_y.T
+        return self.least_energy + y**2 @ (self.epsilon * self._shape / 2)
 
     def covariances(self) -> tuple[Any, Any]:
         """The covariances of q and of p in the Wigner function of ρ."""
         squares = self.mean_quanta + 0.5
-        return self.from_y * squares @ self.from_y.T, self.epsilon**2 * self._to_y.T * squares @ self._to_y
+        return self.from_y * squares @ self.from_y.T, self.epsilon**2 * self.to_y.T * squares @ self.to_y
 
     def reach(self) -> float:
         """A value that H₀ passes with a probability of less than about 10⁻⁴."""
@@ -86,11 +93,11 @@ class Oscillator:
             yield share, energy, functools.partial(self._wavefunction, quanta)
 
     def _wavefunction(self, quanta: Any, x: Any) -> Any:
-        y = (x - self.position) @ self._to_y.T
+        y = (x - self.position) @ self.to_y.T
         logarithm = 1j * (x - self.position) @ self.momentum / self.epsilon - np.sum(y**2, axis=1) / 2
         with np.errstate(divide="ignore"):
             logarithm += sum(log_hermite(count, along) for count, along in zip(quanta, y.T, strict=True))
-        return np.exp(logarithm + np.linalg.slogdet(self._to_y / math.sqrt(math.pi))[1] / 2)
+        return np.exp(logarithm + np.linalg.slogdet(self.to_y / math.sqrt(math.pi))[1] / 2)
 
     def _turns(self, times: Any) -> Any:
         """Λ of the warm modes, (time, mode)."""
@@ -101,7 +108,7 @@ class Oscillator:
 
         The packets have the frozen exponent, and v = (1, q, p, q′, p′) counts from the state's centre.
         """
-        m, to_y, to_k = len(self.position), self._to_y, self.from_y.T / self.epsilon
+        m, to_y, to_k = len(self.position), self.to_y, self.from_y.T / self.epsilon
         shape = self.from_y.T * self._gamma @ self.from_y / self.epsilon
         inverse, (first, last) = np.linalg.inv(np.eye(m) + shape), np.split(np.arange(1, 4 * m + 1), 2)
         # Of log ⟨g|ψ₀⟩, and of the β with |g⟩ = ⟨ψ₀|g⟩ |Z, β⟩.
@@ -120,28 +127,14 @@ class Oscillator:
             form[np.ix_(last, last)] = _folded(overlap.conj() + ket.T @ kets @ ket)
             yield form.copy()
 
-    def autocorrelation(self, final: "Oscillator", times: Any) -> Any:
-        """Tr[ρ exp(iH₀t/ε) exp(−iHt/ε)] for a harmonic H, at `times` from 0.
-
-        The Franck–Condon amplitudes are the coefficients of one |Z, β⟩ in the modes of both oscillators.
-        """
-        m, (mixing, shift) = len(self.position), self.in_modes_of(final)
-        both = np.vstack([np.eye(m), mixing])
-        spread = both @ np.linalg.inv(both.T @ both)
-        pull = 1j * self.momentum @ self.from_y / self.epsilon - shift @ mixing
-        kept = np.concatenate([self._warm, m + np.arange(m)])
-        squeeze = (2 * spread @ both.T - np.eye(2 * m))[np.ix_(kept, kept)]
-        beta = math.sqrt(2) * (spread @ pull + np.concatenate([np.zeros(m), shift]))[kept]
-        turns = np.hstack([self._turns(times), np.exp(-1j * np.outer(times, final.frequencies))])
-        bra, elements = beta.conj(), _elements(squeeze, turns)
-        logs = np.array(
-            [log + bra @ (uu @ bra + ub @ beta) + beta @ bb @ beta for log, uu, ub, bb in elements]
-        )
-        return np.exp(logs - logs[0] - 1j * final.ground_level * times / self.epsilon)
-
     def in_modes_of(self, other: "Oscillator") -> tuple[Any, Any]:
         """The matrix and the shift that take these dimensionless modes to the other's."""
-        return other._to_y @ self.from_y, other._to_y @ (self.position - other.position)
+        return other.to_y @ self.from_y, other.to_y @ (self.position - other.position)
+
+
+def _modes(matrix: Any) -> tuple[Any, Any]:
+    is_diagonal = np.count_nonzero(matrix) == len(matrix)
+    return (np.diag(matrix), np.eye(len(matrix))) if is_diagonal else np.linalg.eigh(matrix)
 
 
 def _elements(squeeze: Any, turns: Any) -> Iterator[tuple[Any, ...]]:

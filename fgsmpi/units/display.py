@@ -89,7 +89,7 @@ def in_output_units(result: Result, wanted: Mapping[str, str] | None = None) -> 
 
 def _convert(unit: str, wanted: Mapping[str, str]) -> tuple[float, str]:
     """The factor for values in `unit`, and the unit that they then have."""
-    if re.match(r"[\d.]+ |job units", unit):
+    if re.match(r"[\d.]+ |job units|1/s$", unit):
         return 1.0, unit
     factor, powers = 1.0, dict[str, float]()
     for name, power in factors(unit).items():

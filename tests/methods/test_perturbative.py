@@ -7,7 +7,7 @@ from scipy import constants
 import fgsmpi
 from driving import exact, run
 from fgsmpi.methods import view_of
-from fgsmpi.methods.levels import taylor
+from fgsmpi.states.vpt2 import taylor
 
 QUARTIC = (
     "0.9*x^2 + 1.7*y^2 + 0.6*z^2 + 0.3*x*y + 0.5*x*y^2 - 0.6*x^3 + 0.7*x*y*z + 0.4*z^2*y"

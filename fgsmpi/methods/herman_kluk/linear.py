@@ -29,8 +29,9 @@ class LinearSums(RecordedSums):
         super().__init__(observable, observable.shape, ensemble, schedule)
         setup = ensemble.setup
         self._compiled = self._thermal = None
-        if setup.initial.is_mixed:
-            self._thermal = ThermalAutocorrelation(ensemble)
+        operators = getattr(observable.source, "transition_operators", None)
+        if setup.initial.is_mixed or operators is not None:
+            self._thermal = ThermalAutocorrelation(ensemble, operators)
             self._times_a_leg = min(self._times_a_leg, self._thermal.times_a_leg)
             self.kept_columns, self.record_doubles = 2 * setup.dimension, _CACHED_RECORD_DOUBLES
         elif observable.source.is_autocorrelation and setup.initial.exact_gaussian is not None:
@@ -99,11 +100,14 @@ class SeriesSums(LinearSums):
         histories = sums["replicas"][: len(steps)].swapaxes(0, 1) / (findings.count // self.ensemble.replicas)
         self.histories = histories
         times, said = self.schedule.times(steps), self.ensemble.setup.warnings
-        # What the observable appends to the setup's warnings holds for these sums alone.
-        before = len(said)
+        # What the observable appends to the setup's warnings and notes holds for these sums alone.
+        before, notes = len(said), self.ensemble.setup.notes
+        noted = len(notes)
         found = self.observable.transformed(times, histories)
         findings.observations[self.observable.name] = found
         own, said[before:] = said[before:], []
+        findings.notes += notes[noted:] if findings.step == self.schedule.steps else []
+        del notes[noted:]
         for text in own if findings.step == self.schedule.steps else ():
             findings.warnings.setdefault(text, text)
         if "noise" not in map(topic_of, own):

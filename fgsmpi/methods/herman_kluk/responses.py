@@ -7,6 +7,7 @@ import numpy as np
 
 from fgsmpi import GridObservable, Observation, Packets, Setup
 from fgsmpi.common.arrays import Complexes, Floats
+from fgsmpi.common.statistics import mean_and_error
 from fgsmpi.diagnostics.probes import error_size
 from fgsmpi.model.checked_observable import CheckedObservable
 from fgsmpi.plugin_api.guards import call
@@ -14,6 +15,9 @@ from fgsmpi.plugin_api.guards import call
 _SMALL_CHANGE = 0.05
 """Of a history, which moves its peaks and makes no new ones."""
 _EXPANDED_POINTS = 32
+_LEFT = 0.3
+"""Of the second order's correction to a band, about what the higher orders would add."""
+_NOISE_WEIGHT = 2
 
 
 def size(observable: CheckedObservable) -> int:
@@ -44,12 +48,25 @@ def expansion_error(observable: CheckedObservable, packets: Packets, probability
     return 3 / 8 * math.sqrt(np.average(fourth**2, weights=probability[: len(q)] + 1e-300))
 
 
+def _clear_part(change: Complexes) -> Complexes:
+    """The groups' mean, (time), damped where their noise is as large as it is."""
+    mean, noise = mean_and_error(change)
+    window = np.hanning(len(mean) // 8 + 3)
+    signal, noise = (np.convolve(np.abs(each) ** 2, window, "same") for each in (mean, noise))
+    return mean * np.maximum(1 - _NOISE_WEIGHT * noise / (signal + 1e-300), 0)
+
+
 def of_series(
     found: Observation, series: CheckedObservable, histories: Complexes, change: Complexes
 ) -> Observation:
     """`histories` is (replica, time, …), and `change` each group's estimate of what they lack."""
     said, peaks = series.setup.warnings, dict(found.peaks)
-    before = len(said)
+    before, noted = len(said), len(series.setup.notes)
+    if series.is_corrected:
+        correction = _clear_part(change)
+        histories, change = histories + correction, change - (1 - _LEFT) * correction
+        found = series.transformed(found.time, histories)
+        peaks = dict(found.peaks)
     errors = error_size(call(series.label, series.source.transform, found.time, change))
     if "energy_stderr" in peaks and "energy" in peaks:
         shifts = []
@@ -64,7 +81,7 @@ def of_series(
         own = np.sqrt(np.mean(np.square(shifts), axis=0)) if shifts else np.zeros(0)
         own = np.where(own < gap, own, np.max(own, where=own < gap, initial=0) or np.nan)
         peaks["energy_method_error"] = own
-    del said[before:]  # These are about the changed histories.
+    del said[before:], series.setup.notes[noted:]  # These are about the changed histories.
     return replace(found, method_error=errors, peaks=peaks)
 
 

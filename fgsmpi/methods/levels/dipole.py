@@ -9,9 +9,9 @@ from fgsmpi.common.arrays import Floats
 from fgsmpi.job.definition import Job
 from fgsmpi.job.unit_system import UnitSystem
 from fgsmpi.plugin_api.guards import call, shaped
+from fgsmpi.states.vpt2.taylor import Dipole
 
 from .level_list import NAME
-from .taylor import Dipole
 
 
 def dipole_formulas(job: Job, setup: Setup) -> list[Formula]:

@@ -11,10 +11,10 @@ from fgsmpi import Formula, JobError, Result
 from fgsmpi.common import limits
 from fgsmpi.engine.measurement import Findings
 from fgsmpi.formula.polynomial import Polynomial
+from fgsmpi.states.vpt2.taylor import DEGENERATE
 
 from . import variational
 from .level_list import NAME, Estimate, Level, intensities
-from .taylor import DEGENERATE
 from .vpt2_checks import vpt2_levels, warn_of_shifts
 from .well import Well
 

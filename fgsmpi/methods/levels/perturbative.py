@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
+from fgsmpi.states.vpt2.effective import Effective, Modes
+from fgsmpi.states.vpt2.taylor import Series
 
-from .effective import Effective, Modes
 from .level_list import MIXING, Estimate, Level, intensities
-from .taylor import Series
 
 _LEAST_AMPLITUDE = 0.02
 _MOST_PARTNERS = 1500

@@ -18,8 +18,9 @@ from fgsmpi.plugin_api.guards import point_text
 from fgsmpi.plugin_api.interruption import InterruptiblePotential
 from fgsmpi.propagation.integrators import INTEGRATORS
 from fgsmpi.propagation.normal_modes import NormalModes, find_minimum, normal_modes
+from fgsmpi.states.vpt2 import taylor
 
-from . import perturbative, taylor
+from . import perturbative
 from .dipole import dipole_formulas, find_dipole
 from .level_list import NAME, QUANTITIES, Estimate, LevelList
 from .level_tables import Levels

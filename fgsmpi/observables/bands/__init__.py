@@ -1,5 +1,6 @@
-"""Vibronic bands: absorption, emission and photoelectron spectra between two surfaces."""
+"""Vibronic bands and golden-rule rates between two surfaces."""
 
 from .band import BandOptions
+from .rate import RateOptions
 
-KINDS = {"band": BandOptions}
+KINDS = {"band": BandOptions, "rate": RateOptions}

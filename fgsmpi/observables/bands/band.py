@@ -1,176 +1,126 @@
-"""An absorption, emission or photoelectron band: the spectrum of a state that has changed its surface.
-
-With the ground level E₀ of the state's own oscillator, and the damping function f,
-
-    I(E) = (1/πε) Re ∫₀ᵀ f(t) C(t) exp(i(E₀ ± E)t/ε) dt,    for a photon that is absorbed (+) or emitted (−).
-"""
+"""An absorption, emission or photoelectron band, with its absolute intensity if it has a dipole."""
 
 import functools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import AfterValidator, Field, TypeAdapter, ValidationInfo
 
 import fgsmpi
-from fgsmpi.states.normal import normal_quantiles
-from fgsmpi.states.oscillator import Oscillator, exponent_of
+from fgsmpi import Message, Observation
 
-from ..peaks import WindowedTransform, local_maxima
-from ..spectrum import MOST_POINTS, Autocorrelation, EnergyRange, Points, energy_unit
+from ..peaks import local_maxima
+from . import transition_operators
+from .line_shape import LineShape
+from .sticks import strongest_lines
+from .transition import FINE_STRUCTURE, SECONDS, Transition, TransitionOptions
 
-_RESIDUE = 1e-3
-"""The damping function's value at time.stop."""
-_TAIL = 5e-4
-"""The share of the band that may lie beyond each end of its axis."""
-_POINTS_A_WIDTH = 8
-_SAMPLE_SIZE = 4096
 _LISTED = 0.1
 """The height of the lowest peak that is listed, beside the tallest."""
 _MOST_LISTED = 12
+_NOISY = 0.15
+"""The relative error bar from which the effective band may be the better one."""
+_ABSORPTIVITY = 4 * math.pi**2 * FINE_STRUCTURE / 3 * 5.29177210544e-9**2 * 6.02214076e20 / math.log(10)
+"""In L/(mol cm), over E |μ|² I(E) in atomic units."""
 
 
-class _Damping:
-    """f(t) for a Gaussian line, convolved with the Lorentzian of a lifetime. Energies are in units of V."""
-
+class Band(Transition):
     def __init__(self, options: "BandOptions", setup: fgsmpi.Setup) -> None:
-        gaussian = setup.in_energy_unit(options.width) / energy_unit(setup)[1]
-        if gaussian <= 0:
-            raise ValueError("width must be positive.")
-        lorentzian = setup.epsilon / (options.lifetime or math.inf)
-        self.width, self.reach = gaussian + lorentzian, 2 * gaussian + 16 * lorentzian
-        self._square = (gaussian / setup.epsilon) ** 2 / (16 * math.log(2))
-        self._linear = lorentzian / setup.epsilon / 2
-        depth = -math.log(_RESIDUE)
-        self.duration = 2 * depth / (self._linear + math.sqrt(self._linear**2 + 4 * self._square * depth))
-
-    def __call__(self, times: Any) -> Any:
-        return np.exp(-times * (self._square * times + self._linear))
-
-
-class Band(Autocorrelation, fgsmpi.SeriesObservable):
-    shorter_run, needs_static_potential = "a larger width", True
-
-    def __init__(self, options: "BandOptions", setup: fgsmpi.Setup) -> None:
-        super().__init__(setup.initial)
-        self._setup, self._name = setup, options.name or "band"
-        self._damping = self.fading = _Damping(options, setup)
-        if self._damping(setup.stop) > 10 * _RESIDUE:
-            raise ValueError(
-                f"lines this narrow need a time.stop of {self._damping.duration:.4g}. "
-                "Leave time.stop out, or raise width."
+        super().__init__(options, setup, "band")
+        self._sign, surfaces = 1 if options.direction == "absorption" else -1, self._surfaces
+        self._is_absolute = self._use_dipole(options.dipole)
+        # Without a false displacement, the first order's error would be the largest by far.
+        self.takes_correction = surfaces.start is not surfaces.first
+        self._zero = surfaces.start.ground_level
+        if options.origin is not None and self._harmonic:
+            self._zero = (
+                self._harmonic[1] - self._sign * setup.in_energy_unit(options.origin) / self._per_unit
             )
-        self._first: Any = getattr(setup.initial.source, "oscillator", None)
-        if not isinstance(self._first, Oscillator):
-            raise ValueError('a band starts from kind = "vibration", or from a "gaussian" without quanta.')
-        self._final = _harmonic_surface(setup, self._first)
-        self._per_unit = energy_unit(setup)[1]
-        self._sign = 1 if options.direction == "absorption" else -1
-        self._zero = self._level_of_no_photon(options.origin)
-
-        held, shown = self._ranges(self._gaps())
-        given = [setup.in_energy_unit(end) for end in options.energy_range or ()]
-        low, high = given or sorted(self._photon(shown).tolist())
-        if low >= high:
-            raise ValueError("energy_range must be [low, high].")
-        spacing = self._damping.width * self._per_unit / _POINTS_A_WIDTH
-        spacing = float(f"{spacing:.2g}") / 2 ** max(math.ceil(math.log2(200 * spacing / (high - low))), 0)
-        if not given:
-            # On multiples of the spacing, so that surfaces which differ by a calculator's noise share points.
-            low, high = (float(f"{round(end / spacing) * spacing:.14g}") for end in (low, high))
-        points = options.points or round((high - low) / spacing) + 1
-        # Sampling folds the band with the period 2πε/every, which must keep its copies off the axis.
-        span = np.ptp([*held, *self._levels(np.array([low, high]))])
-        self.every = setup.stop / self._intervals(span, points)
-        self.axes, self._shows_all = {"energy": np.linspace(low, high, points)}, not given
-        self.defaults = {"energy_range": [low, high], "points": points}
+        shown, self._held = self._ranges()
+        self.axes = {"energy": self._settle_axis(shown, self._held)}
+        ends = np.sort(self._levels(self.axes["energy"][[0, -1]]))
+        self._shows_all = np.all((ends - shown) * [1, -1] < np.ptp(shown) / 10)
         self._describe()
 
-    def _level_of_no_photon(self, origin: float | str | None) -> float:
-        if origin is None:
-            if not self._first.same_zero:
-                self._setup.warnings.append(
-                    "the two surfaces differ in their calculator or its arguments, so their energies may not "
-                    f"share a zero, and '{self._name}' may lie anywhere. Give its origin."
-                )
-            return float(self._first.ground_level)
-        if self._final is None:
-            raise ValueError("the final surface has no minimum, and so no 0–0 energy. Leave origin out.")
-        return self._final.ground_level - self._sign * self._setup.in_energy_unit(origin) / self._per_unit
-
-    def _photon(self, level: Any) -> Any:
-        """A level of H, in units of V, to a photon's energy as the result has it."""
-        return self._sign * (level - self._zero) * self._per_unit
-
-    def _levels(self, photon: Any) -> Any:
-        return self._zero + self._sign * photon / self._per_unit
-
-    def _intervals(self, span: float, points: int = 0) -> int:
-        count = max(math.ceil(span * self._setup.stop / (2 * math.pi * self._setup.epsilon)), 8)
-        if max(count, points) > MOST_POINTS:
-            raise ValueError(
-                f"past the limit of {MOST_POINTS:.0e} energies or times. Raise width, or look for a missing "
-                'unit: a plain temperature is kT in the units of V, unlike "300 K".'
+    def _use_dipole(self, dipole: Any) -> bool:
+        """Returns whether the band has absolute intensities."""
+        setup = self._setup
+        if dipole is None:
+            return False
+        if dipole == "file":
+            operators = transition_operators.dipole_from_file(self._surfaces, setup)
+        else:
+            operators = transition_operators.from_formulas(
+                "dipole", dipole, setup, self._surfaces.start.position
             )
-        return count
-
-    def _gaps(self) -> Any:
-        """(surface, end): how low and high E₀ + V − V₀ goes in the state. The harmonic V is last."""
-        setup, first = self._setup, self._first
-        count = _SAMPLE_SIZE if isinstance(setup.potential.source, fgsmpi.Formula) else _SAMPLE_SIZE // 8
-        normal = normal_quantiles(setup.uniforms(count, setup.dimension))
-        x = first.position + normal * np.sqrt(first.mean_quanta + 0.5) @ first.from_y.T
-        surfaces = [setup.potential.value, *([self._final.potential] if self._final else [])]
-        gaps = [first.ground_level + surface(x) - first.potential(x) for surface in surfaces]
-        return np.nanquantile(gaps, [2 * _TAIL, 1 - 2 * _TAIL], axis=1).T
-
-    def _ranges(self, gaps: Any) -> tuple[Any, Any]:
-        """The levels that surely hold the band, and those that show it.
-
-        A mode that is barely displaced has weak lines some quanta beyond the gaps.
-        """
-        first, final, outward = self._first, self._final, np.array([-1, 1])
-        quantum = first.epsilon * max(first.frequencies.max(), final.frequencies.max() if final else 0)
-        kinetic = first.momentum**2 @ (0.5 / self._setup.mass)
-        boost = kinetic + 5 * math.sqrt(kinetic * quantum * (1 + 2 * first.mean_quanta.max()))
-        ends, spread = np.array([gaps.min(), gaps.max()]), np.ptp(gaps)
-        held = ends + outward * (spread / 4 + self._damping.reach + boost) + np.array([-2, 4]) * quantum
-        if final is None:
-            # A slope skews the band upwards, as a displaced mode does.
-            skew = np.array([0, 2 * quantum])
-            return held, ends + outward * (spread / 20 + self._damping.reach + boost) + skew
-        times = np.linspace(0, self._setup.stop, self._intervals(np.ptp(held)) + 1)
-        self._harmonic = times, first.autocorrelation(final, times)
-        levels = np.linspace(held[0], held[1], 4 * len(times))
-        # Without the Lorentzian, whose tails have no end.
-        gaussian = np.exp(np.log(_RESIDUE / 10) * (times / times[-1]) ** 2)
-        shares = np.cumsum(self._transform(*self._harmonic, levels, gaussian))
-        shown = levels[[np.argmax(shares > share * shares[-1]) for share in (_TAIL, 1 - _TAIL)]]
-        beyond = np.maximum(outward * (gaps[0] - gaps[1]), 0)
-        return held, shown + outward * (beyond + self._damping.reach - self._damping.width)
-
-    def _transform(self, times: Any, series: Any, levels: Any, damping: Any) -> Any:
-        return WindowedTransform.trapezoidal(times, damping, self._setup.epsilon).on_grid(series, levels)
-
-    def _band(self, times: Any, series: Any) -> Any:
-        levels = self._levels(self.axes["energy"])
-        return self._transform(times, series, levels, self._damping(times)) / self._per_unit
+        self._use_operators("dipole", operators)
+        if setup.is_atomic:
+            return True
+        may_be_atomic = setup.epsilon == 1 and not setup.potential.energy_unit
+        setup.notes.append(
+            f"{self._name}: its intensities take V to be in hartree, since the job names no units"
+            if may_be_atomic
+            else f'{self._name}: it has no absolute intensities, which need system.units = "atomic"'
+        )
+        return may_be_atomic
 
     @functools.cached_property
-    def _harmonic_history(self) -> tuple[Any, Any]:
-        times = np.linspace(0, self._setup.stop, round(self._setup.stop / (self.every or 1)) + 1)
-        known = len(times) <= len(self._harmonic[0])
-        return self._harmonic if known else (times, self._first.autocorrelation(self._final, times))
+    def _curves(self) -> dict[str, Any]:
+        """The harmonic and the effective band, where there are such."""
+        levels = self._levels(self.axes["energy"])
 
-    @property
-    def extra_datasets(self) -> dict[str, Any]:  # type: ignore[override]
-        return {"harmonic": self._band(*self._harmonic_history)} if self._final else {}
+        @functools.cache
+        def curve(lines: Any, zero_zero: float) -> Any:
+            return lines.spectrum(levels - zero_zero, self._shape) / lines.strength / self._per_unit
 
-    def closed_form(self) -> tuple[Any, Any] | None:
-        return self._harmonic_history if self._final and self._setup.potential.is_quadratic else None
+        models = {"harmonic": self._harmonic, "effective": self._effective}
+        return {name: curve(*model) for name, model in models.items() if model}
+
+    @functools.cached_property
+    def _details(self) -> dict[str, Any]:
+        """The datasets that no trajectory changes."""
+        details = {name: (("energy",), curve) for name, curve in self._curves.items()}
+        if self._harmonic is None or (final := self._surfaces.final) is None:
+            return details
+        surfaces, unit = self._surfaces, self._setup.epsilon * self._per_unit
+        numbers, (energies, factors, labels) = (
+            np.arange(1, len(final.modes) + 1),
+            strongest_lines(self._harmonic[0]),
+        )
+        return details | {
+            "mode": (("mode",), numbers),
+            "initial_mode": (("initial_mode",), numbers),
+            "frequency": (("mode",), unit * final.frequencies),
+            "initial_frequency": (("initial_mode",), unit * surfaces.first.frequencies),
+            "huang_rhys": (("mode",), surfaces.huang_rhys()),
+            "duschinsky": (("mode", "initial_mode"), surfaces.duschinsky()),
+            "stick": (("stick",), np.arange(1, len(labels) + 1)),
+            "stick_energy": (("stick",), self._on_axis(energies + self._harmonic[1])),
+            "stick_factor": (("stick",), factors),
+            "stick_label": (("stick",), labels),
+        }
+
+    def closed_form(self) -> Observation | None:
+        if not self._is_closed or self._effective is None:
+            return None
+        value, (lines, zero_zero) = self._curves["effective"], self._effective
+        error, peaks = np.abs(value - self._curves["harmonic"]) / 2, self.peaks(np.array([value, value]))
+        if not self._surfaces.is_harmonic:
+            self._describe_effective_error(float(np.linalg.norm(error) / (np.linalg.norm(value) or 1)))
+        found = Observation("", "", value, 0 * value, self.axes, self._times, peaks, details=self._details)
+
+        def spectrum(levels: Any, shape: LineShape) -> Any:
+            return lines.spectrum(levels - zero_zero, shape, slack=np.inf)[None]
+
+        ends = np.add(lines.extent(self._broad), zero_zero)
+        return self._with_intensities(replace(found, method_error=error), lines.strength, spectrum, ends)
 
     def transform(self, times: Any, series: Any) -> Any:
-        bands, energy = self._band(times, series), self.axes["energy"]
+        energy = self.axes["energy"]
+        bands = self._transform(times, series, self._levels(energy), self._shape) / self._per_unit
         areas = np.trapezoid(bands, energy) / series[:, 0].real.mean()
         if self._shows_all and areas.mean() + 3 * areas.std() / math.sqrt(len(areas)) < 0.95:
             self._setup.warnings.append(
@@ -178,12 +128,63 @@ class Band(Autocorrelation, fgsmpi.SeriesObservable):
             )
         return bands
 
+    def with_details(self, found: Observation, series: Any) -> Observation:
+        # The operators are scaled for the Gaussian, and a reference solver starts from another state.
+        area = 1.0 if self.transition_operators is None else series[:, 0].real.mean()
+        peaks = {name: column / area ** name.startswith("height") for name, column in found.peaks.items()}
+        found = replace(found, value=found.value / area, stderr=found.stderr / area, peaks=peaks)
+        size = np.linalg.norm(self._curves.get("effective", 0))
+        if size and (noise := np.linalg.norm(found.stderr) / size) > _NOISY:
+            self._setup.warnings.append(
+                f"the error bar of '{self._name}' is {noise:.0%} of it. Its dataset effective has no noise, and "
+                'is likely to be the better band. model = "effective" gives that alone, with no trajectories.'
+            )
+
+        def spectrum(levels: Any, shape: LineShape) -> Any:
+            return self._strength * self._transform(found.time, series, levels, shape)
+
+        found = replace(found, details=self._details)
+        return self._with_intensities(found, self._strength * area, spectrum, self._held)
+
+    @property
+    def _broad(self) -> LineShape:
+        """A Gaussian line that needs only early times, for the band's moments."""
+        epsilon = self._setup.epsilon
+        return LineShape(max(self._quantum / 3, 15 * epsilon / self._setup.stop), 0.0, epsilon)
+
+    def _with_intensities(
+        self, found: Observation, strength: float, spectrum: Callable[[Any, LineShape], Any], ends: Any
+    ) -> Observation:
+        """`spectrum` gives each replica's |μ|² I at some levels. All of it lies between the `ends`."""
+        if not self._is_absolute:
+            return found
+        broad = self._broad
+        levels = np.linspace(*ends, math.ceil(4 * np.ptp(ends) / broad.width) + 2)
+        photon = np.maximum(self._on_axis(levels) / self._per_unit, 0)
+        if self._sign > 0:
+            name, unit, weights = "oscillator_strength", "1", 2 / 3 * photon
+            energy = np.maximum(self.axes["energy"], 0)
+            more = {"absorptivity": (("energy",), _ABSORPTIVITY * strength * energy * found.value)}
+        else:
+            # The second term takes out what the line's own width adds to the mean of E³.
+            weights = 4 / 3 * FINE_STRUCTURE**3 / SECONDS * photon * (photon**2 - 3 * broad.variance)
+            name, unit, more = "radiative_rate", "1/s", {}
+        totals = np.trapezoid(spectrum(levels, broad) * weights, levels)
+        total, error = max(totals.mean(), 0.0), totals.std() / math.sqrt(max(len(totals) - 1, 1))
+        text = (
+            f"{name.replace('_', ' ')} {total:.4g}" + f" ± {error:.1g}" * bool(error) + " 1/s" * (unit != "1")
+        )
+        self._setup.notes.append(Message("intensity", "{name}: {text}", name=self._name, text=text))
+        more |= {name: ((), np.float64(total)), f"{name}_stderr": ((), np.float64(error))}
+        units = dict.fromkeys(more, unit) | ({"absorptivity": "L/(mol cm)"} if self._sign > 0 else {})
+        return replace(found, details={**found.details, **more}, units={**found.units, **units})
+
     def peaks(self, replicas: Any) -> dict[str, Any]:
         """The tall maxima that noise cannot have made, from a parabola through three points."""
         energy, mean, root = self.axes["energy"], replicas.mean(axis=0), math.sqrt(len(replicas) - 1)
         at = local_maxima(mean)
         spacing, at = energy[1] - energy[0], at[mean[at] > _LISTED * mean.max()]
-        half_width = math.ceil(self._damping.width * self._per_unit / spacing / 2)
+        half_width = math.ceil(self._shape.width * self._per_unit / spacing / 2)
         for side in (-half_width, half_width):
             drops = replicas[:, at] - replicas.take(at + side, axis=1, mode="clip")
             at = at[drops.mean(axis=0) > 3 * drops.std(axis=0) / root]
@@ -199,79 +200,55 @@ class Band(Autocorrelation, fgsmpi.SeriesObservable):
         }
 
     def _describe(self) -> None:
-        setup, first, final, name = self._setup, self._first, self._final, self._name
+        setup, first, name = self._setup, self._surfaces.first, self._name
 
         def photon(level: float) -> str:
-            return setup.energy_text(self._photon(level) / self._per_unit, 6)
+            return setup.energy_text(self._on_axis(level) / self._per_unit, 6)
 
-        vertical = first.ground_level + setup.potential.value(first.position[None])[0] - first.least_energy
+        vertical = setup.potential.value(first.position[None])[0] - first.least_energy
         if self.axes["energy"][-1] < 0:
             setup.warnings.append(
                 f"all of '{name}' lies at negative energies. Check its direction, or give its origin."
             )
-        if self._damping.width > 100 * setup.epsilon * first.frequencies.max():
-            setup.warnings.append(
-                f"the lines of '{name}' are {setup.energy_text(self._damping.width)} wide, which is over a "
-                'hundred quanta and hides all else. Is a unit missing, as in "200 cm^-1"?'
-            )
-        lead, named = "{name}: vertical energy {vertical}", {"name": name, "vertical": photon(vertical)}
-        if final is None:
-            rest = ". The final surface has no minimum nearby, so there is no 0–0 energy and no harmonic band"
-            setup.notes.append(fgsmpi.Message("band", lead + rest, **named))
-            return
-        mixing, shift = first.in_modes_of(final)
-        factors, turn = shift**2 / 2, mixing * np.sqrt(first.frequencies / final.frequencies[:, None])
-        largest = ", ".join(
-            f"{factors[mode]:.3g} at {setup.frequency_text(final.frequencies[mode])}"
-            for mode in np.argsort(-factors, kind="stable")[:4]
-            if factors[mode] > 1e-4
-        )
-        purity = np.max(turn**2, axis=1)
-        origin = photon(final.ground_level)
-        setup.notes += [
-            fgsmpi.Message("band", lead + "; harmonic 0–0 energy {origin}", origin=origin, **named),
-            f"{name}: largest Huang–Rhys factors {largest or 'all zero'}; their sum is {factors.sum():.3g}",
-            f"{name}: the modes mix (Duschinsky) by {1 - purity.mean():.0%} on average, and by at most "
-            f"{1 - purity.min():.0%}",
-        ]
+        named = {"name": name, "vertical": photon(self._surfaces.start.ground_level + vertical)}
+        rest = ". The final surface has no minimum nearby, so there is no 0–0 energy and no harmonic band"
+        if self._harmonic:
+            rest, named["origin"] = "; harmonic 0–0 energy {origin}", photon(self._harmonic[1])
+        setup.notes.append(Message("band", "{name}: vertical energy {vertical}" + rest, **named))
+        self._describe_surfaces(least_origin=0.005)
 
 
-def _harmonic_surface(setup: fgsmpi.Setup, first: Oscillator) -> Oscillator | None:
-    well = fgsmpi.harmonic_well(setup, start=first.position)
-    if well is None:
+def _components(value: Any, info: ValidationInfo) -> str | list[str] | None:
+    if value is None:
         return None
-    gaussian = well.position, np.zeros(setup.dimension), exponent_of(well, setup)
-    return Oscillator(gaussian, 0.0, setup, well.energy)
+    if isinstance(value, str) and value.strip().lower() == "file":
+        return "file"
+    values = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+    if not 1 <= len(values) <= 3:
+        raise ValueError('expected up to three numbers or formulas of x, or "file".')
+    number: Any = Annotated[fgsmpi.Number, fgsmpi.Unit("elementary_charge * bohr")]
+    for index, each in enumerate(values):
+        if not isinstance(each, str) or transition_operators.has_unit(each):
+            values[index] = repr(TypeAdapter(number).validate_python(each, context=info.context))
+    return values
 
 
-class BandOptions(fgsmpi.ObservableOptions):
-    """An absorption, emission or photoelectron band of unit area, beside that of the harmonic surface."""
+class BandOptions(TransitionOptions):
+    """An absorption, emission or photoelectron band of unit area, beside that of the harmonic surfaces."""
 
     best_power: ClassVar[float] = 2.0
-    default_max_prefactor: ClassVar[float] = 1000.0
+    residue: ClassVar[float] = 1e-3
 
-    width: fgsmpi.SpectralEnergy = Field(description="the full width at half height of a Gaussian line")
-    lifetime: Annotated[fgsmpi.Positive | None, fgsmpi.Unit("time")] = Field(
-        None, description="of the population, for a Lorentzian part"
-    )
     direction: Literal["absorption", "emission"] = Field("absorption", description="of the photon")
-    origin: fgsmpi.SpectralEnergy | None = Field(
-        None, description="the harmonic 0–0 energy; by default, from the surfaces' own energies"
+    dipole: Annotated[Any, AfterValidator(_components)] = Field(
+        None, description='the transition dipole: up to three formulas of x, in atomic units, or "file"'
     )
-    energy_range: EnergyRange | None = Field(None, description="[low, high]; by default, the band itself")
-    points: Points | None = Field(None, description="energies; by default, 8 to a width")
 
     def dataset_units(self, dimension: int) -> dict[str, str]:
-        densities = dict.fromkeys(["value", "harmonic", "peak_height"], "energy_unit^-1")
-        return dict.fromkeys(["energy", "peak_energy"], "energy_unit") | densities
-
-    def suggest_stop(self, setup: fgsmpi.Setup) -> float:
-        return float(f"{_Damping(self, setup).duration:.3g}")
+        energies = ["energy", "peak_energy", "frequency", "initial_frequency", "stick_energy"]
+        numbers = ["mode", "initial_mode", "huang_rhys", "duschinsky", "stick", "stick_factor", "stick_label"]
+        densities = dict.fromkeys(["value", "harmonic", "effective", "peak_height"], "energy_unit^-1")
+        return dict.fromkeys(energies, "energy_unit") | dict.fromkeys(numbers, "1") | densities
 
     def build(self, setup: fgsmpi.Setup) -> Band:
-        if self.times is not None:
-            raise ValueError("a band chooses its own times. Leave times out.")
-        band = Band(self, setup)
-        if self.every and self.every > (band.every or 0) * 1.01:
-            raise ValueError(f"every = {self.every:g} would fold the band. Leave it out.")
-        return band
+        return Band(self, setup)

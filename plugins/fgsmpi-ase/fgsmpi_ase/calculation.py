@@ -56,6 +56,10 @@ class Calculation:
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
     """Both go on from the file's name."""
+    transition_dipole: np.ndarray | None = None
+    """Between this excited state and the ground state, (1 + 3 × atom, 3): its value, and its derivatives."""
+    derivative_coupling: np.ndarray | None = None
+    """Between the same two, (3 × atom)."""
 
     def without_ghosts(self) -> Self:
         real = self.atoms.numbers > 0
@@ -68,6 +72,10 @@ class Calculation:
             gradient=None if self.gradient is None else self.gradient[kept],
             hessian=None if self.hessian is None else self.hessian[np.ix_(kept, kept)],
             dipole_derivatives=None if self.dipole_derivatives is None else self.dipole_derivatives[kept],
+            transition_dipole=None
+            if self.transition_dipole is None
+            else self.transition_dipole[[True, *kept]],
+            derivative_coupling=None if self.derivative_coupling is None else self.derivative_coupling[kept],
             notes=(*self.notes, f"has {np.sum(~real)} ghost atom(s), which are left out"),
         )
 

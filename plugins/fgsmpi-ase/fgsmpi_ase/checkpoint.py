@@ -55,6 +55,7 @@ def read_checkpoint(text: str) -> Calculation:
     # An excited state's SCF Energy is that of the ground state.
     energy = fields.get("Total Energy")
     triangle = fields.get("Cartesian Force Constants", size * (size + 1) // 2)
+    coupling = fields.get("Nonadiabatic coupling", size)
     return Calculation(
         atoms,
         theory_of(" ".join(level[:-1]), "".join(level[-1:]), route, functions),
@@ -62,4 +63,22 @@ def read_checkpoint(text: str) -> Calculation:
         fields.get("Cartesian Gradient", size),
         from_triangle(triangle, size) if triangle is not None and triangle.any() else None,
         fields.get("Dipole Derivatives", size, 3),
+        transition_dipole=_transition_dipole(fields, size),
+        derivative_coupling=coupling if coupling is not None and coupling.any() else None,
     ).without_ghosts()
+
+
+def _transition_dipole(fields: Fields, size: int) -> np.ndarray | None:
+    """Gaussian has a row for each excited state, which starts with its energy and its dipole in length form.
+
+    A frequency job adds the derivatives of its own state's row: 3 by the field, and then by the coordinates.
+    """
+    scalars, values = fields.get("ETran scalars", -1), fields.get("ETran state values", -1)
+    if scalars is None or values is None or len(scalars) < 5:
+        return None
+    count, length, own = scalars[[0, 1, 4]].astype(int)
+    if length < 4 or len(values) % length or not 1 <= own <= count <= len(values) // length:
+        return None
+    dipoles = values.reshape(-1, length)[:, 1:4]
+    has_derivatives = len(dipoles) == count + 3 + size
+    return np.vstack([dipoles[own - 1], dipoles[-size:] if has_derivatives else np.zeros((size, 3))])

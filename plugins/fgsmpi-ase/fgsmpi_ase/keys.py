@@ -7,6 +7,7 @@ from pydantic import Field, StrictInt, field_validator, model_validator
 from fgsmpi import Count, FilePath, Number, Numbers, Options, Positive, Unit
 
 CHECKPOINT_SUFFIXES = (".fchk", ".fch")
+VERTICAL = ("vertical-gradient", "vertical-hessian")
 
 
 class _Unstated(str):
@@ -22,7 +23,10 @@ class MoleculeKeys(Options):
     multiplicity: Count | None = Field(None, description="2S + 1; by default as for the charge")
     calculator: str = Field(_Unstated("tblite"), description="tblite, pyscf, or a name that ASE knows")
     arguments: dict[str, Any] = Field({}, description="for the calculator")
-    surface: Literal["direct", "curvilinear", "quartic", "harmonic"] | None = Field(
+    surface: (
+        Literal["direct", "curvilinear", "quartic", "harmonic", "vertical-gradient", "vertical-hessian"]
+        | None
+    ) = Field(
         None, description="direct, the default, asks the calculator at each step; the others are force fields"
     )
     hessian: Literal["file", "calculator"] | None = Field(
@@ -57,6 +61,12 @@ class MoleculeKeys(Options):
     widest_angle: Annotated[Positive | None, Unit("1")] = Field(
         None, description="found: in degrees, past which a curvilinear field takes an angle for a linear bend"
     )
+    initial_equilibrium: Annotated[Numbers | None, Unit("angstrom")] = Field(
+        None, description="found: the initial minimum of a band, in ångström"
+    )
+    vertical_energy: Annotated[Number | None, Unit("hartree")] = Field(
+        None, description="found: the calculator's total energy there, in hartree"
+    )
 
     @field_validator("arguments")
     @classmethod
@@ -82,9 +92,9 @@ class MoleculeKeys(Options):
 
         So it is set only for the exceptions, and the fingerprints of all other jobs stay without it.
         """
-        if self.hessian == "file" and self.surface != "harmonic":
+        if self.hessian == "file" and not self._is_quadratic:
             raise ValueError('hessian = "file" gives only a harmonic surface. Set surface = "harmonic".')
-        if self.surface != "harmonic" or self.hessian or self.force_constants is not None:
+        if not self._is_quadratic or self.hessian or self.force_constants is not None:
             return self
         if self.geometry.suffix.lower() in CHECKPOINT_SUFFIXES:
             self.__dict__["hessian"] = None if isinstance(self.calculator, _Unstated) else "calculator"
@@ -96,9 +106,13 @@ class MoleculeKeys(Options):
         return self
 
     @property
+    def _is_quadratic(self) -> bool:
+        return self.surface in ("harmonic", *VERTICAL)
+
+    @property
     def _reads_hessian(self) -> bool:
         usual = "file" if self.geometry.suffix.lower() in CHECKPOINT_SUFFIXES else "calculator"
-        return self.surface == "harmonic" and (self.hessian or usual) == "file"
+        return self._is_quadratic and (self.hessian or usual) == "file"
 
     @property
     def _name(self) -> str | None:

@@ -20,6 +20,35 @@ class Minimum(NamedTuple):
     """Equal for two molecules whose energies surely have one zero."""
     has_energy: bool = True
     """False for a file that states none. `energy` is then 0."""
+    is_vertical: bool = False
+    """Whether it is extrapolated from another surface's minimum, in that one's frame."""
+    vertical_energy: float | None = None
+    """The calculator's own energy at the initial minimum of a band."""
+    transition_dipole: np.ndarray | None = None
+    """With the ground state, (1 + mode, 3): at the minimum, and then its derivatives."""
+    derivative_coupling: np.ndarray | None = None
+    """With the ground state, along each mode."""
+
+    def with_transitions(self, own: Any) -> "Minimum":
+        """With those of a `Calculation` in the same frame, along the modes."""
+        from ase import units
+
+        moves, dipole = self.vectors / np.sqrt(np.repeat(self.masses, 3)), own.transition_dipole
+        if dipole is not None:
+            shift = (self.positions - own.atoms.positions / units.Bohr).ravel()
+            dipole = np.vstack([dipole[0] + shift @ dipole[1:], moves @ dipole[1:]])
+        coupling = None if own.derivative_coupling is None else moves @ own.derivative_coupling
+        return self._replace(transition_dipole=dipole, derivative_coupling=coupling)
+
+    def twist_from(self, final: "Minimum") -> float:
+        from .internal_coordinates import twist
+
+        return twist(self, final)
+
+    def in_internal_coordinates(self, final: "Minimum", position: Any, turn: Any) -> tuple[Any, Any]:
+        from .internal_coordinates import in_final_modes
+
+        return in_final_modes(self, final, position, turn)
 
 
 class Vibrations:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fgsmpi import RunError, Setup, SharedWork, SystemDefaults
 
-from .keys import MoleculeKeys
+from .keys import VERTICAL, MoleculeKeys
 from .minimum import Minimum
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class MoleculeOptions(MoleculeKeys):
         """The geometry file's frequency job, in the frame of `minimum()`, if the surface is that job's."""
         from .sources import hessian_in
 
-        return hessian_in(self.geometry) if self._reads_hessian else None
+        return hessian_in(self.geometry, self.surface == "vertical-gradient") if self._reads_hessian else None
 
     def _geometry(self) -> "Geometry":
         from .geometry import read_geometry
@@ -60,11 +60,75 @@ class MoleculeOptions(MoleculeKeys):
         if self.surface in (None, "direct"):
             return self if self._has_minimum else self._at_minimum()._with_noise()
         work = work or SharedWork()
+        if self.force_constants is None and self.surface in VERTICAL:
+            return self._vertical(work)
         if self.force_constants is None or not self.wavenumbers:
             return self._from_file(own) if (own := self.calculation()) else self._with_field(work)
         with contextlib.suppress(RunError):  # The job has the field, so the run needs no file.
             self._save_field(work)
         return self
+
+    def as_start_for(self, final: Any) -> Self:
+        """For an anharmonic initial state: with the kind of force field that the final surface has."""
+        surface = getattr(final, "surface", None)
+        follows = self.surface is None and surface in ("curvilinear", "quartic")
+        return self.model_copy(update={"surface": surface}) if follows else self
+
+    def about(self, first: Any) -> Self:
+        """A vertical model, with the minimum of the prepared surface `first` to start from."""
+        if (
+            self.surface not in VERTICAL
+            or self.force_constants is not None
+            or not isinstance(first, MoleculeOptions)
+        ):
+            return self
+        if list(self._geometry().atoms.symbols) != list(first._geometry().atoms.symbols):
+            raise ValueError("a vertical model needs the atoms of initial.potential, in the same order.")
+        return self.model_copy(update=first.model_dump(include={"equilibrium", "vectors", "wavenumbers"}))
+
+    def seen_from(self, first: Any) -> Self:
+        """With the calculator's energy at the minimum of `first`, by which a band tests this surface."""
+        place = getattr(first, "equilibrium", None)
+        if self.surface in VERTICAL or self._reads_hessian or place == self.initial_equilibrium:
+            return self
+        from ase import units
+
+        found = {"initial_equilibrium": None, "vertical_energy": None}
+        # The job has its force field, and must run where the calculator is missing or fails.
+        with contextlib.suppress(ValueError, RunError, ImportError):
+            positions = np.array(place) - np.mean(place, axis=0) + np.mean(self.equilibrium or 0, axis=0)
+            energy = self._molecule().forces().at(positions[None], allow_failure=True)[0][0] / units.Hartree
+            if np.isfinite(energy):
+                found = {"initial_equilibrium": place, "vertical_energy": float(energy)}  # type: ignore[dict-item]
+        return self.model_copy(update=found)
+
+    def _vertical(self, work: SharedWork) -> Self:
+        from . import sources, vertical
+        from .journal import Journal
+
+        if not self._has_minimum:
+            raise ValueError(
+                f'surface = "{self.surface}" is a quadratic about the minimum of another molecule. It serves '
+                "in [potential], with that molecule as initial.potential."
+            )
+        vectors, wavenumbers = np.array(self.vectors), np.array(self.wavenumbers)
+        atoms, with_hessian = self._relaxed_atoms(), self.surface == "vertical-hessian"
+        if own := self.calculation():
+            sources.refuse_other_state(self.geometry, own, self.charge, self.multiplicity)
+            vectors = vertical.turned_to_file(self.geometry.name, own.atoms, atoms.positions, vectors)
+            atoms.positions = own.atoms.positions
+            expansion = vertical.from_file(self.geometry.name, own, atoms, vectors, with_hessian)
+        else:
+            self._molecule().refuse_deaf_calculator()
+            journal = Journal(work, f"{self.geometry.stem[:100]}-{self.surface}.json")
+            if not journal.minimum or not journal.is_current(self._calculate):
+                journal.start(
+                    self.model_dump(include={"equilibrium", "vectors", "wavenumbers"}), self._calculate
+                )
+            ask = functools.partial(journal.ask, self._calculate)
+            expansion = vertical.from_calculator(ask, wavenumbers, with_hessian)
+        found = vertical.keys_of(expansion, atoms, vectors, wavenumbers)
+        return self.model_copy(update=found | ({"energy": None} if own and own.energy is None else {}))
 
     def minimum(self) -> Minimum:
         """Of options that are prepared."""
@@ -86,9 +150,11 @@ class MoleculeOptions(MoleculeKeys):
                 energy = self._calculate(np.zeros((1, len(frequencies))))[0, 0] / WAVENUMBERS_PER_HARTREE
         masses, positions = atoms.get_masses() * ELECTRON_MASSES_PER_DALTON, atoms.positions / units.Bohr
         modes = np.array(self.vectors), frequencies
-        return Minimum(
+        found = Minimum(
             list(atoms.symbols), masses, positions, *modes, energy or 0.0, theory, energy is not None
         )
+        found = found._replace(is_vertical=self.surface in VERTICAL, vertical_energy=self.vertical_energy)
+        return found.with_transitions(own) if own else found
 
     def _relaxed_atoms(self) -> "Atoms":
         atoms = self._geometry().atoms

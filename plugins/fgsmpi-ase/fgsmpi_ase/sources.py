@@ -11,12 +11,12 @@ from .formats import read_calculation
 _NO_THEORY = ("accuracy", "verbosity", "charge", "multiplicity", "mult", "max_cycle", "conv_tol_grad")
 
 
-def hessian_in(path: Path) -> Calculation:
+def hessian_in(path: Path, may_lack_it: bool = False) -> Calculation:
     try:
         found = read_calculation(path)
     except ValueError as error:
         raise ValueError(f"cannot read the geometry {path}: {error}") from error
-    if found is None or found.hessian is None:
+    if found is None or (found.hessian is None and not may_lack_it):
         raise ValueError(
             f"{path.name} has no Hessian: no 'Cartesian Force Constants', or whole table of normal modes. "
             "Give the file of a frequency job, or name a calculator."

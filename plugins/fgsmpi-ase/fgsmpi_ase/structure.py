@@ -12,6 +12,8 @@ WAVENUMBERS_PER_HARTREE = units.Hartree / units.invcm
 ELECTRON_MASSES_PER_DALTON = units._amu / units._me
 _MOST_STEPS = 1000
 _SHIFT = 0.002
+_ALIKE_BY_DIFFERENCES, _ALIKE_IN_A_FILE = 3e-4, 1e-7
+"""The share by which noise may split the eigenvalue of degenerate modes."""
 _NEARLY_LINEAR = np.cos(np.radians(20))
 
 
@@ -69,23 +71,41 @@ def normal_modes(forces: Forces) -> tuple[np.ndarray, np.ndarray]:
     gradients = -forces.at(centre + shifts.reshape(-1, *centre.shape))[1].reshape(shifts.shape) / roots
     hessian = basis @ (gradients[:, 0] - gradients[:, 1]).T / (2 * _SHIFT)
     atoms.positions = centre
-    return _diagonalised(atoms, basis, hessian)
+    return _diagonalised(atoms, basis, hessian, _ALIKE_BY_DIFFERENCES)
 
 
 def modes_of_hessian(atoms: Atoms, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same, from a Cartesian Hessian in atomic units."""
     basis = internal_motions(atoms)
     moves = basis / np.repeat(np.sqrt(atoms.get_masses()), 3)
-    return _diagonalised(atoms, basis, moves @ hessian @ moves.T * units.Hartree / units.Bohr**2)
+    return _diagonalised(
+        atoms, basis, moves @ hessian @ moves.T * units.Hartree / units.Bohr**2, _ALIKE_IN_A_FILE
+    )
 
 
-def _diagonalised(atoms: Atoms, basis: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    centre, roots = atoms.positions, np.repeat(np.sqrt(atoms.get_masses()), 3)
+def _diagonalised(
+    atoms: Atoms, basis: np.ndarray, hessian: np.ndarray, alike: float
+) -> tuple[np.ndarray, np.ndarray]:
     to_atomic_units = units.Bohr**2 / units.Hartree / ELECTRON_MASSES_PER_DALTON
-    squares, mixing = np.linalg.eigh((hessian + hessian.T) / 2 * to_atomic_units)
-    vectors = mixing.T @ basis
-    # Signs that no eigensolver chooses: a mode swells the molecule, or its first large entry is positive.
+    squares, vectors = canonical_modes(atoms, basis, hessian * to_atomic_units, alike)
+    return np.sign(squares) * np.sqrt(np.abs(squares)) * WAVENUMBERS_PER_HARTREE, vectors
+
+
+def canonical_modes(
+    atoms: Atoms, basis: np.ndarray, hessian: np.ndarray, alike: float = _ALIKE_IN_A_FILE
+) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of a Hessian in this basis, and its modes, in a form that no eigensolver chooses.
+
+    Modes whose eigenvalues differ by less than the share `alike` are those of a ramp over the coordinates.
+    A mode swells the molecule, or else its first large entry is positive.
+    """
+    centre, roots = atoms.positions, np.repeat(np.sqrt(atoms.get_masses()), 3)
+    squares, mixing = np.linalg.eigh((hessian + hessian.T) / 2)
+    vectors, ramp = mixing.T @ basis, np.sqrt(np.arange(1, len(roots) + 1))
+    gaps = np.flatnonzero(np.diff(squares) > alike * np.abs(squares[1:]))
+    for equal in np.split(np.arange(len(squares)), gaps + 1):
+        turn = np.linalg.eigh(vectors[equal] * ramp @ vectors[equal].T)[1].T
+        vectors[equal], squares[equal] = turn @ vectors[equal], turn**2 @ squares[equal]
     swelling = vectors @ (roots * (centre - atoms.get_center_of_mass()).ravel())
     first = [vector[np.abs(vector) > 0.3 * np.abs(vector).max()][0] for vector in vectors]
-    signs = np.sign(np.where(np.abs(swelling) > 1e-3, swelling, first))
-    return np.sign(squares) * np.sqrt(np.abs(squares)) * WAVENUMBERS_PER_HARTREE, signs[:, None] * vectors
+    return squares, np.sign(np.where(np.abs(swelling) > 1e-3, swelling, first))[:, None] * vectors

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fgsmpi.common.arrays import Floats, Indices
-from fgsmpi.plugin_api.checked import CheckedPotential
 
 Dipole = Callable[[Floats], Floats | None]
 """Points x (n, m) to three components (n, 3), or to None if it is not known."""
@@ -94,9 +93,17 @@ class Series:
 
 
 def expand(
-    potential: CheckedPotential, dipole: Dipole | None, minimum: Floats, moves: Floats, quanta: Floats
+    potential: Any,
+    dipole: Dipole | None,
+    minimum: Floats,
+    moves: Floats,
+    quanta: Floats,
+    all_terms: bool = True,
 ) -> Series:
-    """x = minimum + q @ moves. The dipole is asked for at the very points at which a calculator has been."""
+    """x = minimum + q @ moves. The dipole is asked for at the very points at which a calculator has been.
+
+    `potential` is as a Setup holds it. Without `all_terms`, those of four different modes are left out.
+    """
     m, has_hessian = len(quanta), potential.hessian_steps(minimum[None]) is None
     # A soft mode is wide, and a straight step along it soon stretches the stiff bonds.
     steps = np.full(m, _SHORT_STEP) if has_hessian else _LONG_STEP * (quanta / quanta.max()) ** 0.25
@@ -110,7 +117,7 @@ def expand(
         hessian = potential.evaluate(minimum + q @ moves, allow_nan=True)[2]
         return (moves @ hessian @ moves.T).reshape(len(q), -1)
 
-    if has_hessian and m <= _MOST_MODES_FOR_ALL_TERMS:
+    if all_terms and has_hessian and m <= _MOST_MODES_FOR_ALL_TERMS:
         first, second, _ = _differences(hessians, steps)
         cubic, whole = first.reshape(m, m, m), second.reshape(m, m, m, m)
         paired = whole[range(m), range(m)]
