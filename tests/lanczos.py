@@ -50,7 +50,9 @@ def lanczos_band(result: fgsmpi.Result, points: int = 10, steps: int = 300) -> n
         [
             (setups[0].potential.value(origin + x @ matrix), setups[1].potential.value(x))
             for some in np.array_split(np.arange(points**m), points**2)
-            for x in [nodes[np.transpose(np.unravel_index(some, [points] * m))] / np.sqrt(omega * _WAVENUMBER)]
+            for x in [
+                nodes[np.transpose(np.unravel_index(some, [points] * m))] / np.sqrt(omega * _WAVENUMBER)
+            ]
         ]
     )
     before, after = (np.where(v < 0, _WALL, np.minimum(v / _WAVENUMBER, _WALL)) for v in (before, after))

@@ -29,7 +29,9 @@ def morse(omega: Any, anharmonicity: Any, centre: Any, mass: Any = 1.0) -> Docum
     return {"kind": "morse"} | {name: values.tolist() for name, values in keys.items()}
 
 
-def job_between(first: Document, final: Document, kelvins: float, observed: Document, mass: Any = 1.0) -> Document:
+def job_between(
+    first: Document, final: Document, kelvins: float, observed: Document, mass: Any = 1.0
+) -> Document:
     return {
         "system": {"units": "atomic", "mass": mass},
         "potential": final,
@@ -61,19 +63,28 @@ def _frequencies(table: Document, mass: Any) -> Any:
     return np.abs(table["steepness"]) * np.sqrt(2 * np.array(table["depth"]) / mass)
 
 
-def exact_spectrum(job: Document, energies: Any, points: int = 200, reach: tuple[float, float] = (-9, 18)) -> Any:
-    """Σ |⟨f|Ô|i⟩|² over lines, at these energies above the harmonic 0–0 line. Ô is 1, or a derivative coupling.
+def exact_spectrum(
+    job: Document, energies: Any, points: int = 200, reach: tuple[float, float] = (-9, 18)
+) -> Any:
+    """Σ |⟨f|Ô|i⟩|² in lines, at energies above the harmonic 0–0 line. Ô is 1, or a derivative coupling.
 
     The axes are independent, so the history is a product, with one or two factors replaced by Ô's own.
     """
-    first, final, keys, mass = job["initial"]["potential"], job["potential"], job["observe"][0], job["system"]["mass"]
+    first, final, keys, mass = (
+        job["initial"]["potential"],
+        job["potential"],
+        job["observe"][0],
+        job["system"]["mass"],
+    )
     sigma, warmth = keys["width"] / np.sqrt(8 * np.log(2)), job["initial"]["temperature"] or 1e-12
     omegas = [_frequencies(table, mass) for table in (first, final)]
     times = np.arange(0, 6.5 / sigma, np.pi / (np.abs(energies).max() + 12 * omegas[1].max()))
     plain, left, right, both = np.ones(len(times), complex), 0, 0, 0
     for axis, omega in enumerate(omegas[0]):
         x = first["center"][axis] + np.linspace(*reach, points) / np.sqrt(mass * omega)
-        (before, starts), (after, ends) = (levels_on_grid(_values(t, axis, x, mass), x, mass, 1) for t in (first, final))
+        (before, starts), (after, ends) = (
+            levels_on_grid(_values(t, axis, x, mass), x, mass, 1) for t in (first, final)
+        )
         shares = np.exp((before[0] - before) / warmth)
         warm = shares > 1e-8
         apart = np.subtract.outer(np.arange(points), np.arange(points))
@@ -82,7 +93,9 @@ def exact_spectrum(job: Document, energies: Any, points: int = 200, reach: tuple
         overlaps, moments = starts[:, warm].T @ ends, (coupling * slope @ starts[:, warm]).T @ ends
         turns = np.exp(1j * np.outer(times, before[warm] - omega / 2)) * shares[warm] / shares.sum()
         later = np.exp(-1j * np.outer(times, after - omegas[1][axis] / 2))
-        c, mixed, square = (np.sum(turns @ each * later, axis=1) for each in (overlaps**2, overlaps * moments, moments**2))
+        c, mixed, square = (
+            np.sum(turns @ each * later, axis=1) for each in (overlaps**2, overlaps * moments, moments**2)
+        )
         both = both * c + (left + right) * mixed + plain * square
         left = right = left * c + plain * mixed
         plain = plain * c
@@ -107,7 +120,9 @@ def rotated(job: Document, *sizes: int) -> Document:
     m, random, definitions, last = math.prod(sizes), np.random.default_rng(0), {}, "x"
     for place, size in enumerate(sizes):
         turn = np.linalg.qr(random.normal(size=(size, size)))[0]
-        matrix = np.kron(np.kron(np.eye(math.prod(sizes[:place])), turn), np.eye(math.prod(sizes[place + 1 :])))
+        matrix = np.kron(
+            np.kron(np.eye(math.prod(sizes[:place])), turn), np.eye(math.prod(sizes[place + 1 :]))
+        )
         rows = (" + ".join(f"{row[i]:.17g} * {last}[{i + 1}]" for i in np.flatnonzero(row)) for row in matrix)
         definitions[f"turned{place}"] = list(rows)
         last = f"turned{place}"
@@ -128,4 +143,6 @@ def five_modes(gap: float) -> Document:
     centre = np.sqrt(2 * np.array([0.35, 0.38, 0.42, 0.09, 0.003]) / omega) * [1, -1, 1, -1, 1]
     first = {"kind": "harmonic", "frequency": omega.tolist(), "center": centre.tolist()}
     rate = {"kind": "rate", "width": 600 * WAVENUMBER, "origin": gap * WAVENUMBER}
-    return job_between(first, morse(omega, 0.02, 0), 0, rate | {"derivative_coupling": [2e-4, -3e-4, 1e-4, 2e-4, 1e-4]})
+    return job_between(
+        first, morse(omega, 0.02, 0), 0, rate | {"derivative_coupling": [2e-4, -3e-4, 1e-4, 2e-4, 1e-4]}
+    )

@@ -40,7 +40,7 @@ def springs(positions, stiffness):
     return rows.T * stiffness @ rows
 
 
-def checkpoint(path, numbers, positions, hessian, energy):
+def checkpoint(path, numbers, positions, hessian, energy, fields=None):
     """Writes a Gaussian .fchk, and returns the table of its harmonic surface."""
     lines = ["title", "Freq RHF STO-3G"]
     lines += [f"{key:43}I     {value:12d}" for key, value in (("Charge", 0), ("Multiplicity", 1))]
@@ -50,7 +50,7 @@ def checkpoint(path, numbers, positions, hessian, energy):
         "Current cartesian coordinates": positions.ravel(),
         "Cartesian Gradient": np.zeros(positions.size),
         "Cartesian Force Constants": hessian[np.tril_indices(len(hessian))],
-    }
+    } | (fields or {})
     for key, values in arrays.items():
         lines.append(f"{key:43}R   N={len(values):12d}")
         lines += ["".join(f"{x:16.8E}" for x in values[at : at + 5]) for at in range(0, len(values), 5)]

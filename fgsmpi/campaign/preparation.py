@@ -61,7 +61,9 @@ def prepare(
     job = two_surfaces.with_both_prepared(job, prepared, team)
     job, start_keys = two_surfaces.with_its_start(complete(job))
     job, to_compare = job.method.settled(job, team)
-    to_compare = dataclasses.replace(to_compare, potential=as_given.potential, initial=as_given.initial)
+    to_compare = dataclasses.replace(
+        to_compare, potential=as_given.potential, initial=as_given.initial, observe=as_given.observe
+    )
     fingerprint = team.from_leader(lambda: to_compare.fingerprint() | start_keys)
     fingerprint = {key: value for key, value in fingerprint.items() if start_keys.get(key, True) is not None}
     if existing is None:

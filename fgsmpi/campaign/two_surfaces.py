@@ -68,7 +68,7 @@ def with_its_start(job: Job) -> tuple[Job, dict[str, Any]]:
     anharmonic = start.anharmonic
     if anharmonic or (anharmonic is None and _has_band(job)):
         setup = job.setup()
-        anharmonic = anharmonic or not setup.potential.is_quadratic
+        anharmonic = anharmonic or not build("potential", is_quadratic, job.potential, setup)
         job = replace(job, initial=_with_keys(job.initial, anharmonic=anharmonic))
         anharmonic = anharmonic and not build(
             "initial", is_quadratic, start.potential or job.potential, setup

@@ -7,6 +7,7 @@ from typing import Any
 
 from fgsmpi import Component
 from fgsmpi.job.definition import Job, sets_effort
+from fgsmpi.observables.bands import BandOptions
 from fgsmpi.states.vibration import VibrationOptions
 
 _KEYS = {"anharmonic": False, "alignment": "rigid"}
@@ -28,8 +29,15 @@ def as_it_began(job: Job, records: Iterable[Mapping[str, Any]]) -> Job:
             tables = tomllib.loads(record["job"])["observe"]
             if start.anharmonic is None and any(table["kind"] == "band" for table in tables):
                 kept = kept.with_warning(_WARNING)
-            return replace(job, initial=Component(job.initial.kind, kept))
+            observe = tuple(map(_with_its_axes, job.observe, tables))
+            return replace(job, initial=Component(job.initial.kind, kept), observe=observe)
     return job
+
+
+def _with_its_axes(entry: Component, stored: Mapping[str, Any]) -> Component:
+    """A band chose them from another sample of its state, which hung on the signs of its modes."""
+    keys = ("energy_range", "points", "every") if isinstance(entry.options, BandOptions) else ()
+    return Component(entry.kind, entry.options.model_copy(update={key: stored[key] for key in keys}))
 
 
 def with_its_start_stated(document: dict[str, Any], fingerprint: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fgsmpi import Component, JobError, Message, Setup
+from fgsmpi import Component, Formula, JobError, Message, Setup
 from fgsmpi.common.arrays import Floats
 from fgsmpi.plugin_api.checked import CheckedPotential
 from fgsmpi.plugin_api.options import defaults_of
@@ -92,7 +92,14 @@ def _build(potential: Component, setup: Setup) -> CheckedPotential:
 
 
 def is_quadratic(potential: Component, setup: Setup) -> bool:
-    return _build(potential, setup).is_quadratic
+    """A curved gradient spares a large formula its Hessian here."""
+    built = _build(potential, setup)
+    if not isinstance(built.source, Formula):
+        return False
+    with np.errstate(all="ignore"):
+        slopes = built.gradient(np.outer([1, 2, 3], setup.width))
+        is_curved = np.abs(np.diff(slopes, 2, axis=0)).max() > 1e-9 * np.abs(slopes).max()
+    return not is_curved and built.is_quadratic
 
 
 def _is_molecule(potential: Component) -> bool:

@@ -68,7 +68,9 @@ def find_minimum(potential: CheckedPotential, start: Floats, mass: Floats, epsil
     )
 
 
-def normal_modes(potential: CheckedPotential, minimum: Floats, mass: Floats, epsilon: float, exactly: bool = False) -> NormalModes:
+def normal_modes(
+    potential: CheckedPotential, minimum: Floats, mass: Floats, epsilon: float, exactly: bool = False
+) -> NormalModes:
     """In the order of the axes if these are the modes, and otherwise from the softest.
 
     With `exactly`, a formula keeps even its weakest couplings, which a closed form would miss.

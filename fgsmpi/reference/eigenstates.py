@@ -1,4 +1,4 @@
-"""The true vibrational states of an initial surface, in the harmonic basis of its self-consistent Gaussian."""
+"""The true vibrational states of an initial surface, in the basis of its self-consistent oscillator."""
 
 import functools
 import itertools

@@ -100,7 +100,7 @@ class Reference:
         return getattr(oscillator, "harmonic", oscillator) is not oscillator
 
     def _states(self, left_out: float) -> tuple[list[tuple[float, float, Any]], float]:
-        """(probability, H₀, ψ) of each; and how far their ground level lies above the one that a band takes."""
+        """(probability, H₀, ψ) of each; and how far their ground level lies above a band's own."""
         setup = self._model.setup
         if not self._is_anharmonic:
             return _eigenstates(setup.initial, left_out), 0.0
@@ -113,7 +113,9 @@ class Reference:
             )
         lowest = states[0][1]
         offset = lowest - oscillator.ground_level
-        template = "it starts from the true eigenstates of the initial surface, whose ground level is {offset} from that of VPT2"
+        template = (
+            "it starts from the initial surface's true eigenstates, whose lowest is {offset} from VPT2's"
+        )
         self.notes.append(Message("start", template, offset=setup.energy_text(offset, 2)))
         return [(share, level - lowest, psi) for share, level, psi in states], offset
 

@@ -25,7 +25,7 @@ class Gaussian(Sampler):
     """Draws from |⟨g|ψ₀⟩| to the job's power, a normal distribution."""
 
     def __init__(self, position: Any, momentum: Any, exponent: Any, setup: Setup, well: Any = None) -> None:
-        """The `well` that it is the ground state of has the energy from which a band counts; else that is 0."""
+        """A band counts from the bottom of the `well` whose ground state this is; without one, from 0."""
         self._position, self._momentum, self._exponent = position, momentum, exponent
         self._setup, self._well = setup, (well.energy, well) if well else ()
         self.exact_gaussian = position, momentum, exponent

@@ -102,6 +102,6 @@ class VibrationOptions(Options):
         if len(found.doubtful):
             setup.warnings.append(
                 f"the initial surface is too anharmonic for VPT2 along mode(s) "
-                f"{', '.join(map(str, found.doubtful + 1))}, so its hot lines and its zero point are doubtful."
+                f"{', '.join(map(str, found.doubtful + 1))}, so its hot lines and zero point are doubtful."
             )
         return found

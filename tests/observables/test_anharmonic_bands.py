@@ -50,7 +50,7 @@ def test_a_harmonic_start_is_warned_of_with_its_size():
 
 
 def test_the_effective_band_of_turned_modes():
-    job = with_values(many_modes(8, 0.01, 1.0, 300), {"observe.band.model": "effective"})
+    job = with_values(many_modes(8, 0.01, 0.2, 300), {"observe.band.model": "effective"})
     result = run(rotated(job, 2, 4))
     band, expected = result["band"], truth(job, result["band"], 80, (-7, 12))
     error = np.linalg.norm(band.value - expected)
@@ -87,7 +87,7 @@ def test_a_released_run_goes_on_from_its_harmonic_start(cli):
     more = "--set", "sampling.trajectories=128"
     for output in ("band.h5", "band-finished.h5"):
         assert "going on from" in cli("band.toml", *more, "--output", output).stderr
-    fresh = run("band.toml", {"sampling.trajectories": 128, "initial.anharmonic": False})
+    fresh = run(tomllib.loads(fgsmpi.load("band.h5").job) | {"output": {}})
     np.testing.assert_allclose(fgsmpi.load("band.h5")["band"].value, fresh["band"].value, atol=1e-9)
     assert cli("band.toml", "--set", "sampling.seed=1", "--output", "new.h5").returncode == 0
     assert "initial.anharmonic" in cli("merge", "band.h5", "new.h5", "--output", "both.h5").stderr

@@ -82,8 +82,12 @@ def test_a_herzberg_teller_band_and_its_intensities():
     """The last two are the textbook's relations, in SI units."""
     band = run(between({"kind": "band", "dipole": DIPOLE}))["band"]
     (places, strengths), energy = lines("dipole"), band.axes["energy"]
-    assert distance(band.value[::5], summed("dipole", energy[::5] - GAP - ZERO_POINTS) / strengths.sum()) < 1e-8
-    assert band.oscillator_strength == pytest.approx(2 / 3 * (places + GAP + ZERO_POINTS) @ strengths, rel=1e-7)
+    assert (
+        distance(band.value[::5], summed("dipole", energy[::5] - GAP - ZERO_POINTS) / strengths.sum()) < 1e-8
+    )
+    assert band.oscillator_strength == pytest.approx(
+        2 / 3 * (places + GAP + ZERO_POINTS) @ strengths, rel=1e-7
+    )
     area = np.trapezoid(band.absorptivity, energy / WAVENUMBER)
     assert 4.319e-9 * area == pytest.approx(band.oscillator_strength, rel=2e-3)
     assert band.stick_factor[0] == pytest.approx(strengths.max() / strengths.sum())
@@ -135,7 +139,7 @@ def test_a_forbidden_band_has_a_false_origin():
     assert band.oscillator_strength == pytest.approx(2 / 3 * mean * slope**2 / (2 * mass * omega))
 
 
-@pytest.mark.parametrize("temperature", [0, WARMTH])
+@pytest.mark.parametrize("temperature", [pytest.param(0, marks=pytest.mark.trial), WARMTH])
 def test_trajectories_carry_each_operator(temperature):
     """The method is exact here, and the packets are not the initial surface's coherent states."""
     job = between({"kind": "band", "dipole": DIPOLE}, 0.1)

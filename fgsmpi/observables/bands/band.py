@@ -136,8 +136,8 @@ class Band(Transition):
         size = np.linalg.norm(self._curves.get("effective", 0))
         if size and (noise := np.linalg.norm(found.stderr) / size) > _NOISY:
             self._setup.warnings.append(
-                f"the error bar of '{self._name}' is {noise:.0%} of it. Its dataset effective has no noise, and "
-                'is likely to be the better band. model = "effective" gives that alone, with no trajectories.'
+                f"the error bar of '{self._name}' is {noise:.0%} of it. Its dataset effective has no "
+                'noise, and is likely to be the better band. model = "effective" gives that alone.'
             )
 
         def spectrum(levels: Any, shape: LineShape) -> Any:

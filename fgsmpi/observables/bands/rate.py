@@ -158,8 +158,8 @@ class Rate(Transition):
         setup.notes.append(Message("intensity", template, name=name, rate=self._text(value), depth=depth))
         if broader > _SENSITIVE * (value + error) or value - error > _SENSITIVE * broader:
             setup.warnings.append(
-                f"'{name}' hangs on the line shape: with lines twice as wide it is {broader / value:.2g} times "
-                "as large. Trust it only as far as you know the width and the shape of the lines."
+                f"'{name}' hangs on the line shape: with lines twice as wide it is {broader / value:.2g} "
+                "times as large. Trust it only as far as you know the width and the shape of the lines."
             )
 
 

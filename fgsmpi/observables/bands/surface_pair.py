@@ -33,12 +33,15 @@ class SurfacePair:
 
     @functools.cached_property
     def effective(self) -> Oscillator | str:
-        """Of the final surface; or else why there is none."""
+        """Of the final surface; or else why there is none.
+
+        Its Gaussian is as warm as the initial one, whose swelling would otherwise be a false displacement.
+        """
         if self.final is None:
             return "it has no minimum nearby"
         if self._setup.potential.is_quadratic:
             return self.final
-        well = effective_well(self.final.well, 0.0, self._setup)
+        well = effective_well(self.final.well, float(np.max(self.start.temperature)), self._setup)
         return well if isinstance(well, str) else Oscillator.of_well(well, self._setup)
 
     def require_a_common_zero(self) -> None:

@@ -65,7 +65,7 @@ def from_file(key: str, field: str, surfaces: SurfacePair) -> tuple[Any, Any]:
         heading = "ETran state values" if key == "dipole" else "Nonadiabatic coupling"
         raise ValueError(
             f'{key} = "file", but neither surface is read from a file with a {what}. That takes the .fchk '
-            f"of an excited state, with the field '{heading}', and surface = \"harmonic\". Or give the numbers."
+            f"of an excited state, with the field '{heading}', and surface = \"harmonic\". Or give numbers."
         )
     if len(found) > 1:
         raise ValueError(

@@ -18,7 +18,7 @@ _BOND, _ANGLE, _DIHEDRAL, _STRAIGHT = 1.0, 0.5, 0.15, 1e-3
 
 
 def _chains(first: Any, final: Any) -> list[np.ndarray]:
-    """The atoms of each bond, angle and dihedral. None has an angle that is nearly linear at either minimum."""
+    """The atoms of each bond, angle and dihedral. None has a nearly linear angle at either minimum."""
     radii = data.covalent_radii[[data.atomic_numbers[symbol] for symbol in final.symbols]] / units.Bohr
     distances = np.minimum(
         *(np.linalg.norm(x[:, None] - x, axis=2) for x in (first.positions, final.positions))
@@ -69,7 +69,7 @@ def _shortest(turns: np.ndarray) -> np.ndarray:
 
 
 def twist(first: Any, final: Any) -> float:
-    """The largest turn about a bond, in degrees. An atom that only leaves its neighbours' plane makes none."""
+    """The largest turn about a bond, in degrees. An atom that only leaves a plane makes none."""
     dihedrals = _chains(first, final)[2]
     turns = _shortest(_coordinates(first, dihedrals)[0] - _coordinates(final, dihedrals)[0])
     about = (np.all(dihedrals[:, 1:3] == bond, axis=1) for bond in np.unique(dihedrals[:, 1:3], axis=0))

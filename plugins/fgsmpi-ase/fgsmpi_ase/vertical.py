@@ -1,4 +1,4 @@
-"""The vertical models: a quadratic about the initial surface's minimum, written about its own lowest point."""
+"""The vertical models: a quadratic about the initial minimum, written about its own lowest point."""
 
 from typing import Any, NamedTuple
 
