@@ -1,6 +1,5 @@
-"""Bands: 30 Morse modes against their one-dimensional answers, and molecules against grids."""
+"""Bands and rates, against exact answers in which both surfaces are anharmonic."""
 
-import itertools
 import tempfile
 import tomllib
 from collections.abc import Iterator
@@ -10,69 +9,62 @@ from typing import Any
 import numpy as np
 
 from fgsmpi.job.overrides import with_values
-from fgsmpi.units.quantities import read_unit
+from tests import morse_bands
 from tests.driving import Document
 from tests.lanczos import lanczos_band
-from tests.vibronic import (
-    checkpoint,
-    distance,
-    levels_on_grid,
-    springs,
-    thermal_autocorrelation,
-)
+from tests.vibronic import checkpoint, distance, springs
 
 from .timing import ROOT, print_table, process
 
 _JOBS = ROOT / "plugins/fgsmpi-ase/jobs"
-_WAVENUMBER, _KELVIN = read_unit("cm^-1").value, read_unit("K").value
-_HEAD = ["harmonic", "fgs-mpi", "its error bar", "discarded", "seconds"]
+_HEAD = ["harmonic", "effective", "value", "its error bar", "its method_error", "seconds"]
+_SULPHIDE = "3\n\nS 0 0 0.102\nH 0 0.974 -0.817\nH 0 -0.974 -0.817\n"
 
 
 def _row(done: Any, exact: Any) -> list[Any]:
-    band, result = done.result["band"], done.result
-    noise = np.linalg.norm(band.stderr) / np.linalg.norm(exact)
-    lost = f"{result.diagnostics['discarded'][-1] / result.trajectories:.1%}"
-    return [distance(band.harmonic, exact), distance(band.value, exact), noise, lost, done.seconds]
+    band = done.result["band"]
+    errors = (np.linalg.norm(each) / np.linalg.norm(exact) for each in (band.stderr, band.method_error))
+    curves = band.harmonic, band.effective, band.value
+    return [*(distance(curve, exact) for curve in curves), *errors, done.seconds]
 
 
-def morse_modes(anharmonicity: float, trajectories: int, m: int = 30) -> list[Any]:
-    """From 300 to 3000 cm⁻¹, each 5 % stiffer at first, with Huang–Rhys factors that add up to 3."""
-    omega, modes = np.linspace(300, 3000, m) * _WAVENUMBER, np.arange(m)
-    depth, centre = omega / (4 * anharmonicity), np.sqrt((0.2 + 0.16 * np.cos(2.4 * modes)) / omega)
-    steepness, centre = omega / np.sqrt(2 * depth), centre * (-1) ** modes
-    first = {"kind": "harmonic", "frequency": (1.05 * omega).tolist(), "center": centre.tolist()}
-    job = {
-        "system": {"units": "atomic"},
-        "potential": {"kind": "morse", "depth": depth.tolist(), "steepness": steepness.tolist()},
-        "initial": {"kind": "vibration", "potential": first, "temperature": "300 K"},
-        "sampling": {"order": 2, "trajectories": trajectories},
-        "time": {"step": "0.7 fs"},
-        "observe": [{"kind": "band", "width": "200 cm^-1"}],
-    }
-    done = process(job, ranks=2)
-    times = np.linspace(0, done.result["band"].time[-1], 2000)
-    history = np.exp(1.05j * omega.sum() / 2 * times - (200 * _WAVENUMBER * times) ** 2 / (16 * np.log(2)))
-    for k in modes:
-        x = np.linspace(-8, 14, 160) / np.sqrt(omega[k])
-        wells = (1.05 * omega[k] * (x - centre[k])) ** 2 / 2, depth[k] * (1 - np.exp(-steepness[k] * x)) ** 2
-        before, after = (levels_on_grid(well, x, 1, 1) for well in wells)
-        history *= thermal_autocorrelation(before, after, 300 * _KELVIN, times, 1)
-    turns = np.exp(1j * np.outer(done.result["band"].axes["energy"], times))
-    return [anharmonicity, trajectories, *_row(done, np.trapezoid(turns * history, times).real / np.pi)]
+def _morse_row(job: Document, *grid: Any, run_as: Document | None = None) -> list[Any]:
+    done = process(run_as or job)
+    energies = done.result["band"].axes["energy"] - job["observe"][0]["origin"]
+    return _row(done, morse_bands.exact_spectrum(job, energies, *grid))
 
 
-def _ionised(geometry: str, settings: Document) -> Document:
+def _ionised(geometry: Path, settings: Document) -> Document:
     job = tomllib.loads((_JOBS / "formaldehyde-band.toml").read_text(encoding="utf-8"))
-    files = dict.fromkeys(["potential.geometry", "initial.potential.geometry"], str(_JOBS / geometry))
+    files = dict.fromkeys(["potential.geometry", "initial.potential.geometry"], str(geometry))
     return with_values(job, files | settings)
 
 
-def molecules() -> Iterator[list[Any]]:
-    water = _ionised("water.xyz", {})
-    reference = process(water, command="reference").result["band"]
-    yield ["water, 300 K", *_row(process(water, ranks=2), reference.value)]
-    done = process(_ionised("formaldehyde.xyz", {"initial.temperature": 0}), ranks=2)
-    yield ["formaldehyde, 0 K", *_row(done, lanczos_band(done.result))]
+def few_modes() -> Iterator[list[Any]]:
+    for name in morse_bands.DIATOMICS:
+        yield [name, *_morse_row(morse_bands.diatomic(name), 350, (-14, 45))]
+    with tempfile.TemporaryDirectory() as folder:
+        (sulphide := Path(folder, "h2s.xyz")).write_text(_SULPHIDE, encoding="utf-8")
+        for name, geometry in (("H₂S⁺", sulphide), ("H₂O⁺", _JOBS / "water.xyz")):
+            done = process(_ionised(geometry, {"initial.temperature": 0}))
+            yield [name, *_row(done, lanczos_band(done.result, 28, 500))]
+
+
+def many_modes() -> Iterator[list[Any]]:
+    for sizes, total in (((2, 4), 1.0), ((2, 3, 5), 3.0), ((2, 2, 3, 5), 1.5)):
+        m = int(np.prod(sizes))
+        job = with_values(morse_bands.many_modes(m, 0.01, total), {"observe.band.model": "effective"})
+        yield [m, total, *_morse_row(job, 70, (-7, 11), run_as=morse_bands.rotated(job, *sizes))]
+
+
+def tail_of_a_rate(power: float) -> list[Any]:
+    """Above the peak: the largest error down to a thousandth of it, and the depth where it passes 15 %."""
+    job = with_values(morse_bands.five_modes(6000), {"sampling": {"trajectories": 2**18, "power": power}})
+    done = process(job)
+    rate = done.result["rate"]
+    exact = 2 * np.pi * morse_bands.exact_spectrum(job, rate.gap, 120, (-8, 14))
+    depth, errors = (each[exact.argmax() :] for each in (exact / exact.max(), abs(rate.by_gap / exact - 1)))
+    return [power, errors[depth > 1e-3].max(), depth[errors > 0.15].max(initial=depth[-1]), done.seconds]
 
 
 def closed_form() -> list[Any]:
@@ -91,11 +83,12 @@ def closed_form() -> list[Any]:
         initial = {"kind": "vibration", "potential": tables[0], "temperature": "300 K"}
         observe = [{"kind": "band", "width": "100 cm^-1"}]
         done = process({"potential": tables[1], "initial": initial, "observe": observe})
-    return [45, len(done.result["band"].time), done.seconds]
+    return [45, done.seconds]
 
 
 def main() -> None:
-    rows = itertools.starmap(morse_modes, [(0.002, 32768), (0.004, 98304), (0.01, 16384)])
-    print_table("30 Morse modes at 300 K: relative L² errors", ["xₑ", "M", *_HEAD], rows)
-    print_table("Photoelectron bands: relative L² errors", ["molecule", *_HEAD], molecules())
-    print_table("Two harmonic surfaces at 300 K", ["modes", "times", "seconds"], [closed_form()])
+    print_table("Bands in few modes: relative L² errors", ["band", *_HEAD], few_modes())
+    print_table("Turned Morse modes at 300 K: relative L² errors", ["modes", "ΣS", *_HEAD], many_modes())
+    head = ["power", "error down to 1e-3", "depth reached", "seconds"]
+    print_table("Internal conversion into five Morse modes", head, map(tail_of_a_rate, (0.7, 1.0, 1.4)))
+    print_table("Two harmonic surfaces at 300 K", ["modes", "seconds"], [closed_form()])

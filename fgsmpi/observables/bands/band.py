@@ -159,12 +159,12 @@ class Band(Transition):
         if not self._is_absolute:
             return found
         broad = self._broad
-        levels = np.linspace(*ends, math.ceil(4 * np.ptp(ends) / broad.width) + 2)
+        levels = np.linspace(ends[0], ends[1], math.ceil(4 * np.ptp(ends) / broad.width) + 2)
         photon = np.maximum(self._on_axis(levels) / self._per_unit, 0)
         if self._sign > 0:
             name, unit, weights = "oscillator_strength", "1", 2 / 3 * photon
             energy = np.maximum(self.axes["energy"], 0)
-            more = {"absorptivity": (("energy",), _ABSORPTIVITY * strength * energy * found.value)}
+            more: dict[str, Any] = {"absorptivity": (("energy",), _ABSORPTIVITY * strength * energy * found.value)}
         else:
             # The second term takes out what the line's own width adds to the mean of E³.
             weights = 4 / 3 * FINE_STRUCTURE**3 / SECONDS * photon * (photon**2 - 3 * broad.variance)

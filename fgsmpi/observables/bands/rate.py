@@ -144,7 +144,7 @@ class Rate(Transition):
     def _text(self, rate: float) -> str:
         return f"{rate / SECONDS:.3g} 1/s" if self._setup.is_atomic else f"{rate:.3g}"
 
-    def _judge(self, value: float, error: float, broader: float, curve: Any) -> None:
+    def _judge(self, value: float, error: Any, broader: float, curve: Any) -> None:
         """`broader` is the rate with lines that are twice as wide."""
         setup, name = self._setup, self._name
         if not value:

@@ -62,7 +62,7 @@ def _shares(lines: FranckCondon) -> dict[Quanta, float]:
             moments = moments + raising[:, mode] * root * amplitude(fewer)
         shares[quanta] = population * np.sum(np.abs(moments) ** 2) / lines.strength
         weights = population * ratios * (np.abs(above) ** 2 / counts + promoting * counts * abs(here) ** 2)
-        steps = [((int(mode),), weights[mode]) for mode in np.argsort(-weights)[:_NEIGHBOURS]]
+        steps: list[Any] = [((int(mode),), weights[mode]) for mode in np.argsort(-weights)[:_NEIGHBOURS]]
         steps += [(pair, weight * population * abs(here) ** 2) for pair, weight in pairs]
         for modes, weight in steps:
             if weight > 1e-8 * population * abs(here) ** 2:

@@ -27,7 +27,7 @@ class SurfacePair:
         self.zero_point_shift = start.ground_level - self.first.ground_level
         well = fgsmpi.harmonic_well(setup, start=self.first.position)
         self.final = None if well is None else Oscillator.of_well(well, setup)
-        self.molecules = [getattr(each, "molecule", None) for each in (self.first.well, well)]
+        self.molecules: list[Any] = [getattr(each, "molecule", None) for each in (self.first.well, well)]
         """The `minimum()` of each surface that has one."""
         self.is_harmonic = setup.potential.is_quadratic and start is self.first
 

@@ -26,7 +26,7 @@ def _chains(first: Any, final: Any) -> list[np.ndarray]:
     bonded = (distances < BONDED * np.add.outer(radii, radii)) & (distances > 0)
     around = list(map(np.flatnonzero, bonded))
 
-    def is_bent(a: int, b: int, c: int) -> bool:
+    def is_bent(a: Any, b: Any, c: Any) -> bool:
         arms = ((x[[a]] - x[b], x[[c]] - x[b]) for x in (first.positions, final.positions))
         return all(geometry.get_angles(*pair)[0] < WIDEST_ANGLE for pair in arms)
 

@@ -88,18 +88,18 @@ class MoleculeOptions(MoleculeKeys):
 
     def seen_from(self, first: Any) -> Self:
         """With the calculator's energy at the minimum of `first`, by which a band tests this surface."""
-        place = getattr(first, "equilibrium", None)
+        place: Any = getattr(first, "equilibrium", None)
         if self.surface in VERTICAL or self._reads_hessian or place == self.initial_equilibrium:
             return self
         from ase import units
 
-        found = {"initial_equilibrium": None, "vertical_energy": None}
+        found: dict[str, Any] = {"initial_equilibrium": None, "vertical_energy": None}
         # The job has its force field, and must run where the calculator is missing or fails.
         with contextlib.suppress(ValueError, RunError, ImportError):
             positions = np.array(place) - np.mean(place, axis=0) + np.mean(self.equilibrium or 0, axis=0)
             energy = self._molecule().forces().at(positions[None], allow_failure=True)[0][0] / units.Hartree
             if np.isfinite(energy):
-                found = {"initial_equilibrium": place, "vertical_energy": float(energy)}  # type: ignore[dict-item]
+                found = {"initial_equilibrium": place, "vertical_energy": float(energy)}
         return self.model_copy(update=found)
 
     def _vertical(self, work: SharedWork) -> Self:
