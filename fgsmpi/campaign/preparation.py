@@ -38,11 +38,9 @@ def prepare(
     What a potential prepares need not come out the same twice. So rank 0 leads the work, an earlier
     run's findings are taken over, and the fingerprint has the keys as they were given.
     """
-    as_given = job
-
-    records = (
-        [] if existing is None else [*(existing.generations.values() if repeats_result else existing.records)]
-    )
+    as_given, records = job, []
+    if existing:
+        records = [*existing.generations.values()] if repeats_result else existing.records
 
     def prepared(given: Component, place: str, may_reuse: bool = True) -> Component:
         if type(given.options).prepare is Options.prepare:
@@ -61,9 +59,7 @@ def prepare(
     job = two_surfaces.with_both_prepared(job, prepared, team)
     job, start_keys = two_surfaces.with_its_start(complete(job))
     job, to_compare = job.method.settled(job, team)
-    to_compare = dataclasses.replace(
-        to_compare, potential=as_given.potential, initial=as_given.initial, observe=as_given.observe
-    )
+    to_compare = dataclasses.replace(to_compare, potential=as_given.potential, initial=as_given.initial)
     fingerprint = team.from_leader(lambda: to_compare.fingerprint() | start_keys)
     fingerprint = {key: value for key, value in fingerprint.items() if start_keys.get(key, True) is not None}
     if existing is None:
