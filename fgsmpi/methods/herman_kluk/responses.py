@@ -18,6 +18,8 @@ _EXPANDED_POINTS = 32
 _LEFT = 0.3
 """Of the second order's correction to a band, about what the higher orders would add."""
 _NOISE_WEIGHT = 2
+_FARTHEST = 3
+"""Of a group from the median, in median distances."""
 
 
 def size(observable: CheckedObservable) -> int:
@@ -48,11 +50,19 @@ def expansion_error(observable: CheckedObservable, packets: Packets, probability
     return 3 / 8 * math.sqrt(np.average(fourth**2, weights=probability[: len(q)] + 1e-300))
 
 
+def _without_outliers(change: Complexes) -> Complexes:
+    """The series in ε has failed for a probe that escapes, whose correction would outweigh all others."""
+    middle = np.median(change.real, axis=0) + 1j * np.median(change.imag, axis=0)
+    apart = np.abs(change - middle) + 1e-300
+    return middle + (change - middle) * np.minimum(_FARTHEST * np.median(apart, axis=0) / apart, 1)
+
+
 def _clear_part(change: Complexes) -> Complexes:
     """The groups' mean, (time), damped where their noise is as large as it is."""
     mean, noise = mean_and_error(change)
-    window = np.hanning(len(mean) // 8 + 3)
-    signal, noise = (np.convolve(np.abs(each) ** 2, window, "same") for each in (mean, noise))
+    half = len(mean) // 16 + 1
+    window = np.hanning(2 * half + 1)
+    signal, noise = (np.convolve(np.abs(each) ** 2, window)[half:-half] for each in (mean, noise))
     return mean * np.maximum(1 - _NOISE_WEIGHT * noise / (signal + 1e-300), 0)
 
 
@@ -63,7 +73,7 @@ def of_series(
     said, peaks = series.setup.warnings, dict(found.peaks)
     before, noted = len(said), len(series.setup.notes)
     if series.is_corrected:
-        correction = _clear_part(change)
+        correction = _clear_part(change := _without_outliers(change))
         histories, change = histories + correction, change - (1 - _LEFT) * correction
         found = series.transformed(found.time, histories)
         peaks = dict(found.peaks)
