@@ -51,7 +51,7 @@ def few_modes() -> Iterator[list[Any]]:
 
 
 def many_modes() -> Iterator[list[Any]]:
-    for sizes, total in (((2, 4), 1.0), ((2, 3, 5), 3.0), ((2, 2, 3, 5), 1.5)):
+    for sizes, total in (((2, 3, 5), 3.0), ((2, 2, 3, 5), 1.5)):
         m = int(np.prod(sizes))
         job = with_values(morse_bands.many_modes(m, 0.01, total), {"observe.band.model": "effective"})
         yield [m, total, *_morse_row(job, 70, (-7, 11), run_as=morse_bands.rotated(job, *sizes))]
