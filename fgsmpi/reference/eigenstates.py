@@ -22,17 +22,17 @@ def true_states(
     """(probability, level, ψ) for the likeliest; and how much of their amplitude the basis may miss."""
     for size in _SIZES[setup.dimension]:
         quanta = _basis(oscillator.frequencies, size)
-        levels, vectors = np.linalg.eigh(_hamiltonian(oscillator, quanta, setup))
+        energies, vectors = np.linalg.eigh(_hamiltonian(oscillator, quanta, setup))
         outer = np.sum(vectors[-round(_OUTER * len(quanta)) :] ** 2, axis=0)
         # What lies mostly out there is in a hole of the surface, or in its continuum.
-        levels, vectors, outer = levels[outer < 0.3], vectors[:, outer < 0.3], outer[outer < 0.3]
-        shares = np.exp((levels[0] - levels) / (oscillator.temperature or 1e-300))
+        energies, vectors, outer = energies[outer < 0.3], vectors[:, outer < 0.3], outer[outer < 0.3]
+        shares = np.exp((energies[0] - energies) / (oscillator.temperature or 1e-300))
         count = np.searchsorted(np.cumsum(shares), (1 - left_out) * shares.sum()) + 1
         shares = shares[:count] / shares[:count].sum()
-        if (missed := float(shares @ np.sqrt(outer[:count]))) < 4 * left_out and count < len(levels):
+        if (missed := float(shares @ np.sqrt(outer[:count]))) < 4 * left_out and count < len(energies):
             break
     states = (functools.partial(_wavefunction, oscillator, quanta, vector) for vector in vectors.T)
-    return list(zip(shares, levels, states, strict=False)), missed
+    return list(zip(shares, energies, states, strict=False)), missed
 
 
 def _basis(frequencies: Floats, size: int) -> Indices:

@@ -36,6 +36,7 @@ def test_the_reference_starts_from_true_eigenstates():
     assert distance(band.value, truth(job, band)) < 3e-3
 
 
+@pytest.mark.trial
 def test_the_reference_of_two_turned_modes():
     job = with_values(many_modes(2, 0.015, 0.6, 700), {"initial.temperature": 0})
     result = exact(rotated(job, 2))

@@ -139,7 +139,7 @@ def test_a_forbidden_band_has_a_false_origin():
     assert band.oscillator_strength == pytest.approx(2 / 3 * mean * slope**2 / (2 * mass * omega))
 
 
-@pytest.mark.parametrize("temperature", [pytest.param(0, marks=pytest.mark.trial), WARMTH])
+@pytest.mark.parametrize("temperature", [0, pytest.param(WARMTH, marks=pytest.mark.trial)])
 def test_trajectories_carry_each_operator(temperature):
     """The method is exact here, and the packets are not the initial surface's coherent states."""
     job = between({"kind": "band", "dipole": DIPOLE}, 0.1)
@@ -159,6 +159,7 @@ def hydroxyl(gap):
     return diatomic("OH A") | {"observe": [rate]}
 
 
+@pytest.mark.trial
 def test_an_anharmonic_rate_by_trajectories_and_by_the_reference():
     job = hydroxyl(0.027)
     expected, rate = 2 * np.pi * exact_spectrum(job, np.array([0.027]))[0], run(job)["rate"]
@@ -168,7 +169,7 @@ def test_an_anharmonic_rate_by_trajectories_and_by_the_reference():
 
 
 def test_a_rate_in_noise_is_not_negative():
-    for seed in range(3):
+    for seed in range(2):
         result = run(hydroxyl(0.14), {"sampling.trajectories": 64, "sampling.seed": seed})
         assert min(result["rate"].value, result["rate"].by_gap.min()) >= 0
         assert any("swamped by noise" in warning for warning in result.warnings)

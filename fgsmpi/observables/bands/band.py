@@ -164,7 +164,9 @@ class Band(Transition):
         if self._sign > 0:
             name, unit, weights = "oscillator_strength", "1", 2 / 3 * photon
             energy = np.maximum(self.axes["energy"], 0)
-            more: dict[str, Any] = {"absorptivity": (("energy",), _ABSORPTIVITY * strength * energy * found.value)}
+            more: dict[str, Any] = {
+                "absorptivity": (("energy",), _ABSORPTIVITY * strength * energy * found.value)
+            }
         else:
             # The second term takes out what the line's own width adds to the mean of E³.
             weights = 4 / 3 * FINE_STRUCTURE**3 / SECONDS * photon * (photon**2 - 3 * broad.variance)
