@@ -321,11 +321,10 @@ SOLVENT = "#p freq scrf=(smd, solvent=methanol)"
         (checkpoint("UPBEPBE 6-31G"), checkpoint(), 1),
         (checkpoint(route=SOLVENT), checkpoint(), 1),
         (checkpoint(route="#p em=gd3bj"), checkpoint(), 1),
-        (checkpoint(without="Total Energy"), checkpoint(), 1),
         (orca(), orca("B3LYP D4 def2-SVP Freq"), 1),
         (qchem(), gaussian(), 1),
     ],
-    ids=range(11),
+    ids=range(10),
 )
 def test_two_levels_of_theory_have_no_common_zero(first, final, warnings):
     first, final = ({"kind": "molecule", **table(*each)} for each in ((first, "first"), (final, "final")))

@@ -84,7 +84,7 @@ def test_water_has_the_levels_of_its_true_surface(calls):
 def test_a_torsion_has_the_frequency_and_the_level_that_short_steps_give(monkeypatch):
     """Steps of a quarter of its width bend it so far that plain differences are 3 and 70 cm⁻¹ off."""
     ase.io.write("it.xyz", molecule("H2O2"), format="xyz")
-    monkeypatch.setattr("fgsmpi.methods.levels.taylor._LONG_STEP", 0.05)
+    monkeypatch.setattr("fgsmpi.states.vpt2.taylor._LONG_STEP", 0.05)
     keys = {"kind": "molecule", "geometry": "it.xyz", "arguments": TIGHT | {"accuracy": 1e-4}}
     true, curved, harmonic = (
         exact({"potential": keys | {"surface": surface}, "levels": {}}, "perturbative")["levels"]
