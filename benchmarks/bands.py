@@ -45,9 +45,14 @@ def few_modes() -> Iterator[list[Any]]:
         yield [name, *_morse_row(morse_bands.diatomic(name), 350, (-14, 45))]
     with tempfile.TemporaryDirectory() as folder:
         (sulphide := Path(folder, "h2s.xyz")).write_text(_SULPHIDE, encoding="utf-8")
-        for name, geometry in (("H₂S⁺", sulphide), ("H₂O⁺", _JOBS / "water.xyz")):
+        ions = (
+            ("H₂S⁺", sulphide, 28),
+            ("H₂O⁺", _JOBS / "water.xyz", 28),
+            ("H₂CO⁺", _JOBS / "formaldehyde.xyz", 10),
+        )
+        for name, geometry, points in ions:
             done = process(_ionised(geometry, {"initial.temperature": 0}))
-            yield [name, *_row(done, lanczos_band(done.result, 28, 500))]
+            yield [name, *_row(done, lanczos_band(done.result, points, 500))]
 
 
 def many_modes() -> Iterator[list[Any]]:

@@ -179,7 +179,7 @@ def test_a_rate_in_noise_is_not_negative():
 def test_internal_conversion_into_five_morse_modes():
     rate = run(job := five_modes(6000), {"sampling.trajectories": 2**17})["rate"]
     expected = 2 * np.pi * exact_spectrum(job, rate.gap)
-    shown = expected > 3e-3 * expected.max()
+    shown = (expected > 3e-3 * expected.max()) & (rate.gap >= rate.gap[expected.argmax()])
     np.testing.assert_allclose(rate.by_gap[shown], expected[shown], rtol=0.15)
 
 

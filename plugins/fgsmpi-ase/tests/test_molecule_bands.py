@@ -279,4 +279,5 @@ def test_waters_photoelectron_band_against_the_grid():
 def test_the_example_against_a_grid_in_six_modes():
     result = run(JOBS / "formaldehyde-band.toml", {"initial.temperature": 0})
     found, expected = result["band"], lanczos_band(result)
-    assert distance(found.value, expected) < 0.15 < 0.25 < distance(found.harmonic, expected)
+    assert distance(found.effective, expected) < 0.06
+    assert distance(found.value, expected) < 0.11 < distance(found.harmonic, expected)
