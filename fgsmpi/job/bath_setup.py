@@ -55,7 +55,7 @@ class SetupWithBaths(Setup):
 class _StateInBaths:
     """The part of a CheckedSampler that draws points. Those of the baths are of their Wigner function."""
 
-    exact_gaussian, is_mixed = None, False
+    source, exact_gaussian, is_mixed = None, None, False
 
     def __init__(self, setup: SetupWithBaths) -> None:
         self._setup, self._own = setup, getattr(setup.own, "initial", None)
