@@ -19,6 +19,8 @@ _ROUNDING = 1e-13
 """Of the largest energy. Below that, an element would only mix degenerate states at random."""
 _MOST_SWEEPS = 40
 _UNROLLED = 16
+_KEPT = 6
+"""Numbers for a rotation: its cosine and sine, the three new elements among its pair, and that pair."""
 
 
 @dataclass(frozen=True)
@@ -85,12 +87,15 @@ class Tables(NamedTuple):
     angle: float
     pairs: Any
     """(rotation, 2), in rounds within which no two share a state, so that the processor overlaps them."""
+    rounds: Any
+    """Where each round starts."""
     places: Any
     """(N, N): where an element, or its conjugate, is in `triangle`."""
     signs: Any
     """(N, N): −1 where that is the conjugate."""
     triangle: Any
     column: Any
+    rotations: Any
 
 
 def tables(size: int, parts: int, is_driven: bool) -> Tables:
@@ -98,10 +103,13 @@ def tables(size: int, parts: int, is_driven: bool) -> Tables:
     places = np.zeros((size, size), np.int64)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows)) * parts * WIDTH
     pairs = sorted(np.transpose(np.triu_indices(size, 1)).tolist(), key=lambda pair: sum(pair) % size)
+    rounds = np.searchsorted([sum(pair) % size for pair in pairs], range(size + 1))
     signs = np.where(np.tri(size, k=-1), -1.0, 1.0)
-    buffers = aligned_zeros(len(rows) * parts * WIDTH), aligned_zeros(size * parts * WIDTH)
+    buffers = (aligned_zeros(count * parts * WIDTH) for count in (len(rows), size, size * _KEPT))
     angle = _DRIVEN_ANGLE if is_driven else _ANGLE
-    return Tables(size, parts, angle, np.array(pairs, np.int64).reshape(-1, 2), places, signs, *buffers)
+    return Tables(
+        size, parts, angle, np.array(pairs, np.int64).reshape(-1, 2), rounds, places, signs, *buffers
+    )
 
 
 class Jacobi:
@@ -113,7 +121,7 @@ class Jacobi:
 
     def diagonalise(self, matrix: Memory, vectors: Memory, energies: Memory) -> None:
         """`vectors` holds one eigenvector after another: the last step's, and then the new ones."""
-        code, size, pairs = self.code, self._size, self._tables.pairs
+        code, size = self.code, self._size
         self._transform(Numbers(matrix, self._parts), Numbers(vectors, self._parts))
         largest, turned = code.variable(0.0), code.variable(1)
         for k in code.range(size):
@@ -122,9 +130,8 @@ class Jacobi:
         for _ in code.range(_MOST_SWEEPS if size > 2 else 1):
             with code.when(turned.value > 0):
                 turned.value = 0
-                for index in code.range(pairs.shape[0]):
-                    p, q = pairs.integer((index, 0)), pairs.integer((index, 1))
-                    self._rotate(p, q, Numbers(vectors, self._parts), floor, turned)
+                for turn in code.range(size if size > 2 else 1):
+                    self._round(turn + (size == 2), Numbers(vectors, self._parts), floor, turned)
         for k in code.range(size):
             energies[k * WIDTH] = real_part(self._at(k, k)[0])
 
@@ -141,38 +148,48 @@ class Jacobi:
 
             multiply(code, size, lambda i, j: conjugate(vectors[i * size + j]), column, put, k)
 
-    def _rotate(self, p: Int, q: Int, vectors: Numbers, floor: Real, turned: Any) -> None:
-        code, size = self.code, self._size
-        first, second, between = self._at(p, p), self._at(q, q), self._at(p, q)
-        low, high, b = real_part(first[0]), real_part(second[0]), between[0]
-        gap, square = high - low, b.squared_modulus() if self._parts == 2 else b * b
-        turns = square > gap * gap * self._tables.angle**2 + floor
-        with code.when(turns.any()):
-            turned.value = 1
-            root, sign = (gap * gap + 4.0 * square).sqrt(), (gap < 0.0).choose(-1.0, 1.0)
-            norm = 1.0 / (2.0 * root * (root + abs(gap))).sqrt()
-            cosine, sine = (
-                turns.choose((root + abs(gap)) * norm, 1.0),
-                b * turns.choose(2.0 * sign * norm, 0.0),
+    def _round(self, number: Any, vectors: Numbers, floor: Real, turned: Any) -> None:
+        """No rotation of a round changes another's angle. So all angles come first, and their roots overlap."""
+        code, tables, count = self.code, self._tables, self.code.variable(0)
+        for index in code.range(tables.rounds.integer(number), tables.rounds.integer(number + 1)):
+            p, q = tables.pairs.integer((index, 0)), tables.pairs.integer((index, 1))
+            first, second, between = self._at(p, p), self._at(q, q), self._at(p, q)
+            low, high, b = real_part(first[0]), real_part(second[0]), between[0]
+            gap, square = high - low, b.squared_modulus() if self._parts == 2 else b * b
+            turns = square > gap * gap * tables.angle**2 + floor
+            with code.when(turns.any()):
+                root, sign = (gap * gap + 4.0 * square).sqrt(), (gap < 0.0).choose(-1.0, 1.0)
+                norm = 1.0 / (2.0 * root * (root + abs(gap))).sqrt()
+                shift = turns.choose(0.5 * sign * (root - abs(gap)), 0.0)
+                kept = Numbers(tables.rotations, self._parts).after(count.value * _KEPT)
+                kept[0] = turns.choose((root + abs(gap)) * norm, 1.0)
+                kept[1] = b * turns.choose(2.0 * sign * norm, 0.0)
+                kept[2], kept[3], kept[4] = low - shift, high + shift, b * turns.choose(0.0, 1.0)
+                kept[5] = index.real()
+                count.value += 1
+        turned.value += count.value
+        for index in code.range(count.value):
+            self._rotate(Numbers(tables.rotations, self._parts).after(index * _KEPT), vectors)
+
+    def _rotate(self, kept: Numbers, vectors: Numbers) -> None:
+        code, size, cosine, sine = self.code, self._size, real_part(kept[0]), kept[1]
+        pair = real_part(kept[5]).whole_part()
+        p, q = self._tables.pairs.integer((pair, 0)), self._tables.pairs.integer((pair, 1))
+
+        def rotated(x: Any, y: Any) -> tuple[Any, Any]:
+            return x * cosine - y * conjugate(sine), y * cosine + x * sine
+
+        def upright(z: Any, row: Any, column: Int) -> Any:
+            return (
+                Complex(z.real, z.imag * self._tables.signs.scalar((row, column))) if self._parts == 2 else z
             )
-            shift = turns.choose(0.5 * sign * (root - abs(gap)), 0.0)
 
-            def rotated(x: Any, y: Any) -> tuple[Any, Any]:
-                return x * cosine - y * conjugate(sine), y * cosine + x * sine
-
-            def upright(z: Any, row: Any, column: Int) -> Any:
-                return (
-                    Complex(z.real, z.imag * self._tables.signs.scalar((row, column)))
-                    if self._parts == 2
-                    else z
-                )
-
-            # This spoils the three elements among p and q, which are set afterwards.
-            for k in code.range(size if size > 2 else 0, unroll=_UNROLLED):
-                x, y = self._at(p, k), self._at(q, k)
-                new = rotated(upright(x[0], k, p), upright(y[0], k, q))
-                x[0], y[0] = upright(new[0], k, p), upright(new[1], k, q)
-            first[0], second[0], between[0] = low - shift, high + shift, b * turns.choose(0.0, 1.0)
-            x, y = vectors.after(p * size), vectors.after(q * size)
-            for k in code.range(size, unroll=_UNROLLED):
-                x[k], y[k] = rotated(x[k], y[k])
+        # This spoils the three elements among p and q, which are set afterwards.
+        for k in code.range(size if size > 2 else 0, unroll=_UNROLLED):
+            x, y = self._at(p, k), self._at(q, k)
+            new = rotated(upright(x[0], k, p), upright(y[0], k, q))
+            x[0], y[0] = upright(new[0], k, p), upright(new[1], k, q)
+        self._at(p, p)[0], self._at(q, q)[0], self._at(p, q)[0] = kept[2], kept[3], kept[4]
+        x, y = vectors.after(p * size), vectors.after(q * size)
+        for k in code.range(size, unroll=_UNROLLED):
+            x[k], y[k] = rotated(x[k], y[k])
