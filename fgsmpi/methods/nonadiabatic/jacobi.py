@@ -149,7 +149,7 @@ class Jacobi:
             multiply(code, size, lambda i, j: conjugate(vectors[i * size + j]), column, put, k)
 
     def _round(self, number: Any, vectors: Numbers, floor: Real, turned: Any) -> None:
-        """No rotation of a round changes another's angle. So all angles come first, and their roots overlap."""
+        """No rotation of a round changes another's angle. So the angles come first, and overlap."""
         code, tables, count = self.code, self._tables, self.code.variable(0)
         for index in code.range(tables.rounds.integer(number), tables.rounds.integer(number + 1)):
             p, q = tables.pairs.integer((index, 0)), tables.pairs.integer((index, 1))
