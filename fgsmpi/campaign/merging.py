@@ -13,6 +13,7 @@ import tomli_w
 
 from fgsmpi import FgsError, JobError, Message, Observation, Result
 from fgsmpi.common.arrays import Floats
+from fgsmpi.compat.harmonic_start import with_its_start_stated
 from fgsmpi.compat.measurements import plan_for
 from fgsmpi.compat.records import CONSTANTS_SHIFT, choices_from, is_format_1, migrated, topic_of_note
 from fgsmpi.engine.loop import Simulation, finish
@@ -140,7 +141,7 @@ def _on_shared_axes(named: Sequence[tuple[str, Result]]) -> list[Result]:
 
 def _rebuilt(result: Result, plugins: Iterable[Any]) -> Plan | None:
     """The plan that gave this result; None if its files or plugins are gone, or have changed."""
-    document = tomllib.loads(result.job)
+    document = with_its_start_stated(tomllib.loads(result.job), result.fingerprint)
     document["output"].pop("file", None)
     try:
         given = read_job(document, Path.cwd(), plugins)
@@ -191,6 +192,25 @@ def _from_sums(results: Sequence[Result], plugins: Iterable[Any]) -> Result | No
     return with_messages_in(dataclasses.replace(pooled, notes=notes), plan.model.job.output.units)
 
 
+def _pooled_details(parts: Sequence[Observation], shares: Floats) -> dict[str, Any]:
+    """Those with an error bar, or over the value's own axes, are estimates. The others are the first's."""
+    pooled = dict(parts[0].details)
+    for name, (over, _) in parts[0].details.items():
+        is_error = name.endswith("_stderr")
+        if not (is_error or f"{name}_stderr" in pooled or (over and over == (*parts[0].axes,))):
+            continue
+        coordinates = [[each.details.get(axis, ((), 0))[1] for axis in over] for each in parts]
+        if all(
+            name in each.details and _alike(own, coordinates[0])
+            for each, own in zip(parts, coordinates, strict=True)
+        ):
+            terms = np.array(
+                [share * each.details[name][1] for share, each in zip(shares, parts, strict=True)]
+            )
+            pooled[name] = over, np.linalg.norm(terms, axis=0) if is_error else terms.sum(axis=0)
+    return pooled
+
+
 def _from_values(results: Sequence[Result]) -> Result:
     """The mean of independent estimates, weighted by their trajectories."""
     first, shares = results[0], np.array([result.trajectories for result in results], dtype=float)
@@ -205,9 +225,7 @@ def _from_values(results: Sequence[Result]) -> Result:
             (share * result[name].stderr) ** 2 for share, result in zip(shares, results, strict=True)
         )
         view = view_of(observation)
-        details = (
-            view.pooled_details([result[name] for result in results], shares) if view else observation.details
-        )
+        details = (view.pooled_details if view else _pooled_details)([each[name] for each in results], shares)
         observations[name] = dataclasses.replace(
             observation,
             value=value,

@@ -25,7 +25,7 @@ def main(options: argparse.Namespace) -> int:
         output = point.output(request.output(options.output, "-reference"))
         with contextlib.ExitStack() as held:
             earlier, unwritable = claim(output, held)
-            job, fingerprint = prepare(request.job(point), Team(), earlier)
+            job, fingerprint = prepare(request.job(point), Team(), earlier, options.overwrite)
             if options.solver not in (None, *job.method.solvers):
                 advice = suggestion(options.solver, job.method.solvers)
                 raise JobError(f"--solver {options.solver} is not one for this job's method. {advice}")

@@ -8,6 +8,7 @@ the blocks A and B of the monodromy matrix, which give R.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,8 +74,6 @@ class HermanKluk(WavePacketMethod):
         self.model = model = Evolution(job)
         self.divides_by_norm = job.sampling.estimator != "plain"
         self._is_exact = model.potential.is_quadratic
-        integrator = INTEGRATORS[job.time.integrator]
-        stepper = CompiledStepper(model.setup, integrator, job.sampling.max_prefactor, model.probe.position)
         self._sums_pairs = any(
             isinstance(
                 observable.source,
@@ -82,11 +81,23 @@ class HermanKluk(WavePacketMethod):
             )
             for observable in model.observables
         )
-        uniforms, pairs = model.setup.initial.uniforms, self._sums_pairs
-        self.ensemble = Ensemble(job.sampling, stepper, model.probe, self._draw, uniforms, sums_pairs=pairs)
-        self._first_order = self.ensemble
-        if job.sampling.order == 2:
-            self.ensemble = second_order_ensemble(self.ensemble, job.sampling, self._draw, pairs)
+
+    @cached_property
+    def _first_order(self) -> Ensemble:
+        """On first use: a closed form needs no stepper, and a large one is slow to compile."""
+        model, sampling = self.model, self.model.job.sampling
+        integrator, uniforms = INTEGRATORS[model.job.time.integrator], model.setup.initial.uniforms
+        stepper = CompiledStepper(model.setup, integrator, sampling.max_prefactor, model.probe.position)
+        return Ensemble(sampling, stepper, model.probe, self._draw, uniforms, sums_pairs=self._sums_pairs)
+
+    @cached_property
+    def ensemble(self) -> Ensemble:  # type: ignore[override]
+        first, sampling = self._first_order, self.model.job.sampling
+        return (
+            first
+            if sampling.order == 1
+            else second_order_ensemble(first, sampling, self._draw, self._sums_pairs)
+        )
 
     def refusal(self, observable: CheckedObservable) -> str | None:
         if self.model.setup.initial.is_mixed:
