@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from fgsmpi import JobError, Message, Result
 from fgsmpi.common.memory import refusing_excess
+from fgsmpi.compat import harmonic_start
 from fgsmpi.compat.measurements import plan_for
 from fgsmpi.engine import footprint
 from fgsmpi.engine.loop import Simulation
@@ -73,6 +74,8 @@ class Runner:
             if existing.is_done(fingerprint) and not self.repeat_finished:
                 if self.team.leads:
                     existing.clear_finished(fingerprint)
+                for warning in harmonic_start.warnings_of(complete_job):
+                    self.reporter.warn(warning)
                 return Outcome("already done")
             if self.accepts_more and not self.overwrite and existing.has_more(fingerprint):
                 return Outcome("already done with more effort")

@@ -11,7 +11,7 @@ from fgsmpi.states.vibration import VibrationOptions
 
 _KEYS = {"anharmonic": False, "alignment": "rigid"}
 _WARNING = (
-    "an earlier release began this run, so it goes on from the harmonic initial state that it had. On an "
+    "an earlier release began this run, so it keeps the harmonic initial state that it had. On an "
     "anharmonic surface that is a false displacement. For the corrected band, choose another --output."
 )
 
@@ -30,6 +30,11 @@ def as_it_began(job: Job, records: Iterable[Mapping[str, Any]]) -> Job:
                 kept = kept.with_warning(_WARNING)
             return replace(job, initial=Component(job.initial.kind, kept))
     return job
+
+
+def warnings_of(job: Job) -> list[str]:
+    """What `as_it_began` has to say, for a run that builds no state since it is already done."""
+    return list(getattr(job.initial and job.initial.options, "_remarks", ()))
 
 
 def with_its_start_stated(document: dict[str, Any], fingerprint: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Bands between two anharmonic surfaces, against sums over the states of grids."""
 
+import dataclasses
 import shutil
 import tomllib
 from pathlib import Path
@@ -80,10 +81,13 @@ def test_a_band_built_from_its_own_defaults_has_the_same_axes():
 def test_a_released_run_goes_on_from_its_harmonic_start(cli):
     shutil.copytree(ROOT / "tests/fixtures/format-3-bands", ".", dirs_exist_ok=True)
     finished = fgsmpi.load("band-finished.h5")
-    assert "already done" in cli("band.toml", "--output", "band-finished.h5").stderr
+    log = cli("band.toml", "--output", "band-finished.h5").stderr
+    assert ("already done" in log, "harmonic initial state" in log) == (True, True)
+    twin = dataclasses.replace(finished, fingerprint=finished.fingerprint | {"sampling.seed": 5})
+    assert fgsmpi.merge([finished, twin]).sums, "it is built again with its harmonic start"
     log = cli("band.toml").stderr
     assert "resuming" in log
-    assert "goes on from the harmonic initial state" in log
+    assert "keeps the harmonic initial state" in log
     np.testing.assert_allclose(fgsmpi.load("band.h5")["band"].value, finished["band"].value, atol=1e-9)
     more = "--set", "sampling.trajectories=128"
     for output in ("band.h5", "band-finished.h5"):

@@ -1,5 +1,6 @@
 """Transition operators and rates, against sums over states."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import voigt_profile
 import fgsmpi
 from driving import exact, run
 from fgsmpi.job.overrides import with_values
-from support import write
+from support import small_job, write
 from tests.morse_bands import WAVENUMBER, diatomic, exact_spectrum, five_modes
 from vibronic import distance
 
@@ -218,3 +219,13 @@ def test_a_rate_by_the_commands(cli):
 def test_refusals(keys, message):
     with pytest.raises(fgsmpi.JobError, match=message):
         run(between(keys))
+
+
+def test_a_merge_by_values_pools_a_rate_at_every_gap():
+    first = {"kind": "harmonic", "frequency": 1.3, "center": -0.2}
+    job = small_job({"potential": {"kind": "morse"}, "initial": {"kind": "vibration", "potential": first}})
+    job |= {"time": {}, "observe": [{"kind": "rate", "width": 0.04, "origin": 0.05, "coupling": 0.01}]}
+    parts = [dataclasses.replace(run(job, {"sampling.seed": seed}), sums={}) for seed in (1, 2)]
+    one, other, pooled = (result["rate"] for result in (*parts, fgsmpi.merge(parts)))
+    np.testing.assert_allclose(pooled.by_gap, (one.by_gap + other.by_gap) / 2)
+    np.testing.assert_allclose(pooled.by_gap_stderr, np.hypot(one.by_gap_stderr, other.by_gap_stderr) / 2)
