@@ -58,7 +58,7 @@ def test_wheels_run_their_jobs_outside_the_checkout():
 
 @pytest.mark.trial
 @pytest.mark.parametrize("source", [str(ROOT), f"git+{ROOT.as_uri()}"], ids=["a wheel", "a git URL"])
-def test_an_install_runs_the_quickstart_a_second_order_and_a_band(source):
+def test_an_install_runs_the_quickstart_a_band_with_a_rate_and_coupled_surfaces(source):
     if not (ROOT / ".git").exists():
         pytest.skip("needs the project's git history")
     succeed(*PIP, "wheel", "--no-deps", "--no-build-isolation", "--no-index", source)
@@ -67,10 +67,12 @@ def test_an_install_runs_the_quickstart_a_second_order_and_a_band(source):
     first = {"kind": "harmonic", "frequency": 1.3, "center": -0.2}
     band = small_job({"potential": {"kind": "morse"}, "initial": {"kind": "vibration", "potential": first}})
     band |= {"time": {}, "observe": [{"kind": "band", "width": 0.04}]}
+    band["observe"] += [{"kind": "rate", "width": 0.04, "origin": 0.05, "coupling": 0.01}]
     for name, arguments in {
         "first": [quickstart],
         "second": [quickstart, "--set=sampling.order=2"],
         "band": [write(band)],
+        "coupled": [ROOT / "jobs/exciton-transfer.toml", "--set=sampling={trajectories=64}"],
     }.items():
         done = launch(2, "env/bin/fgs-mpi", *arguments, f"--output={name}.h5", environment=MPI)
         assert done.returncode == 0, done.stderr
@@ -78,3 +80,5 @@ def test_an_install_runs_the_quickstart_a_second_order_and_a_band(source):
     assert errors[1] < errors[0] / 100
     found = fgsmpi.load("band.h5")["band"]
     assert np.trapezoid(found.value, found.axes["energy"]) == pytest.approx(1, abs=0.1)
+    assert fgsmpi.load("band.h5")["rate"].value > 0
+    np.testing.assert_allclose(fgsmpi.load("coupled.h5")["population"].value.sum(axis=1), 1)
