@@ -18,6 +18,8 @@ PARTS = (
     "second_order",
     "against_grids",
     "projection",
+    "traffic",
+    "method_error",
     "bands",
     "coupled",
 )

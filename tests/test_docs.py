@@ -39,10 +39,12 @@ def is_same_line(shown, printed):
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_snippet_runs(cli, capsys, monkeypatch, page):
     """In order. One that opens with a file's name is added to that file. `bash` ones need a cluster or an
-    installation, and are only parsed. `text` ones are output, which the commands before them must print."""
+    installation, and are only parsed. `text` ones are output, which the commands before them must print.
+    A command may warn only of what the page announces."""
     monkeypatch.setattr(sys, "path", [str(Path.cwd()), *sys.path])
     for folder in ("jobs", "plugins"):
         Path(folder).symlink_to(ROOT / folder)
+    announced = re.findall(r"warns that ([\w ]+)", page.read_text(encoding="utf-8"))
     names, printed = {}, ""
     for language, text in blocks(page):
         if named := re.match(r"# (\w+\.(?:py|toml))", text):
@@ -55,7 +57,9 @@ def test_every_snippet_runs(cli, capsys, monkeypatch, page):
             for line in text.splitlines():
                 program, *arguments = shlex.split(line.removeprefix("mpirun -n 2 "))
                 done = cli(*arguments)
-                assert (program, done.returncode, "warning" in done.stderr) == ("fgs-mpi", 0, False), done
+                assert (program, done.returncode) == ("fgs-mpi", 0), done
+                for warning in re.findall(r"^warning: .*", done.stderr, re.M):
+                    assert any(words in warning for words in announced), warning
                 printed += done.stderr + done.stdout
         elif language == "text":
             lines = list(map(str.split, printed.splitlines()))

@@ -72,7 +72,7 @@ def test_an_install_runs_the_quickstart_a_band_with_a_rate_and_coupled_surfaces(
         "first": [quickstart],
         "second": [quickstart, "--set=sampling.order=2"],
         "band": [write(band)],
-        "coupled": [ROOT / "jobs/exciton-transfer.toml", "--set=sampling={trajectories=64}"],
+        "coupled": [ROOT / "jobs/exciton-transfer.toml", "--set=observe.population.tolerance=0.1"],
     }.items():
         done = launch(2, "env/bin/fgs-mpi", *arguments, f"--output={name}.h5", environment=MPI)
         assert done.returncode == 0, done.stderr

@@ -17,7 +17,7 @@ from fgsmpi.units.display import shown_unit, unit_of
 _MOST_COMPONENTS = 64
 _MOST_ROWS = 21
 _NOTABLE = {
-    "step_error": (1e-4, "the time step adds a relative error of up to {:.1g}, which neither error includes"),
+    "step_error": (1e-4, "the diagnostic step_error reaches {:.1g}, which neither error includes"),
     "largest_prefactor": (100, "a prefactor has grown to {:.2g}, so some of the motion is unstable"),
 }
 

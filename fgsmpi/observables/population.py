@@ -7,6 +7,7 @@ from pydantic import Field
 
 import fgsmpi
 from fgsmpi.formula.matrix import Matrix
+from fgsmpi.plugin_api.observables import Observable
 
 Basis = Literal["diabatic", "adiabatic", "spin-free"]
 
@@ -22,7 +23,7 @@ def state_labels(matrix: Matrix, basis: Basis) -> list[Any]:
     return matrix.labels if basis == "diabatic" or has_spin_labels else list(range(1, matrix.size + 1))
 
 
-class Population(fgsmpi.LinearObservable.__base__):  # type: ignore[name-defined]
+class Population(Observable):
     """An Observable of none of the public forms, so that the methods on one surface refuse it."""
 
     def __init__(self, basis: Basis, labels: list[Any]) -> None:

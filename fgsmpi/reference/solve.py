@@ -103,7 +103,7 @@ class Reference:
         """(probability, H₀, ψ) of each; and how far their ground level lies above a band's own."""
         setup = self._model.setup
         if not self._is_anharmonic:
-            return _eigenstates(setup.initial, left_out), 0.0
+            return thermal_eigenstates(setup.initial, left_out), 0.0
         oscillator = setup.initial.source.oscillator
         states, missed = true_states(oscillator, setup, left_out)
         if missed > max(20 * left_out, 0.01):
@@ -256,7 +256,7 @@ def _operators(observable: Any) -> Any:
     return getattr(observable.source, "transition_operators", None)
 
 
-def _eigenstates(initial: CheckedSampler, left_out: float) -> list[tuple[float, float, Any]]:
+def thermal_eigenstates(initial: CheckedSampler, left_out: float) -> list[tuple[float, float, Any]]:
     """(probability, H₀, ψ) for the likeliest states of a thermal state; or for ψ₀ alone."""
     if not initial.is_mixed:
         return [(1.0, 0.0, initial.wavefunction)]

@@ -97,13 +97,13 @@ class SplitStep:
 
     def _check(self, psi: Complexes) -> None:
         reached = [
-            _edge_shares(np.abs(side) ** 2, self.edge) > (self._tolerance / 3) ** 2
+            edge_shares(np.abs(side) ** 2, self.edge) > (self._tolerance / 3) ** 2
             for side in (psi, fft.fftshift(fft.fftn(psi)))
         ]
         self.reached |= reached
 
 
-def _edge_shares(density: Floats, share: float) -> Floats:
+def edge_shares(density: Floats, share: float) -> Floats:
     shares = np.empty((density.ndim, 2))
     for axis in range(density.ndim):
         marginal = density.sum(axis=tuple(other for other in range(density.ndim) if other != axis))

@@ -23,12 +23,12 @@ def uniforms(scrambles: bool) -> Routine:
 def _emit(code: Code, scrambles: bool, keys: Memory, numbers: Memory, count: Int) -> None:
     for first in code.range(0, count, LANES):
         key, number = keys.wide(LANES)[first], numbers.wide(LANES)[first]
-        bits = _scrambled(code, key, number) if scrambles else _hash(key, number) >> 12
+        bits = _scrambled(code, key, number) if scrambles else keyed_hash(key, number) >> 12
         # With the exponent of 1, the 52 bits are the double 1 + bits/2⁵². Half a step keeps it from 0.
         numbers[first] = ((bits | 1023 << 52).as_real() - (1 - 2.0**-53)).bits()
 
 
-def _hash(key: Words, counter: Words) -> Words:
+def keyed_hash(key: Words, counter: Words) -> Words:
     """SplitMix64's finaliser (Steele, Lea and Flood, 2014), twice: no two keys give shifted streams."""
     value = counter * _GOLDEN
     for _ in range(2):
@@ -47,8 +47,8 @@ def _scrambled(code: Code, key: Words, digits: Words) -> Words:
     marked, flips = digits | 1 << DIGITS, code.variable(digits.like(0))
     for done in code.range(0, DIGITS, _LEVELS):
         path = marked >> DIGITS - _LEVELS - done
-        flips.value = _coins_along(path, _hash(key, path >> _LEVELS)) | flips.value << _LEVELS
-    return (digits ^ flips.value) << 52 - DIGITS | _hash(key, marked) >> 12 + DIGITS
+        flips.value = _coins_along(path, keyed_hash(key, path >> _LEVELS)) | flips.value << _LEVELS
+    return (digits ^ flips.value) << 52 - DIGITS | keyed_hash(key, marked) >> 12 + DIGITS
 
 
 def _coins_along(path: Words, coins: Words) -> Words:

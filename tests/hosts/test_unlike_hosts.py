@@ -39,7 +39,7 @@ NOISY = ("hf", "water-direct")
 def small(name):
     if name in OWN:
         return OWN[name]
-    text = re.sub(r"(?m)^tolerance\b.*", "", JOBS[name].read_text(encoding="utf-8"))
+    text = re.sub(r"(?m)^tolerance\b.*|, tolerance = [\d.e-]+", "", JOBS[name].read_text(encoding="utf-8"))
     job = tomllib.loads(text)
     job = at_point(job, (sweep_points(job) or [{}])[0])
     return with_values(job, {"sampling.trajectories": 16 if "levels" in job else 128} | SMALLER.get(name, {}))

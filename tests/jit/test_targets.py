@@ -14,12 +14,13 @@ pytestmark = pytest.mark.trial
 KERNEL_TESTS = [
     "tests/jit/test_code.py",
     "tests/sequences",
-    "tests/motion",
+    "tests/propagation",
     "tests/formula/test_formulas.py",
     "tests/states/test_thermal_states.py::test_the_autocorrelation_and_its_spectrum",
     "tests/methods/test_sums.py",
     "tests/methods/test_mixed.py::test_coupled_harmonic_motion_is_exact_within_its_error_bars",
     "tests/methods/test_second_order.py::test_a_block_has_the_sum_of_its_modes_corrections",
+    "tests/methods/test_nonadiabatic.py::test_mash_follows_its_twin_in_a_complex_model",
 ]
 
 

@@ -17,8 +17,8 @@ from fgsmpi.observables.population import Basis, Population
 from fgsmpi.plugin_api.guards import finite
 from fgsmpi.reference.box import Box
 from fgsmpi.reference.exact_values import exact_value
-from fgsmpi.reference.solve import _eigenstates
-from fgsmpi.reference.split_step import GridState, SplitStep, _edge_shares
+from fgsmpi.reference.solve import thermal_eigenstates
+from fgsmpi.reference.split_step import GridState, SplitStep, edge_shares
 
 from .coupled_ensemble import CoupledEnsemble
 from .coupled_stepper import basis_states
@@ -132,7 +132,7 @@ class CoupledSplitStep(SplitStep):
         position, momentum = (np.sum(np.abs(side) ** 2, axis=0) for side in (psi, modes))
         # What wraps round may interfere, so a small tolerance needs a far smaller share.
         limit = self._tolerance**1.5 * 3
-        self.reached |= [_edge_shares(side, self.edge) > limit for side in (position, fft.fftshift(momentum))]
+        self.reached |= [edge_shares(side, self.edge) > limit for side in (position, fft.fftshift(momentum))]
         return bool(self.reached.any())
 
 
@@ -264,7 +264,10 @@ class CoupledReference:
     def solve(self, tolerance: float | None) -> Result:
         model, began, said = self._model, clock.perf_counter(), len(self._model.setup.warnings)
         tolerance = tolerance or _TOLERANCES[model.setup.dimension - 1]
-        levels, components = _eigenstates(model.setup.initial, tolerance / 4), self._ensemble.components
+        levels, components = (
+            thermal_eigenstates(model.setup.initial, tolerance / 4),
+            self._ensemble.components,
+        )
         values, errors = dict.fromkeys((None, *self._asked), 0.0), dict.fromkeys((None, *self._asked), 0.0)
         for share, _, wavefunction in levels:
             own = min(tolerance / share / len(levels), max(0.01, tolerance))

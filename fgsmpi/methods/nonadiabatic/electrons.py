@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fgsmpi.jit import WIDTH, Code, Complex, Int, Memory, Real, elementary
-from fgsmpi.sequences.uniforms import _hash
+from fgsmpi.sequences.uniforms import keyed_hash
 
 from .jacobi import Jacobi, Numbers, conjugate, multiply
 from .lanes import FEWEST_SWITCHES, MASH, MEAN_FIELD, Flow, Part
@@ -140,7 +140,8 @@ class Electrons(Part):
             key = self.column(rows, "key")
             bits = key[0].bits()
             new = [
-                (_hash(bits, bits.like(k)) >> 12 | 1023 << 52).as_real() - (1 - 2.0**-53) for k in (1, 2, 3)
+                (keyed_hash(bits, bits.like(k)) >> 12 | 1023 << 52).as_real() - (1 - 2.0**-53)
+                for k in (1, 2, 3)
             ]
             key[0], luck[0] = tries.choose(new[0], key[0]), tries.choose(new[1], luck[0])
             left, target = code.variable(new[2] * outward.value), code.variable(active)
