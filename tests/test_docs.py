@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -18,6 +19,7 @@ from fgsmpi.plugin_api.registry import BUILT_IN, Registry
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("plugins/*/README.md"))]
+SLOW = ("levels", "bands")
 REFERENCE = (ROOT / "docs/jobs.md").read_text(encoding="utf-8")
 
 
@@ -36,7 +38,11 @@ def is_same_line(shown, printed):
     return len(shown) == len(printed) and all(map(is_same, shown, printed))
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.trial] * (page.stem in SLOW)) for page in filter(blocks, PAGES)],
+    ids=lambda page: str(page.relative_to(ROOT)),
+)
 def test_every_snippet_runs(cli, capsys, monkeypatch, page):
     """In order. One that opens with a file's name is added to that file. `bash` ones need a cluster or an
     installation, and are only parsed. `text` ones are output, which the commands before them must print.
@@ -44,6 +50,8 @@ def test_every_snippet_runs(cli, capsys, monkeypatch, page):
     monkeypatch.setattr(sys, "path", [str(Path.cwd()), *sys.path])
     for folder in ("jobs", "plugins"):
         Path(folder).symlink_to(ROOT / folder)
+    for geometry in ROOT.glob("plugins/*/jobs/*.xyz"):
+        shutil.copy(geometry, ".")
     announced = re.findall(r"warns that ([\w ]+)", page.read_text(encoding="utf-8"))
     names, printed = {}, ""
     for language, text in blocks(page):

@@ -146,7 +146,7 @@ NAMED = {
         for entry in Registry().entries
         if entry.family == "potentials"
         and entry.source == "built-in"
-        and "file" not in entry.options.model_fields
+        and not {"file", "matrix"} & entry.options.model_fields.keys()
     ],
     ids=lambda entry: entry.kind,
 )

@@ -27,7 +27,10 @@ from support import (
 pytestmark = pytest.mark.mpi
 
 
-def test_any_number_of_ranks_gives_the_same_result():
+@pytest.mark.parametrize(
+    "chosen", ["usual groups tiny", pytest.param("plain batched", marks=pytest.mark.trial)]
+)
+def test_any_number_of_ranks_gives_the_same_result(chosen):
     mixture = {
         "kind": "mixture",
         "components": [
@@ -44,6 +47,7 @@ def test_any_number_of_ranks_gives_the_same_result():
         "groups": every_observable({"sampling.batch": 160, "observe[5].tolerance": 1e-9, "time.step": 0.25}),
         "tiny": every_observable({"sampling.trajectories": 4, "sampling.replicas": 4}),
     }
+    jobs = {name: jobs[name] for name in chosen.split()}
     files = [write(job, f"{name}.toml") for name, job in jobs.items()]
     done = launch(5, sys.executable, ROOT / "tests/on_communicators.py", *files)
     assert done.returncode == 0, done.stderr
