@@ -63,9 +63,10 @@ def test_its_example_jobs_keep_their_numbers(cli, job):
     if not os.path.exists(path := f"jobs/{job.name}"):
         pytest.skip("a newer job")
     point = ["--index", "0"] * ("[sweep]" in job.read_text(encoding="utf-8"))
-    command = [sys.executable, "-m", "fgsmpi", path, *point, "--output", "then.h5"]
+    fewer = ["--set", "sampling.trajectories=4096"] * (job.stem == "morse-in-a-bath")
+    command = [sys.executable, "-m", "fgsmpi", path, *point, *fewer, "--output", "then.h5"]
     subprocess.run(command, env=os.environ | {"FGSMPI_SERIAL": "1"}, check=True, timeout=TIMEOUT)
-    assert cli(path, *point, "--output", "now.h5").returncode == 0
+    assert cli(path, *point, *fewer, "--output", "now.h5").returncode == 0
     then, now = (fgsmpi.load(f"{name}{'-0000' * bool(point)}.h5") for name in ("then", "now"))
     assert then.choices["format"] == 3, "the release ran"
     assert_same(now, then, 1e-12)

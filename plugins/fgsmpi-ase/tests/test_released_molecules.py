@@ -28,6 +28,10 @@ def test_its_result_is_done_and_its_checkpoint_resumes():
     if archive.returncode:
         pytest.skip("needs the project's git history")
     subprocess.run(["tar", "-x"], input=archive.stdout, check=True)
+    # As if that release's plugin were installed, so that it states its own version.
+    (installed := Path("release/fgsmpi_ase-0.1.0.dist-info")).mkdir()
+    (installed / "METADATA").write_text("Name: fgsmpi-ase\nVersion: 0.1.0\n")
+    (installed / "entry_points.txt").write_text("[fgsmpi]\nase = fgsmpi_ase\n")
     assert command("--output=whole.h5", released=True).returncode == 0
     assert command("--walltime=0", released=True).returncode == 75
     assert "already done" in command("--output=whole.h5").stderr

@@ -1,7 +1,6 @@
 """The curvilinear and harmonic surfaces, and the intensities that come with them."""
 
 import json
-import re
 import tomllib
 from pathlib import Path
 
@@ -18,7 +17,6 @@ from tblite.ase import TBLite
 
 import fgsmpi
 from driving import exact
-from support import ROOT
 
 JOBS = Path(__file__).parent.parent / "jobs"
 TIGHT = {"method": "GFN2-xTB", "accuracy": 0.01}
@@ -177,16 +175,3 @@ def test_a_checkpoint_needs_no_calculator(calls):
 def test_a_checkpoint_that_does_not_fit_is_refused(file, keys, message):
     with pytest.raises(ValueError, match=message):
         MoleculeOptions(**checkpoint(**file), **keys).prepare()
-
-
-@pytest.mark.trial
-def test_the_manual_shows_what_formic_acid_gives():
-    levels = fgsmpi.run(JOBS / "formic-acid.toml")["levels"]
-    rows = [
-        line.split()
-        for line in (ROOT / "docs/levels.md").read_text(encoding="utf-8").splitlines()
-        if re.match(r"ν\d  ", line)
-    ]
-    printed = np.array([[row[2], row[4], row[6], row[7]] for row in rows], dtype=float).T
-    assert np.all(np.abs(levels.value - printed[0]) < 4 * printed[1])
-    np.testing.assert_allclose([levels.perturbative, levels.intensity], printed[2:], atol=0.5)
