@@ -54,7 +54,9 @@ class Table(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _choices_in_any_case(cls, value: Any, info: ValidationInfo) -> Any:
-        annotation = cls.model_fields[info.field_name or ""].annotation
+        if info.field_name is None:
+            return value
+        annotation = cls.model_fields[info.field_name].annotation
         for arm in (annotation, *get_args(annotation)) if isinstance(value, str) else ():
             if get_origin(arm) is Literal:
                 return next((name for name in get_args(arm) if same_name(str(name), value)), value)
@@ -63,7 +65,9 @@ class Table(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _units_on_plain_floats(cls, value: Any, info: ValidationInfo) -> Any:
-        field = cls.model_fields[info.field_name or ""]
+        if info.field_name is None:  # as for a default that pydantic 2.12 validates
+            return value
+        field = cls.model_fields[info.field_name]
         converts_itself = any(isinstance(marker, Unit | BeforeValidator) for marker in field.metadata)
         if field.annotation in (float, float | None, list[float], list[float] | None) and not converts_itself:
             return without_units(value, None, info)

@@ -29,11 +29,13 @@ SMALLER = {
     "water-direct": {"sampling": {"trajectories": 4, "replicas": 4}, "time.stop": "60 fs"},
     "example2-high": {"sampling.replicas": 4},
     "example2-low": {"sampling.replicas": 4},
+    "exciton-transfer": {"time.stop": "200 fs"},
     "chain": {"time.stop": 10},
 }
 """Beyond few trajectories."""
-NOISY = ("hf", "water-direct")
-"""Each step calls a calculator, whose iterations end elsewhere on another BLAS. They agree to about 1e-7."""
+NOISY = ("hf", "water-direct", "formaldehyde-band")
+"""The first two call a calculator at each step, whose iterations end elsewhere on another BLAS. The last has
+unstable trajectories, which magnify rounding."""
 
 
 def small(name):

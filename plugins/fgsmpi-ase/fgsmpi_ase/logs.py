@@ -11,6 +11,7 @@ import re
 
 import ase.io
 from ase import Atoms, data, units
+from ase.io.formats import UnknownFileTypeError
 
 from . import gaussian_output, orca_output, qchem_output
 from .atom_lines import isotope_mass, read_label, set_isotopes
@@ -39,7 +40,7 @@ def read_log(text: str, kind: str) -> list[Atoms]:
         frames = _nwchem(text)
     elif qchem_output.SIGNATURE.search(text):
         frames = qchem_output.geometries(text)
-    elif kind == "orca-output":
+    elif kind == "orca-output" or orca_output.SIGNATURE.search(text):  # Older ASE does not know the format.
         frames = _orca(text)
     elif kind == "gaussian-out":
         frames = through_ase(text, kind) or _through_cclib(text, causes)
@@ -96,7 +97,7 @@ def _orca(text: str) -> list[Atoms]:
     """ASE takes ghosts for atoms, and stops on some outputs. Then there is only the last geometry."""
     final = orca_output.last_geometry(text)
     if final is None or final.numbers.all():
-        with contextlib.suppress(ValueError, IndexError, ase.io.ParseError):
+        with contextlib.suppress(ValueError, IndexError, ase.io.ParseError, UnknownFileTypeError):
             if frames := through_ase(text, "orca-output"):
                 return frames
     return [Atoms(final.numbers, final.positions, info=final.info)] if final else []
