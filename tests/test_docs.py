@@ -19,7 +19,7 @@ from fgsmpi.plugin_api.registry import BUILT_IN, Registry
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("plugins/*/README.md"))]
-SLOW = ("levels", "bands")
+SLOW = ("levels", "bands", "bath", "campaigns", "coupled", "library")
 REFERENCE = (ROOT / "docs/jobs.md").read_text(encoding="utf-8")
 
 

@@ -33,6 +33,7 @@ def install_the_wheels():
 
 
 @pytest.mark.mpi
+@pytest.mark.trial
 def test_wheels_run_their_jobs_outside_the_checkout():
     sources = [ROOT, ROOT / "plugins/fgsmpi-example", ROOT / "plugins/fgsmpi-ase"]
     succeed(*PIP, "wheel", "--no-deps", "--no-build-isolation", "--no-index", *sources)

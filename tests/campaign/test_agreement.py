@@ -91,6 +91,7 @@ def test_a_stale_file_on_one_node_is_refused(name, old, new, named):
 
 
 @pytest.mark.mpi
+@pytest.mark.trial
 def test_another_copy_of_the_program_on_one_node_is_refused():
     stage("a"), stage("b")
     shutil.copytree(ROOT / "fgsmpi", "copy/fgsmpi")

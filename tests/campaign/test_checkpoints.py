@@ -36,6 +36,7 @@ def generations():
     return sorted(CHECKPOINTS.glob("0*"))
 
 
+@pytest.mark.trial
 def test_a_run_stopped_at_every_chance_ends_as_the_unbroken_one(cli, stop_after, monkeypatch):
     job = every_observable({"sampling.replicas": 4, "sampling.trajectories": 400, "time.step": 0.25})
     unbroken = run(job)

@@ -93,6 +93,7 @@ def trial(faults, kinds, seed):
     return places
 
 
+@pytest.mark.trial
 def test_a_few_faults_lose_nothing():
     assert trial(2, KINDS, seed=1).total() == 2
 

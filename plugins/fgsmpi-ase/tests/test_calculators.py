@@ -260,6 +260,7 @@ def test_a_calculator_that_reads_its_data_late_still_finds_it():
 
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.trial
 def test_ranks_run_an_outside_program_that_uses_mpi_without_meeting(monkeypatch):
     """The mock of dftd3 has a harmonic bond. Each process that calls it has it start MPI once."""
     script(
