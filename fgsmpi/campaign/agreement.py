@@ -9,7 +9,7 @@ import dataclasses
 import hashlib
 import sys
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,14 +38,6 @@ def _require(team: Team, differing: Iterable[str], remedy: str) -> None:
         raise JobError(f"{found} {remedy}")
 
 
-def _paths(value: Any) -> Iterator[Path]:
-    if isinstance(value, Path):
-        yield value
-    elif isinstance(value, Mapping | list):
-        for entry in value.values() if isinstance(value, Mapping) else value:
-            yield from _paths(entry)
-
-
 def _code_digest(path: Path) -> str:
     """Of a module, or of all those in a package's folder."""
     modules = sorted(path.rglob("*.py")) if path.is_dir() else [path]
@@ -67,7 +59,7 @@ def require_same_files(job: Job, team: Team) -> None:
     places = team.from_leader(lambda: [path for _, path in code])
     for label, path in code:
         own.append((label, _code_digest(path) if team.leads_node or path not in places else None))
-    own += [(f"the file {path}", file_digest(path)) for path in _paths(job.document())]
+    own += [(f"the file {path}", file_digest(path)) for path in job.input_files()]
     theirs = [digest for _, digest in team.from_leader(lambda: own)]
     differing = [label for (label, mine), its in zip(own, theirs, strict=False) if mine not in (None, its)]
     differing += ["the list of plugins and files"] * (len(own) != len(theirs))

@@ -138,7 +138,7 @@ class Summary:
             job = self._request.job(point)
         except JobError:
             return Row("another job", stamp=self._stamp(point, []))
-        inputs = sorted(map(str, _paths(job.document())))
+        inputs = sorted(map(str, job.input_files()))
         row = Row("unfinished", inputs=inputs, stamp=self._stamp(point, inputs))
         if finished is False:
             return row
@@ -216,14 +216,6 @@ def _last_values(result: Result, units: Mapping[str, str] | None) -> tuple[dict[
             values[label + unit] = [*map(float, parts), float(error)]
             method_errors[label + unit] = None if math.isnan(own) else float(own)
     return values, method_errors
-
-
-def _paths(value: Any) -> Iterator[Path]:
-    if isinstance(value, Path):
-        yield value
-    elif isinstance(value, Mapping | list):
-        for entry in value.values() if isinstance(value, Mapping) else value:
-            yield from _paths(entry)
 
 
 def _text(path: Path) -> str:

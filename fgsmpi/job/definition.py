@@ -73,6 +73,10 @@ class Job:
         }
         return {key: table for key, table in document.items() if table or key == "plugins"}
 
+    def input_files(self) -> list[Path]:
+        """Those that its keys name."""
+        return list(_paths(self.document()))
+
     def fingerprint(self) -> dict[str, Any]:
         """All that decides the numbers, by dotted key. Files count by their contents, not their place."""
         document: dict[str, Any] = self.document() | {"plugins": self.registry.digests, "output": {}}
@@ -95,6 +99,14 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(entry) for entry in value]
     return value if isinstance(value, bool | int | float | str) else str(value)
+
+
+def _paths(value: Any) -> Iterator[Path]:
+    if isinstance(value, Path):
+        yield value
+    elif isinstance(value, Mapping | list):
+        for entry in value.values() if isinstance(value, Mapping) else value:
+            yield from _paths(entry)
 
 
 def _leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
